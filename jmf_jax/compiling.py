@@ -1,0 +1,42 @@
+"""`jax.jit` with the compiler options that suit many small matrices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state, take_current_trace
+
+# XLA's CPU backend hands each sum to a library built for large arrays. Fusing the sums with their
+# neighbours instead makes the IMM about ten times faster.
+CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0.0, compiler_options=CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:  # An XLA without this option is slower, not broken.
+        return {}
+    return CPU_OPTIONS
+
+
+def inside_transformation() -> bool:
+    """Whether a caller's `jit`, `vmap`, `scan` or `grad` is tracing us."""
+    outer = get_opaque_trace_state()
+    with take_current_trace():
+        return outer != get_opaque_trace_state()
+
+
+def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+    """JAX accepts options only on the outermost `jit`, so inside another this is a plain one."""
+    nested = jax.jit(function, **settings)
+    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **settings))
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return (nested if inside_transformation() else outermost())(*arguments, **keywords)
+
+    return call

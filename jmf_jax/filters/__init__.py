@@ -1,0 +1,1 @@
+"""The `init`/`step` protocol, its driver `run`, and one filter a file."""

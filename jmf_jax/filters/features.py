@@ -1,0 +1,131 @@
+"""What the networks are shown, in units taken from the training data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jmf_jax.equations import for_each_mode, is_seen, step_ratio
+from jmf_jax.linalg import diagonal
+from jmf_jax.mode import Inputs
+from jmf_jax.model import Model, observes_linearly
+from jmf_jax.pytree import pytree
+
+_LARGEST_JACOBIAN = 64
+_DOUBT_DECAY = 0.85
+
+
+@pytree
+class Scales:
+    """Typical sizes, so that the networks see numbers near 1 whatever the user's units."""
+
+    error: Float[Array, "state"]
+    innovation: Float[Array, "mode obs"]
+    innovation_change: Float[Array, "obs"]
+    observation_mean: Float[Array, "obs"]
+    observation_spread: Float[Array, "obs"]
+    observation_change: Float[Array, "obs"]
+
+
+class Memory(NamedTuple):
+    """What the features need from earlier steps."""
+
+    y: Float[Array, "obs"]
+    innovation: Float[Array, "mode obs"]
+    correction: Float[Array, "mode state"]
+    mode_probs: Float[Array, "mode"]
+    age: Float[Array, "obs"]  # Rows since each component was last seen.
+    doubt: Float[Array, ""]  # How vague the start was. It fades.
+
+
+class Row(NamedTuple):
+    """What this step has found before any network speaks."""
+
+    y: Float[Array, "obs"]
+    u: Inputs
+    priors: Float[Array, "mode state"]
+    innovation: Float[Array, "mode obs"]
+    H: Float[Array, "mode obs state"]
+
+
+def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]) -> Memory:
+    modes, states, observations = model.shape
+    return Memory(
+        y=jnp.full(observations, jnp.nan, float),
+        innovation=jnp.zeros((modes, observations)),
+        correction=jnp.zeros((modes, states)),
+        mode_probs=jnp.eye(modes)[0],
+        age=jnp.zeros(observations),
+        doubt=jnp.log1p((diagonal(P0) / scales.error**2).mean()),
+    )
+
+
+def remember(memory: Memory, row: Row, correction: Array, mode_probs: Array) -> Memory:
+    seen = is_seen(row.y)
+    return Memory(
+        y=jnp.where(seen, row.y, memory.y),
+        innovation=jnp.where(seen[None], row.innovation, memory.innovation),
+        correction=correction,
+        mode_probs=mode_probs,
+        age=jnp.where(seen, 0, memory.age + 1),
+        doubt=_DOUBT_DECAY * memory.doubt,
+    )
+
+
+def squash(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Linear near zero and a square root far out: magnitudes survive, outliers do not swamp."""
+    x = jnp.clip(x, -1e3, 1e3)
+    return x / jnp.sqrt(jnp.sqrt(1 + x * x))
+
+
+def misfit(scales: Scales, row: Row) -> Float[Array, "mode"]:
+    """Each mode's negative log likelihood, roughly, under heavy-tailed noise of the usual size."""
+    sigmas = jnp.clip(row.innovation / scales.innovation, -1e3, 1e3)
+    return 4 * jnp.log1p(jnp.square(sigmas).sum(-1) / max(8, 2 * len(row.y)))
+
+
+def paper_features(
+    model: Model, scales: Scales, memory: Memory, row: Row
+) -> tuple[Float[Array, "obs"], Float[Array, "mode feature"]]:
+    """For the mode network y alone. For the gain network, the paper's I and the one-hot mode."""
+    seen, both = is_seen(row.y), is_seen(row.y) & is_seen(memory.y)
+    y = jnp.where(seen, row.y, jnp.where(is_seen(memory.y), memory.y, scales.observation_mean))
+    change = (y - jnp.where(both, memory.y, y)) / scales.observation_change
+    for_gain = [
+        for_each_mode(model, change),
+        row.innovation / scales.innovation,
+        memory.correction / scales.error[None],
+        jnp.eye(len(model.modes)),
+    ]
+    return (y - scales.observation_mean) / scales.observation_spread, jnp.concatenate(for_gain, 1)
+
+
+def relative_features(
+    model: Model, scales: Scales, memory: Memory, row: Row
+) -> tuple[Float[Array, "all_features"], Float[Array, "mode feature"]]:
+    """Differences only, so a filter trained in one place works in any other.
+
+    The mode network gets the features of all modes, the gain network those of one.
+    """
+    seen, misfits = is_seen(row.y), misfit(scales, row)
+    change = jnp.where(seen[None], row.innovation - memory.innovation, 0)
+    own = [
+        row.innovation / scales.innovation,
+        change / scales.innovation_change[None],
+        (row.priors - row.priors.mean(0, keepdims=True)) / scales.error[None],
+        memory.correction / scales.error[None],
+        misfits[:, None],
+        misfits[:, None] - misfits.mean(),
+        memory.mode_probs[:, None],
+    ]
+    if not observes_linearly(model) and row.H[0].size <= _LARGEST_JACOBIAN:
+        slopes = row.H * scales.error[None, None] / scales.innovation[..., None]
+        own.append(slopes.reshape(len(slopes), -1))
+    of_modes = squash(jnp.concatenate(own, axis=1))
+    timing = jnp.stack([memory.doubt / 2, squash(jnp.asarray(step_ratio(model, row.u) - 1))])
+    shared = jnp.concatenate([1.0 - seen, jnp.log1p(jnp.minimum(memory.age, 300)), timing])
+    for_gain = [of_modes, for_each_mode(model, shared), jnp.eye(len(model.modes))]
+    return jnp.concatenate([of_modes.ravel(), shared]), jnp.concatenate(for_gain, axis=1)
+
+
+FEATURES = {"paper": paper_features, "relative": relative_features}

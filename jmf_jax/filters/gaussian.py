@@ -1,0 +1,137 @@
+"""The maths of the Kalman update and of the IMM, apart from any filter."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jmf_jax.equations import for_each_mode, innovations, is_seen, linearise_f, linearise_h
+from jmf_jax.filters.protocol import Estimate
+from jmf_jax.linalg import matmul, matvec, outer, sandwich, solve, transpose
+from jmf_jax.mode import Inputs
+from jmf_jax.model import Model
+
+# The log of zero. Finite, so that sums and gradients over impossible modes stay finite.
+IMPOSSIBLE = -1e30
+_LARGEST_MISFIT = 1e25
+
+
+class Belief(NamedTuple):
+    """A Gaussian for each mode."""
+
+    means: Float[Array, "mode state"]
+    covs: Float[Array, "mode state state"]
+    log_probs: Float[Array, "mode"]
+
+
+class Prediction(NamedTuple):
+    """Each mode's forecast of the next step. `covs` do not yet hold the process noise."""
+
+    means: Float[Array, "mode state"]
+    covs: Float[Array, "mode state state"]
+    log_probs: Float[Array, "mode"]
+    expected: Float[Array, "mode obs"]
+    H: Float[Array, "mode obs state"]
+
+
+class Trace(NamedTuple):
+    """What the smoother needs from a step: its result, and the Q and Π that led there."""
+
+    belief: Belief
+    Q: Float[Array, "mode state state"]
+    log_transition: Float[Array, "mode mode"]
+    log_width: Float[Array, "state"] | None = None  # Scales the reported standard deviations.
+
+
+def safe_log(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1)), IMPOSSIBLE)
+
+
+def normalise(log_weights: Float[Array, "n *rest"]) -> tuple[Array, Float[Array, "*rest"]]:
+    """Log probabilities over the first axis, and the log of the total."""
+    peak = jax.lax.stop_gradient(log_weights.max(0, keepdims=True))
+    shifted = log_weights - peak
+    log_total = jnp.log(jnp.exp(shifted).sum(0, keepdims=True))
+    return jnp.maximum(shifted - log_total, IMPOSSIBLE), (peak + log_total)[0]
+
+
+def collapse(
+    weights: Float[Array, "n"], means: Float[Array, "n state"], covs: Float[Array, "n state state"]
+) -> tuple[Float[Array, "state"], Float[Array, "state state"]]:
+    """The mean and covariance of a mixture."""
+    mean = (weights[:, None] * means).sum(0)
+    return mean, (weights[:, None, None] * (covs + outer(means - mean[None]))).sum(0)
+
+
+def without_missing(
+    H: Float[Array, "obs state"], R: Float[Array, "obs obs"], seen: Bool[Array, "obs"]
+) -> tuple[Float[Array, "obs state"], Float[Array, "obs obs"]]:
+    """A missing component becomes one that sees nothing and adds nothing to log det S."""
+    both = seen[:, None] & seen[None]
+    return jnp.where(seen[:, None], H, 0), jnp.where(both, R, jnp.eye(len(R)))
+
+
+def log_density(misfit: Array, log_det: Array, seen: Bool[Array, "obs"]) -> Array:
+    bounded = jnp.where(misfit < _LARGEST_MISFIT, misfit, _LARGEST_MISFIT)
+    return -0.5 * (bounded + log_det + seen.sum() * float(np.log(2 * np.pi)))
+
+
+def kalman_update(
+    mean: Float[Array, "state"],
+    cov: Float[Array, "state state"],
+    H: Float[Array, "obs state"],
+    R: Float[Array, "obs obs"],
+    innovation: Float[Array, "obs"],
+    seen: Bool[Array, "obs"],
+) -> tuple[Float[Array, "state"], Float[Array, "state state"], Float[Array, ""]]:
+    """The posterior, in Joseph form, and the log likelihood of the innovation."""
+    H, R = without_missing(H, R, seen)
+    cross = matmul(H, cov)
+    S = matmul(cross, transpose(H)) + R
+    # The innovation stays out of the solve, so a batch with no gaps shares one covariance.
+    solved, log_det = solve(S, jnp.concatenate([cross, jnp.eye(len(S))], axis=1))
+    K, inverse = transpose(solved[:, : len(mean)]), solved[:, len(mean) :]
+    cov = sandwich(jnp.eye(len(mean)) - matmul(K, H), cov) + sandwich(K, R)
+    misfit = (innovation * matvec(inverse, innovation)).sum()
+    return mean + matvec(K, innovation), (cov + transpose(cov)) / 2, log_density(misfit, log_det, seen)
+
+
+def initial_belief(model: Model, x0: Float[Array, "state"], P0: Array) -> Belief:
+    """A recording starts in the first mode."""
+    log_probs = jnp.where(np.arange(len(model.modes)) == 0, 0, IMPOSSIBLE).astype(x0.dtype)
+    return Belief(for_each_mode(model, x0), for_each_mode(model, P0), log_probs)
+
+
+def mix(belief: Belief, log_transition: Float[Array, "mode mode"]) -> Belief:
+    """The last state, given each mode that the next step might be in."""
+    log_weights, log_probs = normalise(belief.log_probs[:, None] + log_transition)
+    means, covs = jax.vmap(collapse, (1, None, None))(
+        jnp.exp(log_weights), belief.means, belief.covs
+    )
+    return Belief(means, covs, log_probs)
+
+
+def predict(model: Model, belief: Belief, log_transition: Array, u: Inputs) -> Prediction:
+    mixed = mix(belief, log_transition)
+    means, F = linearise_f(model, mixed.means, u)
+    return Prediction(means, sandwich(F, mixed.covs), mixed.log_probs, *linearise_h(model, means, u))
+
+
+def correct(
+    model: Model,
+    prediction: Prediction,
+    Q: Float[Array, "mode state state"],
+    R: Float[Array, "mode obs obs"],
+    y: Float[Array, "obs"],
+) -> tuple[Belief, Estimate]:
+    """Update each mode, reweigh the modes by their likelihoods, and fuse them."""
+    innovation = innovations(model, y, prediction.expected)
+    means, covs, log_likelihoods = jax.vmap(kalman_update, (0, 0, 0, 0, 0, None))(
+        prediction.means, prediction.covs + Q, prediction.H, R, innovation, is_seen(y)
+    )
+    log_probs, log_likelihood = normalise(prediction.log_probs + log_likelihoods)
+    probs = jnp.exp(log_probs)
+    estimate = Estimate(*collapse(probs, means, covs), probs, log_likelihood)
+    return Belief(means, covs, log_probs), estimate

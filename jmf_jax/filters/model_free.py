@@ -1,0 +1,160 @@
+"""The paper's model-free baselines. They use the model for its column names and nothing else."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jmf_jax.equations import is_seen
+from jmf_jax.filters.features import Scales, squash
+from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.filters.start import Start
+from jmf_jax.linalg import matvec
+from jmf_jax.mode import Inputs
+from jmf_jax.model import Model
+from jmf_jax.networks.model_free import Cache, LSTMNetwork, TransformerNetwork
+from jmf_jax.networks.recurrent import Hidden, RecurrentNetwork
+from jmf_jax.pytree import pytree, static
+
+
+@pytree
+class Regression:
+    """A linear guess of the state from the latest observations and, where it helps, from x0.
+
+    The networks learn what it leaves, so they need not reproduce large coordinates.
+    """
+
+    mean: Float[Array, "state"]
+    from_y: Float[Array, "state obs"]
+    from_x0: Float[Array, "state state"] | None
+    residual: Float[Array, "state"]
+    input_mean: Float[Array, "input"] | None
+    input_spread: Float[Array, "input"] | None
+
+
+class Reading(NamedTuple):
+    y: Float[Array, "obs"]  # The latest value of each component.
+    x0: Float[Array, "state"]
+
+
+class RecurrentState(NamedTuple):
+    reading: Reading
+    hidden: Hidden
+
+
+class TransformerState(NamedTuple):
+    reading: Reading
+    cache: Cache
+    position: Int[Array, ""]
+
+
+@pytree
+class RecurrentFilter:
+    """A GRU or an LSTM from observations to states. Made by `fit`."""
+
+    model: Model
+    params: Any
+    regression: Regression
+    scales: Scales
+    start: Start
+    cell: str = static()
+    sizes: tuple[int, int] = static()
+
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> RecurrentState:
+        hidden = (jnp.zeros(self.sizes[1]),) * (2 if self.cell == "lstm" else 1)
+        return RecurrentState(_first_reading(self, x0, P0), hidden)
+
+    def step(
+        self, state: RecurrentState, y: ArrayLike, u: Any = None
+    ) -> tuple[RecurrentState, Estimate]:
+        reading, (features, guess) = read(self, state.reading, *checked_row(self.model, y, u))
+        hidden, output = self._network.apply({"params": self.params["net"]}, state.hidden, features)
+        return RecurrentState(reading, hidden), Estimate(guess + self.regression.residual * output)
+
+    @property
+    def _network(self) -> Any:
+        kind = LSTMNetwork if self.cell == "lstm" else RecurrentNetwork
+        return kind(self.sizes[0], len(self.model.states))
+
+
+@pytree
+class TransformerFilter:
+    """A causal Transformer over the last `context` rows. Made by `fit`."""
+
+    model: Model
+    params: Any
+    regression: Regression
+    scales: Scales
+    start: Start
+    width: int = static()
+    heads: int = static()
+    head_width: int = static()
+    context: int = static()
+    dropout: float = static()
+
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> TransformerState:
+        cache = (jnp.zeros((self.context, self.width)),) * 2
+        return TransformerState(_first_reading(self, x0, P0), cache, jnp.zeros((), jnp.int32))
+
+    def step(
+        self, state: TransformerState, y: ArrayLike, u: Any = None
+    ) -> tuple[TransformerState, Estimate]:
+        y, u = checked_row(self.model, y, u)
+        state, estimate = self._attend(state, y[None], None if u is None else u[None], None)
+        return state, Estimate(estimate.mean[0])
+
+    def _sweep(
+        self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None = None
+    ) -> tuple[TransformerState, Estimate]:
+        """Rows of a short sweep attend in parallel. In a long one that would be quadratic."""
+        if key is not None or len(ys) <= 2 * self.context:
+            return self._attend(state, ys, us, key)
+        return jax.lax.scan(lambda state, row: self.step(state, *row), state, (ys, us))
+
+    def _attend(
+        self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None
+    ) -> tuple[TransformerState, Estimate]:
+        reading, (features, guesses) = jax.lax.scan(
+            lambda reading, row: read(self, reading, *row), state.reading, (ys, us)
+        )
+        cache, output = self._network.apply(
+            {"params": self.params["net"]},
+            state.cache,
+            state.position,
+            features,
+            rngs=None if key is None else {"dropout": key},
+        )
+        estimate = Estimate(guesses + self.regression.residual[None] * output)
+        return TransformerState(reading, cache, state.position + len(ys)), estimate
+
+    @property
+    def _network(self) -> Any:
+        return TransformerNetwork(self.heads, self.head_width, len(self.model.states), self.dropout)
+
+
+ModelFree = RecurrentFilter | TransformerFilter
+
+
+def _first_reading(filter: ModelFree, x0: ArrayLike, P0: ArrayLike | None) -> Reading:
+    x0, _ = checked_start(filter.model, x0, P0)
+    return Reading(jnp.full(len(filter.model.observations), jnp.nan, float), x0)
+
+
+def read(
+    filter: ModelFree, last: Reading, y: Float[Array, "obs"], u: Inputs
+) -> tuple[Reading, tuple[Float[Array, "feature"], Float[Array, "state"]]]:
+    """One row as the network's features, and the linear guess."""
+    scales, regression, seen = filter.scales, filter.regression, is_seen(y)
+    held = jnp.where(seen, y, last.y)
+    latest = jnp.where(is_seen(held), held, scales.observation_mean)
+    change = (latest - jnp.where(is_seen(last.y), last.y, latest)) / scales.observation_change
+    standard = (latest - scales.observation_mean) / scales.observation_spread
+    features = [jnp.clip(standard, -10, 10), jnp.clip(change, -30, 30), 1.0 - seen]
+    guess = regression.mean + matvec(regression.from_y, standard)
+    if regression.from_x0 is not None:
+        guess += matvec(regression.from_x0, last.x0 - regression.mean)
+        features.append(squash((last.x0 - regression.mean) / filter.start.spread))
+    if u is not None and regression.input_mean is not None:
+        features.append(squash((u - regression.input_mean) / regression.input_spread))
+    return Reading(held, last.x0), (jnp.concatenate(features), guess)

@@ -1,0 +1,95 @@
+"""The bootstrap particle filter over state and mode."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jmf_jax import equations, limits
+from jmf_jax.errors import InputError
+from jmf_jax.filters.gaussian import log_density, normalise, without_missing
+from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.linalg import cholesky, matmul, matvec, solve, transpose
+from jmf_jax.mode import Inputs
+from jmf_jax.model import Model
+from jmf_jax.pytree import pytree, static
+from jmf_jax.statistics import Statistics, check_match
+
+
+class Cloud(NamedTuple):
+    states: Float[Array, "particle state"]
+    modes: Int[Array, "particle"]
+    key: PRNGKeyArray
+
+
+@pytree
+class ParticleFilter:
+    """Log weights and systematic resampling at every step. `seed` fixes its random draws."""
+
+    model: Model
+    statistics: Statistics
+    particles: int = static(default=200)
+    seed: int = static(default=0)
+
+    def __post_init__(self) -> None:
+        check_match(self.model, self.statistics)
+        if not isinstance(self.particles, int) or self.particles < 1:
+            raise InputError(f"particles must be a positive whole number, not {self.particles!r}.")
+        modes, states, _ = self.model.shape
+        size = self.particles * modes * states
+        limits.check("particles x modes x states", size, limits.WEIGHTS, "Use fewer particles.")
+
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Cloud:
+        x0, P0 = checked_start(self.model, x0, P0)
+        key, draw = jax.random.split(jax.random.key(self.seed))
+        noise = jax.random.normal(draw, (self.particles, len(x0)))
+        states = x0[None] + matmul(noise, transpose(cholesky(P0)))
+        return Cloud(states, jnp.zeros(self.particles, jnp.int32), key)
+
+    def step(self, state: Cloud, y: ArrayLike, u: Any = None) -> tuple[Cloud, Estimate]:
+        y, u = checked_row(self.model, y, u)
+        key, switch_key, move_key, resample_key = jax.random.split(state.key, 4)
+        modes = draw_modes(switch_key, self.statistics.transition[state.modes])
+        noise = jax.random.normal(move_key, state.states.shape)
+        states, log_likelihoods = jax.vmap(self._propose, (0, 0, 0, None, None))(
+            state.states, modes, noise, y, u
+        )
+        log_weights, log_total = normalise(log_likelihoods)
+        weights = jnp.exp(log_weights)[:, None]
+
+        mean = (weights * states).sum(0)
+        cov = matmul(transpose(weights * (states - mean[None])), states - mean[None])
+        mode_probs = (weights * jax.nn.one_hot(modes, len(self.model.modes))).sum(0)
+        estimate = Estimate(mean, cov, mode_probs, log_total - jnp.log(self.particles))
+
+        kept = _systematic_resample(resample_key, weights[:, 0])
+        return Cloud(states[kept], modes[kept], key), estimate
+
+    def _propose(
+        self, x: Array, mode: Array, noise: Array, y: Array, u: Inputs
+    ) -> tuple[Float[Array, "state"], Float[Array, ""]]:
+        model, seen = self.model, equations.is_seen(y)
+        spread = jnp.sqrt(equations.step_ratio(model, u)) * cholesky(self.statistics.Q)[mode]
+        x = equations.move(model, equations.for_each_mode(model, x), u)[mode] + matvec(spread, noise)
+        expected = equations.observe(model, equations.for_each_mode(model, x), u)
+        innovation = equations.innovations(model, y, expected)[mode]
+        # Inverted for every mode, not for this particle's, so that all particles share the work.
+        inverses, log_dets = jax.vmap(
+            lambda R: solve(without_missing(R, R, seen)[1], jnp.eye(len(y)))
+        )(self.statistics.R)
+        misfit = (innovation * matvec(inverses[mode], innovation)).sum()
+        return x, log_density(misfit, log_dets[mode], seen)
+
+
+def draw_modes(key: PRNGKeyArray, probs: Float[Array, "*batch mode"]) -> Int[Array, "*batch"]:
+    cumulative = jnp.cumsum(probs, axis=-1)
+    draw = jax.random.uniform(key, (*probs.shape[:-1], 1)) * cumulative[..., -1:]
+    return (draw >= cumulative[..., :-1]).sum(-1, dtype=jnp.int32)
+
+
+def _systematic_resample(key: PRNGKeyArray, weights: Float[Array, "n"]) -> Int[Array, "n"]:
+    cumulative = jnp.cumsum(weights)
+    points = (jax.random.uniform(key) + jnp.arange(len(weights))) / len(weights)
+    chosen = jnp.searchsorted(cumulative, points * cumulative[-1], side="right")
+    return jnp.minimum(chosen, len(weights) - 1)

@@ -1,0 +1,1 @@
+"""Flax modules. They know sizes and features, and nothing of filters."""

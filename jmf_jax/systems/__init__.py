@@ -1,0 +1,19 @@
+"""The simulated systems. Each function returns a `System`: a model, its statistics and a sampler."""
+
+from collections.abc import Callable
+
+from jmf_jax.systems.lorenz import lorenz
+from jmf_jax.systems.pendulum import pendulum
+from jmf_jax.systems.system import System
+from jmf_jax.systems.tracking import linear, linear4, patrol, quadratic
+
+__all__ = ["System", "linear", "linear4", "lorenz", "patrol", "pendulum", "quadratic"]
+
+SIMULATED: dict[str, Callable[..., System]] = {
+    "linear": linear,
+    "linear4": linear4,
+    "quadratic": quadratic,
+    "pendulum": pendulum,
+    "lorenz": lorenz,
+    "patrol": patrol,
+}

@@ -1,0 +1,142 @@
+"""A simulated system, and the sampler that all of them share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jmf_jax import limits
+from jmf_jax.compiling import inside_transformation, tuned_jit
+from jmf_jax.equations import for_each_mode, move, observe
+from jmf_jax.errors import InputError, unknown
+from jmf_jax.filters.particle import draw_modes
+from jmf_jax.linalg import cholesky, matvec
+from jmf_jax.model import Model
+from jmf_jax.pytree import pytree, static
+from jmf_jax.statistics import Statistics
+from jmf_jax.trajectories import Trajectories
+
+_STEPS_AT_ONCE = 2**21
+
+
+def _gaussian(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
+    return jax.random.normal(key, shape)
+
+
+def _laplace(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
+    return jax.random.laplace(key, shape) / 2**0.5
+
+
+def _gmm(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
+    component_key, noise_key = jax.random.split(key)
+    wide = jax.random.bernoulli(component_key, 0.1, (shape[0], 1))
+    return jnp.where(wide, 8.2**0.5, 0.2**0.5) * jax.random.normal(noise_key, shape)
+
+
+NOISES = {"gaussian": _gaussian, "laplace": _laplace, "gmm": _gmm}  # Each has variance 1.
+
+
+@pytree
+class System:
+    """`model` is what filters are given. The data come from `truth`, where that differs.
+
+    `schedule(key, length)` replaces the Markov chain, and `disturbance(key, modes)` adds to the
+    process noise. A model's one input, if it has any, is the time.
+    """
+
+    model: Model
+    statistics: Statistics
+    x0: Float[Array, "state"]
+    length: int = static()
+    noise: str = static(default="gaussian")
+    truth: Model | None = None
+    schedule: Callable[[PRNGKeyArray, int], Int[Array, "time"]] | None = static(default=None)
+    disturbance: Callable[[PRNGKeyArray, Array], Array] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.noise not in NOISES:
+            raise unknown("noise", self.noise, NOISES)
+
+    def sample(self, key: PRNGKeyArray, count: int, length: int | None = None) -> Trajectories:
+        """Each step draws the mode, moves the state, then observes it."""
+        length = self.length if length is None else length
+        if count < 1 or length < 1:
+            raise InputError("Sample at least one trajectory of at least one step.")
+        size = count * length * sum(self.model.shape[1:])
+        limits.check("the number of values", size, limits.VALUES, "Sample fewer trajectories.")
+        keys = jax.random.split(key, count)
+        if inside_transformation():
+            rows = _sample(self, keys, length)
+        else:
+            rows = _sample_to_host(self, keys, length)
+        return Trajectories(x0=self.x0, **rows)
+
+
+def _sample_to_host(system: System, keys: PRNGKeyArray, length: int) -> dict[str, Any]:
+    """In parts, so that a data set need not fit on the device."""
+    part = min(len(keys), max(1, _STEPS_AT_ONCE // length))
+    rows: dict[str, Any] = {}
+    for first in range(0, len(keys), part):
+        first = min(first, len(keys) - part)
+        for name, values in _sample(system, keys[first : first + part], length).items():
+            if name not in rows:
+                rows[name] = np.empty((len(keys), *values.shape[1:]), values.dtype)
+            rows[name][first : first + part] = values
+    return rows
+
+
+def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Array]:
+    model, statistics = system.truth or system.model, system.statistics
+    _, states, observations = model.shape
+    mode_key, process_key, observation_key, disturbance_key = jax.random.split(key, 4)
+
+    if system.schedule is None:
+        modes = _markov_chain(mode_key, statistics.transition, length)
+    else:
+        modes = system.schedule(mode_key, length)
+    pushes = matvec(cholesky(statistics.Q)[modes], jax.random.normal(process_key, (length, states)))
+    if system.disturbance is not None:
+        pushes += system.disturbance(disturbance_key, modes)
+    unit_noise = NOISES[system.noise](observation_key, (length, observations))
+    us = jnp.arange(1.0, length + 1)[:, None] * (model.dt or 1.0) if model.inputs else None
+
+    def step(x: Array, row: tuple[Array, Array, Any]) -> tuple[Array, tuple[Array, Array]]:
+        mode, push, u = row
+        x = move(model, for_each_mode(model, x), u)[mode] + push
+        return x, (x, observe(model, for_each_mode(model, x), u)[mode])
+
+    _, (xs, ys) = jax.lax.scan(step, system.x0.astype(float), (modes, pushes, us))
+    ys += matvec(cholesky(statistics.R)[modes], unit_noise)
+    rows = {"observations": ys, "states": xs, "modes": modes}
+    return rows if us is None else {**rows, "inputs": us}
+
+
+def _markov_chain(key: PRNGKeyArray, transition: Array, length: int) -> Int[Array, "time"]:
+    successors = draw_modes(key, jnp.broadcast_to(transition, (length, *transition.shape)))
+    return jax.lax.scan(lambda mode, row: (row[mode], row[mode]), jnp.int32(0), successors)[1]
+
+
+def _sample_batch(system: System, keys: PRNGKeyArray, length: int) -> dict[str, Array]:
+    return jax.vmap(lambda key: _sample_one(system, key, length))(keys)
+
+
+_sample = tuned_jit(_sample_batch, static_argnums=2)
+
+
+def isotropic(
+    model: Model, q: float | list[float], r: float, transition: Any, noise_db: float | None
+) -> Statistics:
+    """Q = q I for each mode and R = r I. `noise_db` replaces r with 10^(dB/10)."""
+    modes, states, observations = model.shape
+    if noise_db is not None and not -100 <= noise_db <= 100:
+        raise InputError(f"noise_db must lie between -100 and 100, not {noise_db}.")
+    r = r if noise_db is None else 10 ** (noise_db / 10)
+    Q = np.broadcast_to(q, modes)[:, None, None] * np.eye(states)
+    return Statistics(Q, np.stack([r * np.eye(observations)] * modes), transition)
+
+
+def sticky(modes: int, stay: float) -> Float[np.ndarray, "mode mode"]:
+    return np.where(np.eye(modes, dtype=bool), stay, (1 - stay) / (modes - 1))

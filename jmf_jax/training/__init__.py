@@ -1,0 +1,1 @@
+"""`fit`, and its parts: presets, calibration, segments, losses, ALS and the loop."""

@@ -1,0 +1,190 @@
+"""Everything that a learned filter takes from the training data before its first gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmf_jax import equations, limits
+from jmf_jax.errors import DivergenceError, InputError
+from jmf_jax.filters.dataset import group_size, resized
+from jmf_jax.filters.features import Scales
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.run import run
+from jmf_jax.filters.start import Start
+from jmf_jax.linalg import matmul, sandwich, transpose
+from jmf_jax.model import Model
+from jmf_jax.pytree import replace
+from jmf_jax.statistics import Statistics
+from jmf_jax.trajectories import Trajectories
+from jmf_jax.training import guesses
+from jmf_jax.training.moments import (
+    best_mode,
+    centre,
+    diagonal_statistics,
+    over_rows,
+    positive,
+    typical,
+)
+
+_LONGEST_SAMPLE = 4000
+_Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
+
+
+class Calibration(NamedTuple):
+    """`statistics` and `prior_cov` are None for a state too large to keep covariances."""
+
+    scales: Scales
+    start: Start
+    steady_gain: Float[np.ndarray, "mode state obs"]
+    statistics: Statistics | None
+    prior_cov: Float[np.ndarray, "mode state state"] | None
+
+
+def keeps_covariances(model: Model) -> bool:
+    return max(model.shape[1:]) <= limits.COVARIANCE_DIMENSION
+
+
+def calibrate(model: Model, data: Trajectories) -> Calibration:
+    sample = sample_of(model, data)
+    if not np.isfinite(sample.observations).any():
+        raise InputError("The training data hold no observations: every one is missing.")
+    candidates, start = guesses.first_guesses(model, sample)
+    if keeps_covariances(model):
+        return _by_filtering(model, sample, candidates, start)
+    return _by_regression(model, sample, candidates[0], start)
+
+
+def sample_of(model: Model, data: Trajectories) -> Trajectories:
+    """A part of the data that is quick to filter, with its inputs and its unknowns spelled out."""
+    steps = min(int(np.max(data.lengths)), _LONGEST_SAMPLE)
+    count = min(len(data), group_size(model, steps))
+    sample = resized(data[np.linspace(0, len(data) - 1, count).astype(int)], steps)
+    ys, xs, us = np.asarray(sample.observations), sample.states, sample.inputs
+    if xs is None:
+        xs = np.full((count, steps, len(model.states)), np.nan)
+    if us is None and model.inputs:
+        us = np.full((count, steps, 1), model.dt)
+    ys, xs = (np.where(equations.is_seen(a), a, np.nan) for a in (ys, xs))  # type: ignore[arg-type]
+    return replace(sample, observations=ys, states=xs, inputs=us)
+
+
+def _by_filtering(
+    model: Model, sample: Trajectories, candidates: list[guesses.Guess], start: Start
+) -> Calibration:
+    """Try each guess, at several levels of process noise, and measure the best one's filter."""
+    truth = np.asarray(sample.states)
+    labelled = np.isfinite(truth)
+    unit = positive(np.asarray(start.spread), 1.0)
+
+    def attempt(statistics: Statistics) -> tuple[float, Any]:
+        filter = as_device_floats(FittedIMM(model, statistics, start))
+        estimate = run(filter, sample.observations, sample.x0, None, sample.inputs)
+        estimate = jax.tree.map(np.asarray, estimate)
+        if labelled.any():
+            errors = positive(typical((estimate.mean - truth) / unit), np.nan)
+            cost = np.log(errors[labelled.any((0, 1))]).sum()
+        else:
+            cost = -estimate.log_likelihood.mean()
+        return (cost if np.isfinite(estimate.mean).all() else np.inf), estimate
+
+    best: tuple[float, Any, Any] = np.inf, None, None
+    for guess in candidates:
+        for factor in _Q_FACTORS:
+            statistics = diagonal_statistics(factor * guess.q, guess.r, guess.transition)
+            cost, estimate = attempt(statistics)
+            if best[1] is None and np.isfinite(estimate.mean).all() or cost < best[0]:
+                best = cost, statistics, estimate
+    _, statistics, estimate = best
+    if statistics is None:
+        raise DivergenceError(
+            "No level of noise keeps a filter finite on the training data. Check that the model's "
+            "f and h are finite on these states, and that its units are those of the data."
+        )
+
+    real = np.arange(truth.shape[1]) < np.asarray(sample.lengths)[:, None]
+    means = np.where(real[..., None], estimate.mean, np.nan)
+    believed = typical(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
+    error = positive(typical(means - truth), believed)
+    states = np.where(labelled.any((0, 1)), truth, means)
+    start = guesses.widen(replace(start, mean=centre(states)), typical(states - centre(states)), error)
+
+    before = jax.tree.map(lambda a: np.roll(a, 1, axis=1), (estimate.mean, estimate.cov))
+    rows = _linearised((model, statistics), *before, sample.observations, sample.inputs)
+    usable = real & np.isfinite(sample.observations).any(-1)
+    usable[:, 0] = False
+    # Rows after a cold start or an outage are far from steady.
+    width = np.log(np.einsum("btii->bti", before[1]) + 1e-30).sum(-1)
+    usable &= width <= np.quantile(width[usable], 0.9) if usable.any() else False
+    weights = (estimate.mode_probs + 1e-6) * (usable if usable.any() else real)[..., None]
+    weights /= weights.sum((0, 1))
+    cov, cross, S = (np.einsum("btm,btmij->mij", weights, np.nan_to_num(a)) for a in rows[:3])
+    innovation = np.where(np.isfinite(sample.observations), best_mode(rows[3]), np.nan)
+    scales = _scales(sample, error, np.sqrt(np.einsum("mii->mi", S)), innovation)
+    return Calibration(scales, start, np.linalg.solve(S, cross).swapaxes(1, 2), statistics, cov)
+
+
+@over_rows
+def _linearised(
+    known: tuple[Model, Statistics], x: Array, cov: Array, y: Array, u: Any
+) -> tuple[Array, Array, Array, Array]:
+    """Each mode's prior covariance P, H P, S and innovation, one step after an estimate."""
+    model, statistics = known
+    priors, F = equations.linearise_f(model, equations.for_each_mode(model, x), u)
+    expected, H = equations.linearise_h(model, priors, u)
+    P = sandwich(F, cov[None]) + statistics.Q
+    cross = matmul(H, P)
+    S = matmul(cross, transpose(H)) + statistics.R
+    return P, cross, S, equations.innovations(model, y, expected)
+
+
+def _by_regression(
+    model: Model, sample: Trajectories, guess: guesses.Guess, start: Start
+) -> Calibration:
+    """The steady gain of a large state is the regression of its change on the innovation."""
+    change, _, innovation = map(best_mode, guesses.one_step_residuals(model, sample))
+    size = positive(typical(innovation), guess.r)
+    rows = [np.nan_to_num(a).reshape(-1, a.shape[-1]) for a in (innovation / size, change)]
+    gain = ridge(*rows).T / size
+    modes = len(model.modes)
+    scales = _scales(sample, guess.q, np.tile(size, (modes, 1)), innovation)
+    return Calibration(scales, start, np.tile(gain, (modes, 1, 1)), None, None)
+
+
+def ridge(
+    inputs: Float[np.ndarray, "row n"], targets: Float[np.ndarray, "row m"]
+) -> Float[np.ndarray, "n m"]:
+    """Least squares, each target shrunk by what predicts the last fifth of the rows best."""
+    cut = max(1, len(inputs) * 4 // 5)
+
+    def path(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        spectrum, axes = np.linalg.eigh(x.T @ x / len(x))
+        projected = axes.T @ (x.T @ y / len(x))
+        penalties = np.logspace(-8, 2, 11)
+        return np.stack([axes @ (projected / (spectrum.clip(0) + p)[:, None]) for p in penalties])
+
+    trial = path(inputs[:cut], targets[:cut])
+    errors = [((inputs[cut:] @ weights - targets[cut:]) ** 2).sum(0) for weights in trial]
+    return np.take_along_axis(path(inputs, targets), np.argmin(errors, axis=0)[None, None], 0)[0]
+
+
+def _scales(
+    sample: Trajectories, error: np.ndarray, innovation_size: np.ndarray, innovations: np.ndarray
+) -> Scales:
+    ys, fallback = np.asarray(sample.observations), innovation_size.mean(0)
+    sizes: Any = (
+        error,
+        innovation_size,
+        positive(typical(np.diff(innovations, axis=1)), fallback),
+        centre(ys),
+        positive(typical(ys - centre(ys)), fallback),
+        positive(typical(np.diff(ys, axis=1)), fallback),
+    )
+    return Scales(*sizes)
+
+
+def as_device_floats(tree: Any) -> Any:
+    """One float type throughout, so that all filters of one form share a compiled program."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), tree)

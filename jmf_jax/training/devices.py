@@ -1,0 +1,39 @@
+"""Where training's arrays live: the batch is split over all devices, and the rest is copied."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+AXIS = "lane"
+EVERYWHERE, BY_LANE, BY_UPDATE_AND_LANE = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
+
+# A CPU device reports no limit. Above this, a second copy of the data is not worth its memory.
+_HOST_ROOM = 2**29
+
+
+def all_devices() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def place(tree: Any, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> Any:
+    """Every host holds the whole array and gives its own devices their parts."""
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+
+    return jax.tree.map(put, tree)
+
+
+def fetch(tree: Any) -> Any:
+    """This host's copy of arrays that every device holds."""
+    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), tree)
+
+
+def fits_on_device(tree: Any) -> bool:
+    memory = jax.local_devices()[0].memory_stats() or {}
+    room = memory["bytes_limit"] // 3 if "bytes_limit" in memory else _HOST_ROOM
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree)) <= room

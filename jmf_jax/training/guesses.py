@@ -1,0 +1,112 @@
+"""Candidate statistics and a first start, from true states where there are any."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmf_jax import equations
+from jmf_jax.filters.start import Start, locate
+from jmf_jax.model import Model, observes_linearly
+from jmf_jax.trajectories import Trajectories
+from jmf_jax.training import moments
+from jmf_jax.training.moments import centre, over_rows, positive, typical
+
+_FEWEST_PAIRS = 10
+_PROBES = 16
+_HORIZON = 5
+
+
+class Guess(NamedTuple):
+    """Standard deviations of the process and observation noise, and Π."""
+
+    q: Float[np.ndarray, "*mode state"]
+    r: Float[np.ndarray, "*mode obs"]
+    transition: Float[np.ndarray, "mode mode"]
+
+
+def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Start]:
+    """One guess with the same noise in all modes, and with true states one by Baum-Welch too."""
+    modes, states, _ = model.shape
+    ys, xs = np.asarray(sample.observations), np.asarray(sample.states)
+    change = positive(typical(np.diff(ys, axis=1)), positive(typical(ys - centre(ys)), 1.0))
+    r = positive(typical(np.diff(ys, 2, axis=1)) / np.sqrt(6), change)
+
+    points, us = _typical_points(model, sample, r)
+    F, H = (jacobian[0] for jacobian in _jacobians(model, points[None], us))
+    q = _visible_change(F, H, r)
+    mean, spread = centre(points), positive(typical(xs - centre(xs)), 3 * q * np.max(change / r))
+    mean = np.where(np.isfinite(xs).any((0, 1)), centre(xs), mean)
+    guesses = [Guess(q, r, moments.sticky_transition(modes))]
+
+    complete = np.isfinite(xs).all(-1)
+    if (complete[:, 1:] & complete[:, :-1]).sum() >= _FEWEST_PAIRS:
+        noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
+        heuristic = np.concatenate([q, r])
+        pooled = np.maximum(positive(typical(moments.best_mode(noise)), 0.0), 1e-3 * heuristic)
+        q, r = np.split(pooled, [states])
+        guesses = [Guess(q, r, moments.sticky_transition(modes))]
+        if modes > 1:
+            levels, transition = moments.baum_welch(noise, pooled)
+            guesses.append(Guess(levels[:, :states], levels[:, states:], transition))
+
+    reveals = (H != 0).any((0, 1)) & np.isfinite(ys).any((0, 1))[:, None]
+    weighed = H * reveals * q / r[:, None]
+    rank = int(np.linalg.matrix_rank(weighed, rtol=1e-5).max())
+    # Ranges from as many anchors as there are dimensions leave a mirror image. One more does not.
+    needed = rank if observes_linearly(model) else min(rank + 1, int(reveals.any(1).sum()))
+    start = Start(*map(np.asarray, (mean, spread, r, reveals.astype(float))), needed)  # type: ignore[call-arg, arg-type]
+    return guesses, widen(start, spread, _visible_change(F, H, r))
+
+
+def widen(start: Start, spread: np.ndarray, error: np.ndarray) -> Start:
+    """A start that is vague about what the observations reveal, within what float32 can update."""
+    least = np.where(start.revealed, 10.0, 1.0)
+    wide: Any = np.clip(spread, least * error, 100 * error)
+    return Start(start.mean, wide, start.noise, start.reveals, start.needed)
+
+
+def one_step_residuals(model: Model, sample: Trajectories) -> tuple[np.ndarray, ...]:
+    """`moments.residuals` along the true states, NaN where either state is not fully known."""
+    xs = np.asarray(sample.states)
+    complete = np.isfinite(xs).all(-1)
+    us = None if sample.inputs is None else sample.inputs[:, 1:]
+    found = moments.residuals(model, xs[:, :-1], xs[:, 1:], sample.observations[:, 1:], us)
+    usable = (complete[:, 1:] & complete[:, :-1])[..., None, None]
+    return tuple(np.where(usable, residual, np.nan) for residual in found)
+
+
+def _typical_points(model: Model, sample: Trajectories, noise: np.ndarray) -> tuple[np.ndarray, Any]:
+    """A few states to linearise at, with their inputs: true ones, or else located ones."""
+    ys, xs = np.asarray(sample.observations), np.asarray(sample.states)
+    complete, seen = np.isfinite(xs).all(-1), np.isfinite(ys).sum(-1)
+    candidates = np.argwhere(complete if complete.any() else seen == seen.max())
+    rows = tuple(candidates[np.linspace(0, len(candidates) - 1, _PROBES).astype(int)].T)
+    us = None if sample.inputs is None else np.asarray(sample.inputs)[rows][None]
+    if complete.any():
+        return xs[rows], us
+    mean = centre(xs if sample.x0 is None else np.asarray(sample.x0))
+    reach = np.full(len(mean), positive(typical(ys - centre(ys)), 1.0).max())
+    vague: Any = (mean, reach, noise, np.ones((len(noise), len(mean))))
+    return _locate((model, Start(*vague, needed=0)), ys[rows][None], us)[0], us  # type: ignore[misc]
+
+
+@over_rows
+def _locate(known: tuple[Model, Start], y: Array, u: Any) -> Array:
+    return locate(*known, y, u)
+
+
+@over_rows
+def _jacobians(model: Model, x: Array, u: Any) -> tuple[Array, Array]:
+    xs = equations.for_each_mode(model, x)
+    return equations.linearise_f(model, xs, u)[1], equations.linearise_h(model, xs, u)[1]
+
+
+def _visible_change(F: np.ndarray, H: np.ndarray, noise: np.ndarray) -> Float[np.ndarray, "state"]:
+    """How far each state must move to shift the next few observations by their noise."""
+    effect, total = H / noise[:, None], np.zeros(H.shape[-1])
+    for _ in range(_HORIZON):
+        total += np.median((effect**2).sum(-2).mean(1), axis=0) / _HORIZON
+        effect = effect @ F
+    with np.errstate(divide="ignore"):
+        return positive(total**-0.5, 1.0)

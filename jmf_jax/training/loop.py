@@ -1,0 +1,149 @@
+"""The epochs: plan, update, validate, keep the best weights."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jmf_jax.errors import DivergenceError
+from jmf_jax.trajectories import Trajectories
+from jmf_jax.training import als, devices
+from jmf_jax.training.config import Config
+from jmf_jax.training.losses import validation_loss
+from jmf_jax.training.recipes import Params, Untrained
+from jmf_jax.training.segments import Lanes, Plan, Rows, cut, make_plan
+from jmf_jax.training.updates import Carried, Learner, Schedule, Task, train_updates
+
+_UPDATES_PER_CALL = 50
+_WARM_UP = 0.03
+_FINAL_RATE = 0.01
+
+
+class Progress(NamedTuple):
+    """All that is needed to resume. `history[0]` describes the untrained filter."""
+
+    learner: Learner
+    best: Params
+    history: list[dict[str, Any]]
+
+
+class Trainer:
+    """Trains one filter. An epoch depends only on the seed and the `Progress` before it."""
+
+    def __init__(
+        self, untrained: Untrained, unit: Any, data: Trajectories, config: Config, seed: int
+    ) -> None:
+        self.untrained, self.data, self.config, self.seed = untrained, data, config, seed
+        phases, self.mesh = als.phases_of(untrained.params, config.schedule), devices.all_devices()
+        settings = config.segment, config.clip_norm, config.weight_decay, config.nll_weight
+        self.task = Task(untrained.build, phases, *settings, self.mesh)
+        self.width = math.ceil(config.batch_size / self.mesh.size) * self.mesh.size
+        self.constants = devices.place((untrained.template, unit), self.mesh)
+        self.rows = Rows(data.observations, data.states, data.inputs)  # type: ignore[arg-type]
+        fits = devices.fits_on_device(self.rows)
+        self.resident = devices.place(self.rows, self.mesh) if fits else None
+        self.rate = config.statistics_rate if "statistics" in untrained.params else config.learning_rate
+
+    def first_learner(self) -> Learner:
+        params, phases = self.untrained.params, range(len(self.task.phases))
+        moments = jax.eval_shape(lambda: tuple(self.task.optimiser(n).init(params) for n in phases))
+        return Learner(params, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), moments))
+
+    def filter(self, params: Params) -> Any:
+        return _build(self.untrained.build, self.untrained.template, params)
+
+    def epochs(
+        self, validation: Trajectories, progress: Progress | None, advance: Callable[[float], None]
+    ) -> Iterator[Progress]:
+        """Yield the progress after each epoch. `advance` is told the number of epochs done."""
+        if progress is None:
+            learner = self.first_learner()
+            first = self._validate(learner.params, validation)
+            progress = Progress(learner, learner.params, [{"validation": first}])
+        for epoch in range(len(progress.history) - 1, self.config.epochs):
+            learner, losses = self.epoch(progress.learner, epoch, advance)
+            score, taken = self._validate(learner.params, validation), np.isfinite(losses)
+            if taken.sum() < len(taken) / 2:
+                raise _diverged(f"{(~taken).sum()} of {len(taken)} updates were not finite", epoch)
+            improved = score < min(entry["validation"] for entry in progress.history)
+            entry = {"validation": score, "train": float(losses[taken].mean())}
+            history = [*progress.history, {**entry, "skipped": int((~taken).sum())}]
+            progress = Progress(learner, learner.params if improved else progress.best, history)
+            if epoch == self.config.epochs - 1:
+                _check_outcome(history, labelled=validation.states is not None)
+            yield progress
+
+    def epoch(
+        self, learner: Learner, epoch: int, advance: Callable[[float], None]
+    ) -> tuple[Learner, Float[np.ndarray, "update"]]:
+        """One pass for each phase. Alternating by batch, the phases take turns within a pass."""
+        config, template, passes = self.config, self.untrained.template, len(self.task.phases)
+        learner, losses = devices.place(learner, self.mesh), []
+        for turn in range(passes):
+            rng = np.random.default_rng([self.seed, epoch, turn])
+            plan = make_plan(template.model, template.start, self.data, config, config.batches, rng)
+            index, carried = np.arange(len(plan.visit)), self._idle_lanes()
+            done = epoch + (turn + (index + 1) / len(index)) / passes
+            phase = (turn + index * (config.alternate == "batch")) % passes
+            columns = phase, self._rates(done / config.epochs), rng.integers(2**31, size=len(index))
+            for first in range(0, len(index), _UPDATES_PER_CALL):
+                count = min(_UPDATES_PER_CALL, len(index) - first)
+                chunk = (np.resize(column[first:][:count], _UPDATES_PER_CALL) for column in columns)
+                schedule = devices.place(Schedule(count, *chunk), self.mesh)  # type: ignore[arg-type]
+                data, lanes = self._feed(plan, first)
+                learner, values, carried = train_updates(
+                    self.task, *self.constants, data, schedule, learner, lanes, carried
+                )
+                losses.append(devices.fetch(values)[:count])
+                advance(float(done[first + count - 1]))
+        return devices.fetch(learner), np.concatenate(losses)
+
+    def _feed(self, plan: Plan, first: int) -> tuple[Rows, Lanes]:
+        """The data stay on the device if they fit. Otherwise just these updates' rows go there."""
+        lanes, data = plan.lanes(first, _UPDATES_PER_CALL, self.width), self.resident
+        if data is None:
+            rows = cut(self.rows, lanes, plan.segment)
+            data = devices.place(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows), self.mesh)
+            own: Any = np.arange(lanes.rows.size).reshape(lanes.rows.shape)
+            lanes = lanes._replace(trajectory=own, offset=0 * own)
+        return data, devices.place(lanes, self.mesh, devices.BY_UPDATE_AND_LANE)
+
+    def _idle_lanes(self) -> Carried:
+        template = self.untrained.template
+        state = jax.eval_shape(template.init, template.start.mean)
+        zeros = jax.tree.map(lambda a: np.zeros((self.width, *a.shape), a.dtype), state)
+        return devices.place(Carried(zeros, np.zeros(self.width, bool)), self.mesh, devices.BY_LANE)  # type: ignore[arg-type]
+
+    def _rates(self, share_done: np.ndarray) -> np.ndarray:
+        if self.config.decay == "constant":
+            return np.full(len(share_done), self.rate)
+        cosine = _FINAL_RATE + (1 - _FINAL_RATE) * (1 + np.cos(np.pi * share_done)) / 2
+        return self.rate * cosine * np.minimum(1, share_done / _WARM_UP)
+
+    def _validate(self, params: Params, validation: Trajectories) -> float:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            loss = validation_loss(self.filter(params), validation)
+        return loss if math.isfinite(loss) else math.inf
+
+
+_build = jax.jit(lambda build, template, params: build(template, params), static_argnums=0)
+
+
+def _check_outcome(history: list[dict[str, Any]], labelled: bool) -> None:
+    """Keeping the best weights must not pass off a failed run as a trained filter."""
+    first, *later = (entry["validation"] for entry in history)
+    ruined = min(later) > (1.5 * first if labelled else first + 1)
+    if ruined or not math.isfinite(min(later)):
+        reason = f"the validation loss went from {first:.4g} to {min(later):.4g} at best"
+        raise _diverged(reason, len(later) - 1)
+
+
+def _diverged(reason: str, epoch: int) -> DivergenceError:
+    return DivergenceError(
+        f"Training diverged: by epoch {epoch + 1}, {reason}. Lower the learning rate, shorten the "
+        "segment, or check the model's f and h against the data."
+    )

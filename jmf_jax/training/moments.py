@@ -1,0 +1,116 @@
+"""First guesses of Q, R and Π from the training data, with no filter run yet."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmf_jax import equations
+from jmf_jax.compiling import tuned_jit
+from jmf_jax.model import Model
+from jmf_jax.statistics import Statistics
+
+_EM_ITERATIONS = 30
+_EM_WINDOW = 50
+_STAY = 0.9
+
+
+def typical(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
+    """Each column's root mean square, with gross outliers capped. NaN for an empty column."""
+    sizes = []
+    for column in np.abs(values.reshape(-1, values.shape[-1]), dtype=float).T:
+        column = column[np.isfinite(column)]
+        cap = (3 * np.quantile(column, 0.98, method="lower") or np.inf) if column.size else 0
+        sizes.append(np.sqrt(np.mean(np.minimum(column, cap) ** 2)) if column.size else np.nan)
+    return np.array(sizes)
+
+
+def centre(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
+    """Each column's mean, with gross outliers capped. Zero for an empty column."""
+    columns = [c[np.isfinite(c)] for c in values.reshape(-1, values.shape[-1]).astype(float).T]
+    return np.array(
+        [
+            np.clip(c, *np.quantile(c, [0.02, 0.98], method="nearest")).mean() if c.size else 0.0
+            for c in columns
+        ]
+    )
+
+
+def positive(sizes: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
+    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, fallback)
+
+
+def over_rows(function: Any) -> Any:
+    """Jit `function(model, *arrays)` over [trajectory, time] and return float64 NumPy arrays."""
+
+    def mapped(model: Model, *arrays: Any) -> Any:
+        return jax.vmap(jax.vmap(lambda *row: function(model, *row)))(*arrays)
+
+    compiled = tuned_jit(mapped)
+    return lambda *args: jax.tree.map(lambda a: np.asarray(a, float), compiled(*args))
+
+
+@over_rows
+def residuals(model: Model, before: Array, x: Array, y: Array, u: Any) -> tuple[Array, Array, Array]:
+    """Under each mode: the process noise, the observation noise, and the one-step innovation."""
+    priors = equations.move(model, equations.for_each_mode(model, before), u)
+
+    def unexplained(xs: Array) -> Array:
+        innovation = equations.innovations(model, y, equations.observe(model, xs, u))
+        return jnp.where(equations.is_seen(y)[None], innovation, jnp.nan)
+
+    return x[None] - priors, unexplained(equations.for_each_mode(model, x)), unexplained(priors)
+
+
+def best_mode(noise: Float[np.ndarray, "*rows mode n"]) -> Float[np.ndarray, "*rows n"]:
+    """Each row's residual under the mode that explains it best."""
+    unit = positive(typical(np.abs(noise).min(-2)), 1.0)
+    best = np.nansum((noise / unit) ** 2, -1).argmin(-1)
+    return np.take_along_axis(noise, best[..., None, None], -2)[..., 0, :]
+
+
+def diagonal_statistics(q: np.ndarray, r: np.ndarray, transition: np.ndarray) -> Statistics:
+    """From standard deviations, for each mode or for all."""
+    Q, R = (np.broadcast_to(d**2, (len(transition), d.shape[-1])) for d in (q, r))
+    return Statistics(Q[..., None] * np.eye(Q.shape[1]), R[..., None] * np.eye(R.shape[1]), transition)
+
+
+def sticky_transition(modes: int) -> Float[np.ndarray, "mode mode"]:
+    if modes == 1:
+        return np.ones((1, 1))
+    return np.where(np.eye(modes, dtype=bool), _STAY, (1 - _STAY) / (modes - 1))
+
+
+def baum_welch(
+    noise: Float[np.ndarray, "trajectory time mode n"], pooled: Float[np.ndarray, "n"]
+) -> tuple[Float[np.ndarray, "mode n"], Float[np.ndarray, "mode mode"]]:
+    """Each mode's noise level, and Π. Given true states, the modes are a hidden Markov chain."""
+    window = min(_EM_WINDOW, noise.shape[1])
+    noise = noise[:, : noise.shape[1] // window * window].reshape(-1, window, *noise.shape[2:])
+    known = np.isfinite(noise).swapaxes(0, 1)
+    squares = np.minimum(np.nan_to_num(noise / pooled) ** 2, 400).swapaxes(0, 1)
+    modes = noise.shape[2]
+    # Unequal variances let modes with like equations take different roles.
+    variance = np.linspace(0.8, 1.2, modes)[:, None] * np.ones(len(pooled))
+    transition = sticky_transition(modes)
+    for _ in range(_EM_ITERATIONS):
+        cost = np.einsum("tbmn,mn->tbm", squares, 1 / variance)
+        cost += np.einsum("tbmn,mn->tbm", known, np.log(variance))
+        fit = np.exp((cost.min(-1, keepdims=True) - cost) / 2) + 1e-30
+        forward, backward = _normalised(fit), np.ones_like(fit)
+        for t in range(1, window):
+            forward[t] = _normalised(forward[t - 1] @ transition * fit[t])
+            backward[-t - 1] = _normalised((fit[-t] * backward[-t]) @ transition.T)
+        ahead = (fit * backward)[1:]
+        ahead /= (forward[:-1] @ transition * ahead).sum(-1, keepdims=True)
+        transition = _normalised(transition * np.einsum("tbi,tbj->ij", forward[:-1], ahead) + 1)
+        weight = _normalised(forward * backward)
+        total = np.einsum("tbm,tbmn->mn", weight, squares) + 1
+        variance = np.maximum(total / (np.einsum("tbm,tbmn->mn", weight, known) + 1), 1e-3)
+    return np.sqrt(variance) * pooled, transition
+
+
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(-1, keepdims=True)

@@ -1,0 +1,140 @@
+"""The compiled part of training: many updates in one call, with the batch split over devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
+
+from jmf_jax.compiling import tuned_jit
+from jmf_jax.equations import resolve_inputs
+from jmf_jax.filters.protocol import Estimate
+from jmf_jax.filters.run import sweep
+from jmf_jax.filters.start import choose
+from jmf_jax.training import als
+from jmf_jax.training.als import Params, Phase
+from jmf_jax.training.devices import AXIS, BY_LANE, BY_UPDATE_AND_LANE, EVERYWHERE
+from jmf_jax.training.losses import segment_loss
+from jmf_jax.training.segments import Lanes, Rows, cut
+
+
+class Task(NamedTuple):
+    """All that shapes the compiled program."""
+
+    build: Callable[[Any, Params], Any]
+    phases: tuple[Phase, ...]
+    segment: int
+    clip_norm: float
+    weight_decay: float
+    nll_weight: float
+    mesh: Mesh
+
+    def optimiser(self, phase: int) -> optax.GradientTransformation:
+        return als.optimiser(self.phases[phase], self.clip_norm, self.weight_decay)
+
+
+class Learner(NamedTuple):
+    params: Params
+    moments: tuple[optax.OptState, ...]  # One for each phase.
+
+
+class Carried(NamedTuple):
+    """Each lane's filter state. A lane that went non-finite rests until its next visit."""
+
+    state: Any
+    alive: Bool[Array, "lane"]
+
+
+class Schedule(NamedTuple):
+    count: Int[Array, ""]
+    phase: Int[Array, "update"]
+    rate: Float[Array, "update"]
+    seed: Int[Array, "update"]
+
+
+def _train_updates(
+    task: Task,
+    template: Any,
+    unit: Float[Array, "state"],
+    data: Rows,
+    schedule: Schedule,
+    learner: Learner,
+    lanes: Lanes,
+    carried: Carried,
+) -> tuple[Learner, Float[Array, "update"], Carried]:
+    """Also returns each update's loss, which is NaN where the update was skipped."""
+
+    def on_device(shared: Any, lanes: Lanes, carried: Carried) -> tuple[Learner, Array, Carried]:
+        template, unit, data, schedule, learner = shared
+
+        def update(i: Array, loop: tuple[Learner, Array, Carried]) -> tuple[Learner, Array, Carried]:
+            learner, losses, carried = loop
+            batch = jax.tree.map(lambda column: column[i], lanes)
+            loss = _batch_loss(task, template, unit, data, batch, carried, schedule.seed[i])
+            phases = [functools.partial(_update, task, n, loss) for n in range(len(task.phases))]
+            learner, value, carried = jax.lax.switch(schedule.phase[i], phases, learner, schedule.rate[i])
+            return learner, losses.at[i].set(value), carried
+
+        start = learner, jnp.zeros_like(schedule.rate), carried
+        return jax.lax.fori_loop(0, schedule.count, update, start)
+
+    sharded = jax.shard_map(
+        on_device,
+        mesh=task.mesh,
+        in_specs=(EVERYWHERE, BY_UPDATE_AND_LANE, BY_LANE),
+        out_specs=(EVERYWHERE, EVERYWHERE, BY_LANE),
+        check_vma=False,
+    )
+    return sharded((template, unit, data, schedule, learner), lanes, carried)
+
+
+train_updates = tuned_jit(_train_updates, static_argnums=0)
+
+
+def _update(
+    task: Task, phase: int, loss: Callable[..., Any], learner: Learner, rate: Array
+) -> tuple[Learner, Array, Carried]:
+    (total, (count, carried)), grads = als.phase_gradient(loss, learner.params, task.phases[phase])
+    total, count, grads = jax.lax.psum((total, count, grads), AXIS)
+    count = jnp.maximum(count, 1)
+    params, moments, taken = als.apply_gradient(
+        task.optimiser(phase),
+        learner.params,
+        learner.moments[phase],
+        optax.tree.scale(1 / count, grads),
+        rate,
+    )
+    all_moments = (*learner.moments[:phase], moments, *learner.moments[phase + 1 :])
+    return Learner(params, all_moments), jnp.where(taken, total / count, jnp.nan), carried
+
+
+def _batch_loss(
+    task: Task, template: Any, unit: Array, data: Rows, batch: Lanes, carried: Carried, seed: Array
+) -> Callable[[Params], tuple[Array, tuple[Array, Carried]]]:
+    alive = batch.restart | carried.alive
+    rows = cut(data, batch._replace(rows=batch.rows * alive), task.segment)
+    rows = jax.tree.map(lambda array: array.astype(float), rows)
+    us = resolve_inputs(template.model, rows.inputs, rows.observations.shape[:2])
+    P0 = batch.cold[:, None, None] * template.start.cov[None]
+    fresh = jax.vmap(template.init)(batch.x0, P0)
+    states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
+    lane = jax.lax.axis_index(AXIS) * len(alive) + jnp.arange(len(alive))
+
+    @jax.jit  # Traced once, however many phases differentiate it.
+    def loss(params: Params) -> tuple[Array, tuple[Array, Carried]]:
+        filter = task.build(template, params)
+
+        def one(state: Any, ys: Array, us: Any, lane: Array) -> tuple[Any, Estimate]:
+            if hasattr(filter, "dropout"):
+                return filter._sweep(state, ys, us, jax.random.fold_in(jax.random.key(seed), lane))
+            return sweep(filter, state, ys, us)
+
+        ends, estimate = jax.vmap(one)(states, rows.observations, us, lane)
+        total, count = segment_loss(estimate, rows, unit, batch.rehearsal, task.nll_weight)
+        return total, (count, Carried(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1)))
+
+    return loss
