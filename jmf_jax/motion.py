@@ -86,6 +86,10 @@ def with_accelerations(states: Sequence[str]) -> list[str]:
     return [*states, *(f"a{states[p]}" for p, _, a in _axes(states) if a is None)]
 
 
+def accelerations(states: Sequence[str]) -> list[str]:
+    return [states[a] for _, _, a in _axes(states) if a is not None]
+
+
 def _coasting(states: Sequence[str]) -> Float[np.ndarray, "5 state state"]:
     terms = np.zeros((5, len(states), len(states)))
     terms[_ONE] = np.eye(len(states))

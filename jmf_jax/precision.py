@@ -10,11 +10,11 @@ _ROWS_EXAMINED = 4096
 _TOLERATED_ROUNDING = 1e-3  # As a share of the typical change from one row to the next.
 
 
-def needs_float64(observations: Any) -> bool:
-    """Whether these float64 observations, [..., time, observation], lose detail in float32."""
-    if getattr(observations, "dtype", None) != np.float64 or jax.config.read("jax_enable_x64"):
+def needs_float64(recording: Any) -> bool:
+    """Whether these float64 values, [..., time, component], lose detail in float32."""
+    if getattr(recording, "dtype", None) != np.float64 or jax.config.read("jax_enable_x64"):
         return False
-    values = np.asarray(observations)
+    values = np.asarray(recording)
     for column in values.reshape(-1, values.shape[-1]).T:
         seen = column[np.isfinite(column)][:_ROWS_EXAMINED]
         if not seen.size:
@@ -27,8 +27,11 @@ def needs_float64(observations: Any) -> bool:
     return False
 
 
-def precision_for(observations: Any) -> contextlib.AbstractContextManager[Any]:
-    return jax.enable_x64(True) if needs_float64(observations) else contextlib.nullcontext()
+def precision_for(*recordings: Any, filter: Any = None) -> contextlib.AbstractContextManager[Any]:
+    """Float64 if any of the recordings needs it, or if the filter was trained in it."""
+    trained_so = hasattr(filter, "start") and filter.start.mean.dtype == np.float64
+    wanted = trained_so or any(map(needs_float64, recordings))
+    return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
 def keep_precision(tree: Any) -> Any:

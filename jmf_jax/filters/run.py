@@ -71,7 +71,7 @@ def drive(process: Pass, filter: Any, ys: Any, x0: Any, P0: Any, inputs: Any) ->
         filter = replace(filter, _no_gaps=bool(is_seen(np.asarray(ys)).all()))
     length = ys.shape[-2]
     padding = bucket(length) - length if ys.ndim == 2 else 0
-    with precision_for(ys):
+    with precision_for(ys, filter=filter):
         if padding:
             ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
             inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")

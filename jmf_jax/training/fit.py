@@ -116,7 +116,7 @@ class Session:
     def train(self, name: str) -> Trained:
         if name not in self.trained:
             config = self.config(name)
-            with precision_for(self.data.observations):
+            with precision_for(self.data.observations, self.data.states):
                 filter, history = self._run(name, self.trainer(name, config))
             self.trained[name] = Trained(keep_precision(filter), config, history)
         return self.trained[name]

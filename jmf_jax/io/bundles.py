@@ -1,0 +1,84 @@
+"""A JSON manifest and an Orbax checkpoint of its arrays, replaced together or not at all.
+
+The arrays go to a new folder first. Swapping in the manifest that names it is the one step that
+changes what a reader sees.
+"""
+
+import hashlib
+import json
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmf_jax.io.files import damaged, read_json, sync, write_json
+
+MANIFEST = "checkpoint.json"
+_FOLDER = re.compile(r"arrays-(\d+)")
+
+
+def write_bundle(directory: Path, content: dict[str, Any], arrays: list[np.ndarray]) -> None:
+    directory = directory.resolve()
+    directory.mkdir(parents=True, exist_ok=True)
+    old = {path: int(m[1]) for path in directory.iterdir() if (m := _FOLDER.match(path.name))}
+    folder = directory / f"arrays-{max(old.values(), default=0) + 1}"
+    try:
+        # Plain NumPy arrays record no devices, so they load on any machine.
+        _checkpointer().save(folder, {str(i): array for i, array in enumerate(arrays)})
+    except Exception as error:
+        for leftover in directory.glob(f"{folder.name}*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+        reason = "No space left on device" if "space" in str(error) else str(error)[:200]
+        raise OSError(f"Cannot write a checkpoint to {directory}: {reason}") from error
+    for path in (*folder.rglob("*"), folder):
+        sync(path)
+    manifest = {"arrays": folder.name, "count": len(arrays), "sha256": digest(content, arrays)}
+    write_json(directory / MANIFEST, {**manifest, "content": content})
+    for path in old:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def read_bundle(directory: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+    manifest = read_json(directory / MANIFEST)
+    try:
+        if not _FOLDER.fullmatch(manifest["arrays"]):
+            raise ValueError("not a folder of arrays")
+        arrays = _restore(directory.resolve() / manifest["arrays"], manifest["count"])
+        whole = digest(manifest["content"], arrays) == manifest["sha256"]
+    except Exception as error:  # Orbax raises many kinds for a broken folder.
+        raise damaged(directory) from error
+    if not whole:
+        raise damaged(directory)
+    return manifest["content"], arrays
+
+
+def digest(content: Any, arrays: list[np.ndarray]) -> str:
+    checksum = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
+    for array in arrays:
+        checksum.update(f"{array.dtype.name}{array.shape}".encode())
+        checksum.update(np.ascontiguousarray(array).data)
+    return checksum.hexdigest()
+
+
+def _restore(folder: Path, count: int) -> list[np.ndarray]:
+    import orbax.checkpoint as ocp
+
+    keys = [str(i) for i in range(count)]
+    as_numpy = dict.fromkeys(keys, ocp.RestoreArgs(restore_type=np.ndarray))
+    restored = _checkpointer().restore(folder, args=ocp.args.PyTreeRestore(restore_args=as_numpy))
+    return [np.asarray(restored[key]) for key in keys]
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # Slow to import, and most users of the library never need it.
+
+    # Every host holds all the weights, so one that saves or loads waits for no other.
+    host = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=host, active_processes={host}, barrier_sync_key_prefix=f"host{host}"
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)

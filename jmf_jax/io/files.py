@@ -1,0 +1,111 @@
+"""Read text as people save it, and write files so that a crash never leaves half of one."""
+
+import codecs
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from jmf_jax import limits
+from jmf_jax.errors import InputError
+
+FORMAT_VERSION = 1
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp936", "cp949", "cp850")
+_NOT_TEXT = {b"PK\x03\x04": "a workbook or zip archive", b"\x1f\x8b": "compressed", b"\x89HDF": "HDF5"}
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    if not path.exists() or path.is_dir():
+        raise InputError(f"There is no file {path}. Check the path.")
+    limits.check(f"{path}, in bytes,", path.stat().st_size, limit, "Split the file.")
+    with path.open("rb") as file:
+        return file.read(limit)
+
+
+def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
+    """Each encoding that the bytes might be in, likeliest first, with the text that it gives."""
+    for magic, kind in _NOT_TEXT.items():
+        if raw.startswith(magic):
+            raise InputError(f"{path} is {kind}, not text. Save or unpack it as a text file.")
+    marked = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
+    head = raw[:4096]
+    if marked is None and head.count(0) > len(head) // 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(marked or "utf-8")
+    except UnicodeDecodeError as error:
+        if marked:
+            raise InputError(f"{path} is not valid {marked} at byte {error.start}. Save it again.") from error
+    else:
+        yield marked or "utf-8", text.lstrip("\ufeff")
+        return
+    for encoding in _CODE_PAGES:
+        with contextlib.suppress(UnicodeDecodeError):
+            yield encoding, raw.decode(encoding)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
+    """Write beside `path`, then swap the finished file in."""
+    text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    if path.exists() and not path.is_file():  # A pipe or a device cannot be swapped.
+        with path.open(mode, **text) as file:  # type: ignore[call-overload]
+            yield file
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open(mode, **text) as file:  # type: ignore[call-overload]
+            yield file
+        sync(partial)
+        partial.replace(path)
+        sync(path.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    if os.name != "posix":
+        return
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        json.dump({"format_version": FORMAT_VERSION, **content}, file, indent=1)
+        file.write("\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_bytes(path, limits.MODEL_FILE_BYTES))
+        version = int(content["format_version"])
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise damaged(path) from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade jmf_jax."
+        )
+    return content
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged. Restore it from a copy, or train again.")

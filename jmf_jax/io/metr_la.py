@@ -1,0 +1,55 @@
+"""The METR-LA freeway speeds, in any of their three public forms."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmf_jax import limits
+from jmf_jax.errors import InputError
+from jmf_jax.systems.traffic import Speeds
+
+WHERE = (
+    "The traffic task needs the METR-LA data set (Li, Yu, Shahabi and Liu, ICLR 2018). Its authors "
+    "link to metr-la.h5 from their repository, github.com/liyaguang/DCRNN. Pass that file, or a "
+    "copy named METR-LA.csv or node_values.npy, with --data PATH."
+)
+_DAY = 86_400 * 10**9
+
+
+def read_speeds(path: Path) -> Speeds:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. {WHERE}")
+    limits.check(f"{path}, in bytes,", path.stat().st_size, limits.FILE_BYTES, "Use fewer days.")
+    read = {".h5": _from_hdf5, ".hdf5": _from_hdf5, ".npy": _from_npy}.get(path.suffix.lower(), _from_csv)
+    try:
+        sensors, values, day_share = read(path)
+        values = np.array(values, np.float32)
+    except (OSError, KeyError, ValueError, IndexError, EOFError) as error:
+        raise InputError(f"{path} is not METR-LA as published ({error}). {WHERE}") from error
+    values[~(np.isfinite(values) & (values > 0))] = np.nan
+    return Speeds(tuple(sensors), values, np.round(day_share * 1440).astype(int) % 1440)
+
+
+def _from_hdf5(path: Path) -> tuple[Any, Any, np.ndarray]:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        frame = file["df"]
+        sensors = frame["axis0"][:].astype(str).tolist()
+        return sensors, frame["block0_values"][:], frame["axis1"][:] % _DAY / _DAY
+
+
+def _from_csv(path: Path) -> tuple[Any, Any, np.ndarray]:
+    import pandas as pd
+
+    frame = pd.read_csv(path, index_col=0, encoding="utf-8-sig")
+    times = pd.to_datetime(frame.index.astype(str), format="ISO8601")
+    return map(str, frame.columns), frame.to_numpy(float), (times.hour * 60 + times.minute).to_numpy() / 1440
+
+
+def _from_npy(path: Path) -> tuple[Any, Any, np.ndarray]:
+    array = np.load(path, allow_pickle=False)
+    if array.ndim != 3 or array.shape[2] != 2:
+        raise ValueError(f"its shape is {array.shape}, not [time, sensor, 2]")
+    return [f"sensor{i}" for i in range(array.shape[1])], array[..., 0], array[:, 0, 1]
