@@ -1,17 +1,14 @@
 """What is known about a system: each mode's equations, and the names of its quantities."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
 
 from jmf_jax import limits
 from jmf_jax.errors import InputError
-from jmf_jax.mode import Equation, Inputs, Linear, Mode, evaluate, is_linear
+from jmf_jax.mode import Linear, Mode, evaluate, is_linear
 from jmf_jax.pytree import pytree, replace, static
 
 

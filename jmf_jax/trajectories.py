@@ -90,13 +90,21 @@ def check_data(model: Model, data: Trajectories) -> None:
                 f"{len(names)}: {', '.join(names[:8])}."
             )
         if array is not None and field in ("x0", "inputs") and not np.isfinite(array).all():
-            raise InputError(f"The data's {field} hold NaN or inf, but must be known. Fill them in.")
+            raise InputError(
+                f"The data's {field} hold NaN or inf, but must be known. Fill them in."
+            )
     if data.inputs is None and model.inputs and (model.inputs != ("dt",) or model.dt is None):
         raise InputError(f"The model has inputs ({', '.join(model.inputs)}): give inputs= too.")
 
 
 def is_labelled(data: Trajectories) -> bool:
     return data.states is not None and any(np.isfinite(states).any() for states in data.states)
+
+
+def hold_latest(values: Float[np.ndarray, "*batch time n"]) -> Float[np.ndarray, "*batch time n"]:
+    """Fill each gap with the last value before it. A gap at the start stays."""
+    rows = np.isfinite(values) * np.arange(values.shape[-2])[:, None]
+    return np.take_along_axis(values, np.maximum.accumulate(rows, axis=-2), axis=-2)
 
 
 def hold_out(data: Trajectories, share: float) -> tuple[Trajectories, Trajectories]:
@@ -110,7 +118,9 @@ def hold_out(data: Trajectories, share: float) -> tuple[Trajectories, Trajectori
         raise InputError(f"One trajectory of {length} rows is too little to train on. Give more.")
 
     def rows(window: slice, x0: Any) -> Trajectories:
-        fields = {name: getattr(data, name) for name in ("observations", "states", "inputs", "modes")}
+        fields = {
+            name: getattr(data, name) for name in ("observations", "states", "inputs", "modes")
+        }
         return Trajectories(x0=x0, **jax.tree.map(lambda leaf: leaf[:, window], fields))
 
     known = data.x0 is not None and data.states is not None
@@ -126,7 +136,9 @@ def _batch(name: str, value: Any, rank: int) -> tuple[Any, Int[np.ndarray, "traj
         if isinstance(value, list | tuple) and value and np.ndim(value[0]) == rank - 1:
             lengths = np.array([len(item) for item in value])
             pad = [(0, 0)] * (rank - 2)
-            value = np.stack([np.pad(item, [(0, lengths.max() - len(item)), *pad]) for item in value])
+            value = np.stack(
+                [np.pad(item, [(0, lengths.max() - len(item)), *pad]) for item in value]
+            )
         array = value if isinstance(value, AnyArray) else np.asarray(value)
         if rank == 3 and array.dtype.kind != "f":
             array = array.astype(float)

@@ -21,7 +21,10 @@ _VALUES_PER_GROUP = 2**24
 def group_size(model: Model, steps: int) -> int:
     """How many trajectories of this length to filter at once: a power of two."""
     states = len(model.states)
-    rows = min(_ROWS_PER_GROUP, _VALUES_PER_GROUP // (states * (states if states <= COVARIANCE_DIMENSION else 4)))
+    rows = min(
+        _ROWS_PER_GROUP,
+        _VALUES_PER_GROUP // (states * (states if states <= COVARIANCE_DIMENSION else 4)),
+    )
     return min(_LARGEST_GROUP, 1 << (max(1, rows // steps).bit_length() - 1))
 
 
@@ -49,4 +52,6 @@ def resized(data: Trajectories, steps: int) -> Trajectories:
         return np.pad(np.asarray(array)[:, :steps], padding)
 
     rows = {name: getattr(data, name) for name in ("observations", "states", "inputs", "modes")}
-    return Trajectories(x0=data.x0, lengths=np.minimum(data.lengths, steps), **jax.tree.map(fit, rows))
+    return Trajectories(
+        x0=data.x0, lengths=np.minimum(data.lengths, steps), **jax.tree.map(fit, rows)
+    )

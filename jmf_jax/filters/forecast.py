@@ -31,8 +31,12 @@ def forecast(
         raise InputError(f"steps must be a positive whole number, not {steps!r}.")
     observed = as_array("ys", ys)
     if observed.ndim < 2:
-        raise InputError(f"ys must have shape [time, obs] or [batch, time, obs], not {observed.shape}.")
-    limits.check("the forecast", steps * observed[..., :1, :].size, limits.VALUES, "Use fewer steps.")
+        raise InputError(
+            f"ys must have shape [time, obs] or [batch, time, obs], not {observed.shape}."
+        )
+    limits.check(
+        "the forecast", steps * observed[..., :1, :].size, limits.VALUES, "Use fewer steps."
+    )
     batch = (slice(None),) * (observed.ndim - 2)
     padding = [(0, 0)] * len(batch) + [(0, steps), (0, 0)]
     unseen = (jnp if inside_transformation() else np).pad(observed, padding, constant_values=np.nan)

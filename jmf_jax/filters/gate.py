@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jmf_jax.equations import is_seen
 
-GATE = 30.0  # Standard deviations.
+GATE = 100.0  # Standard deviations.
 PATIENCE = 3  # Rows.
 _ROWS_BETWEEN_JUMPS = 20  # A jump mends only what is observed. Ordinary updates mend the rest.
 JUMP_WIDTH = 100.0  # A jump is an update whose prior is this many times wider than usual.

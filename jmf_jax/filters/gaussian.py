@@ -95,7 +95,11 @@ def kalman_update(
     K, inverse = transpose(solved[:, : len(mean)]), solved[:, len(mean) :]
     cov = sandwich(jnp.eye(len(mean)) - matmul(K, H), cov) + sandwich(K, R)
     misfit = (innovation * matvec(inverse, innovation)).sum()
-    return mean + matvec(K, innovation), (cov + transpose(cov)) / 2, log_density(misfit, log_det, seen)
+    return (
+        mean + matvec(K, innovation),
+        (cov + transpose(cov)) / 2,
+        log_density(misfit, log_det, seen),
+    )
 
 
 def initial_belief(model: Model, x0: Float[Array, "state"], P0: Array) -> Belief:
@@ -116,7 +120,9 @@ def mix(belief: Belief, log_transition: Float[Array, "mode mode"]) -> Belief:
 def predict(model: Model, belief: Belief, log_transition: Array, u: Inputs) -> Prediction:
     mixed = mix(belief, log_transition)
     means, F = linearise_f(model, mixed.means, u)
-    return Prediction(means, sandwich(F, mixed.covs), mixed.log_probs, *linearise_h(model, means, u))
+    return Prediction(
+        means, sandwich(F, mixed.covs), mixed.log_probs, *linearise_h(model, means, u)
+    )
 
 
 def correct(

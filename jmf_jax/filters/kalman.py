@@ -68,7 +68,13 @@ class KnownMode:
 
 
 def _step_in_mode(
-    model: Model, statistics: Statistics, mode: Any, state: Gaussian, y: Array, u: Inputs, seen: Array
+    model: Model,
+    statistics: Statistics,
+    mode: Any,
+    state: Gaussian,
+    y: Array,
+    u: Inputs,
+    seen: Array,
 ) -> tuple[Gaussian, Estimate]:
     means, F = equations.linearise_f(model, equations.for_each_mode(model, state.mean), u)
     expected, H = equations.linearise_h(model, means, u)

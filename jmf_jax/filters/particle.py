@@ -71,7 +71,9 @@ class ParticleFilter:
     ) -> tuple[Float[Array, "state"], Float[Array, ""]]:
         model, seen = self.model, equations.is_seen(y)
         spread = jnp.sqrt(equations.step_ratio(model, u)) * cholesky(self.statistics.Q)[mode]
-        x = equations.move(model, equations.for_each_mode(model, x), u)[mode] + matvec(spread, noise)
+        x = equations.move(model, equations.for_each_mode(model, x), u)[mode] + matvec(
+            spread, noise
+        )
         expected = equations.observe(model, equations.for_each_mode(model, x), u)
         innovation = equations.innovations(model, y, expected)[mode]
         # Inverted for every mode, not for this particle's, so that all particles share the work.

@@ -32,19 +32,19 @@ def smooth(
     inputs: Float[ArrayLike, "*batch time input"] | None = None,
 ) -> Estimate:
     """Like `run`, but every estimate also uses the later observations."""
+    estimate = drive(smooth_pass, smoothable(filter), ys, x0, P0, inputs)
+    return estimate._replace(mode_probs=None) if isinstance(filter, KalmanFilter) else estimate
+
+
+def smoothable(filter: Filter) -> Filter:
     if isinstance(filter, KalmanFilter):
-        as_imm = IMM(filter.model, filter.statistics)
-        return drive(smooth_pass, as_imm, ys, x0, P0, inputs)._replace(mode_probs=None)
-    check_can_smooth(filter)
-    return drive(smooth_pass, filter, ys, x0, P0, inputs)
-
-
-def check_can_smooth(filter: Filter) -> None:
+        return IMM(filter.model, filter.statistics)
     if not hasattr(filter, "_traced_step"):
         raise InputError(
             "This filter cannot smooth. Those that can are KalmanFilter, IMM (imm), fitted-imm "
             "and neural-imm."
         )
+    return filter
 
 
 def smooth_pass(filter: Any, x0: Any, P0: Any, ys: Array, us: Array | None) -> Estimate:
@@ -104,7 +104,9 @@ def _through_next_mode(
     """Each present mode's posterior and log evidence, given one next mode."""
     eye = jnp.eye(len(F))
     # In these coordinates the prediction is N(0, I).
-    whiten = jax.scipy.linalg.solve_triangular(cholesky(sandwich(F, mixed_cov) + Q), eye, lower=True)
+    whiten = jax.scipy.linalg.solve_triangular(
+        cholesky(sandwich(F, mixed_cov) + Q), eye, lower=True
+    )
     G, noise, C = matmul(whiten, F), sandwich(whiten, Q), sandwich(whiten, later_cov)
     # Collapsing can leave C wider than the prediction, which no likelihood does. That excess is
     # set aside and passed back as noise.

@@ -11,6 +11,7 @@ import numpy as np
 from jmf_jax import equations
 from jmf_jax.errors import InputError, unknown
 from jmf_jax.filters.protocol import Filter
+from jmf_jax.filters.start import Start
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.files import damaged, read_json
 from jmf_jax.model import Model
@@ -47,7 +48,7 @@ def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) 
         "fields": fields,
         "model": model,
         "outline": outline(filter.model),
-        "probes": _encode(_probe(filter.model, *_probe_points(filter)), arrays),
+        "probes": _encode(probe(filter.model, getattr(filter, "start", None)), arrays),
     }
     write_bundle(directory, content, arrays)
 
@@ -91,9 +92,15 @@ def _filter_folder(directory: Path, name: str | None) -> Path:
     if (directory / MANIFEST).exists():
         return directory
     if not (directory / RUN_FILE).exists():
-        raise InputError(f"{directory} holds no saved filter or run: it has no {RUN_FILE} or {MANIFEST}.")
+        raise InputError(
+            f"{directory} holds no saved filter or run: it has no {RUN_FILE} or {MANIFEST}."
+        )
     names = read_json(directory / RUN_FILE).get("filters")
-    if not isinstance(names, list) or not names or not all(str(n).replace("-", "").isalnum() for n in names):
+    if (
+        not isinstance(names, list)
+        or not names
+        or not all(str(n).replace("-", "").isalnum() for n in names)
+    ):
         raise damaged(directory / RUN_FILE)
     if name is not None and name not in names:
         raise unknown(f"filter in {directory}", name, names)
@@ -129,7 +136,9 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if "array" in value:
         return arrays[value["array"]]
-    parts = {key: _decode(item, arrays) for key, item in value.get("dict", value.get("fields")).items()}
+    parts = {
+        key: _decode(item, arrays) for key, item in value.get("dict", value.get("fields")).items()
+    }
     return parts if "dict" in value else _instance(value["class"], parts)
 
 
@@ -139,13 +148,14 @@ def _instance(name: str, fields: dict[str, Any]) -> Any:
     return assemble(REGISTRY[name], fields)
 
 
-def _probe_points(filter: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    model, rng = filter.model, np.random.default_rng(0)
+def probe(model: Model, start: Start | None = None) -> dict[str, Any]:
+    """The model's fingerprint: f and h at a few states, typical ones if `start` says which."""
+    rng = np.random.default_rng(0)
     xs = rng.normal(size=(1, _PROBES, len(model.states)))
-    if hasattr(filter, "start"):
-        xs = np.asarray(filter.start.mean) + np.asarray(filter.start.spread) * xs
+    if start is not None:
+        xs = np.asarray(start.mean) + np.asarray(start.spread) * xs
     us = rng.uniform(0.5, 1.5, (1, _PROBES, len(model.inputs))) if model.inputs else None
-    return xs, us
+    return _probe_at(model, xs, us)
 
 
 @over_rows
@@ -154,19 +164,21 @@ def _evaluate(model: Model, x: jax.Array, u: Any) -> tuple[jax.Array, jax.Array]
     return equations.move(model, xs, u), equations.observe(model, xs, u)
 
 
-def _probe(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, Any]:
+def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, Any]:
     f, h = _evaluate(model, xs, us)
     return {"x": xs, "u": us, "f": f, "h": h}
 
 
-def _check_same_model(path: Any, model: Model, saved: dict[str, Any], probes: dict[str, Any]) -> None:
+def _check_same_model(
+    path: Any, model: Model, saved: dict[str, Any], probes: dict[str, Any]
+) -> None:
     problem = f"This model does not match the one that {path} was made with"
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
     for key, value in outline(model).items():
         if value != saved[key]:
             raise InputError(f"{problem}: its {key} are {value}, not {saved[key]}.")
-    found = _probe(model, probes["x"], probes["u"])
+    found = _probe_at(model, probes["x"], probes["u"])
     for key in "fh":
         rounding = 1e-5 * np.nan_to_num(np.abs(probes[key]), posinf=0).max(axis=1, keepdims=True)
         same = np.isclose(found[key], probes[key], rtol=0, atol=rounding, equal_nan=True)

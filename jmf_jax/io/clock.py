@@ -59,7 +59,9 @@ def read_clock(
         problem = f"rows are about {usual * unit:g} s apart, but the model's dt is {dt:g}."
         raise cells.error(later[0], "time", f"{problem} Give the time in seconds, or correct dt.")
     if is_timed(model):
-        return Clock(seconds, elapsed, np.clip(np.round(ratio), 1, _MOST_STEPS_IN_A_GAP).astype(int), dt)
+        return Clock(
+            seconds, elapsed, np.clip(np.round(ratio), 1, _MOST_STEPS_IN_A_GAP).astype(int), dt
+        )
     # Jitter may bring two rows close. Only a lasting excess of rows cannot be told from a fault.
     crowded = (ratio < 0.1) | ((ratio < 0.75) & (np.median(ratio) < 0.75))
     if crowded.any():
@@ -97,7 +99,9 @@ def _read_dates(cells: Cells) -> Int[np.ndarray, "row"]:
     valid = dates.notna() & dates.dt.year.between(1700, 2250) & text.str.match(r"\d{4}")
     if not valid.all():
         row = int(np.argmin(valid))
-        problem = f"{text[row][:40]!r} is neither a number nor an ISO date like 2024-01-31T12:00:00.5."
+        problem = (
+            f"{text[row][:40]!r} is neither a number nor an ISO date like 2024-01-31T12:00:00.5."
+        )
         raise cells.error(row, "time", problem)
     if zoned.any() and not zoned.all():
         problem = "some times have a time zone and some do not. Give all of them one, or none."

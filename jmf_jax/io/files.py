@@ -21,7 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp936", "cp949", "cp850")
-_NOT_TEXT = {b"PK\x03\x04": "a workbook or zip archive", b"\x1f\x8b": "compressed", b"\x89HDF": "HDF5"}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or zip archive",
+    b"\x1f\x8b": "compressed",
+    b"\x89HDF": "HDF5",
+}
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -45,7 +49,9 @@ def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
         text = raw.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
         if marked:
-            raise InputError(f"{path} is not valid {marked} at byte {error.start}. Save it again.") from error
+            raise InputError(
+                f"{path} is not valid {marked} at byte {error.start}. Save it again."
+            ) from error
     else:
         yield marked or "utf-8", text.lstrip("\ufeff")
         return

@@ -21,7 +21,9 @@ def read_speeds(path: Path) -> Speeds:
     if not path.is_file():
         raise InputError(f"There is no file {path}. {WHERE}")
     limits.check(f"{path}, in bytes,", path.stat().st_size, limits.FILE_BYTES, "Use fewer days.")
-    read = {".h5": _from_hdf5, ".hdf5": _from_hdf5, ".npy": _from_npy}.get(path.suffix.lower(), _from_csv)
+    read = {".h5": _from_hdf5, ".hdf5": _from_hdf5, ".npy": _from_npy}.get(
+        path.suffix.lower(), _from_csv
+    )
     try:
         sensors, values, day_share = read(path)
         values = np.array(values, np.float32)
@@ -45,7 +47,11 @@ def _from_csv(path: Path) -> tuple[Any, Any, np.ndarray]:
 
     frame = pd.read_csv(path, index_col=0, encoding="utf-8-sig")
     times = pd.to_datetime(frame.index.astype(str), format="ISO8601")
-    return map(str, frame.columns), frame.to_numpy(float), (times.hour * 60 + times.minute).to_numpy() / 1440
+    return (
+        map(str, frame.columns),
+        frame.to_numpy(float),
+        (times.hour * 60 + times.minute).to_numpy() / 1440,
+    )
 
 
 def _from_npy(path: Path) -> tuple[Any, Any, np.ndarray]:

@@ -71,7 +71,9 @@ def _from_toml(content: dict[str, Any]) -> Model:
     limits.check("the number of modes", len(entries), limits.MODES, "Merge similar modes.")
     entries = [_known_keys(entry, _MODE_KEYS) for entry in entries]
     named, inputs = _names(content, "states"), _names(content, "inputs")
-    motions = [_spelled("motion", e["motion"], _MOTIONS) if "motion" in e else None for e in entries]
+    motions = [
+        _spelled("motion", e["motion"], _MOTIONS) if "motion" in e else None for e in entries
+    ]
     if any(motions) or dt is not None:
         dt = _number("dt, the seconds between rows,", dt)
     states = motion.with_accelerations(named) if _MOTIONS[2] in motions else named
@@ -118,7 +120,9 @@ def _dynamics(
     if "B" in entry:
         raise InputError("B goes with an explicit F, not with a motion.")
     if kind == "constant-turn":
-        return motion.constant_turn(states, _number("turn_rate, in rad/s,", entry.get("turn_rate")), dt)
+        return motion.constant_turn(
+            states, _number("turn_rate, in rad/s,", entry.get("turn_rate")), dt
+        )
     stock = motion.constant_velocity if kind == _MOTIONS[0] else motion.constant_acceleration
     return stock(states, dt)
 
@@ -132,7 +136,9 @@ def _mode(entry: dict[str, Any], f: Equation, H: Any, shape: tuple[int, int], st
     return Mode(f, h, entry.get("angles", ()), entry.get("name"))
 
 
-def _matrix(entry: dict[str, Any], key: str, shape: tuple[int, int], padded: tuple[int, int]) -> Any:
+def _matrix(
+    entry: dict[str, Any], key: str, shape: tuple[int, int], padded: tuple[int, int]
+) -> Any:
     """The matrix, with zeros for any accelerations that were added to the states."""
     matrix = as_floats(key, entry[key])
     if matrix.shape not in (shape, padded):

@@ -34,7 +34,9 @@ def decimal_mark(cells: Cells, names: Sequence[str]) -> str:
         (mark,) = proof
         other = "." if mark == "," else ","
         # A lone 1,234 among 0.5s is as likely a slip as a thousand, unless others are grouped too.
-        if other not in doubt or any("," in c and "." in c for n in names for c in cells.columns[n]):
+        if other not in doubt or any(
+            "," in c and "." in c for n in names for c in cells.columns[n]
+        ):
             return mark
         row, name = doubt[other]
     elif proof:

@@ -68,7 +68,9 @@ def _load_arrays(path: Path) -> dict[str, np.ndarray]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{path} cannot be read ({error}). Save plain arrays with np.savez.") from error
+        raise InputError(
+            f"{path} cannot be read ({error}). Save plain arrays with np.savez."
+        ) from error
 
 
 def _from_arrays(path: Path, arrays: dict[str, np.ndarray], model: Model) -> Table:
@@ -104,7 +106,9 @@ def _from_cells(cells: Cells, model: Model, dt: float | None) -> Table:
 
     def numbers(wanted: tuple[str, ...]) -> Float[np.ndarray, "row n"]:
         absent = np.full(count, np.nan)
-        return np.stack([read_numbers(cells, n, mark) if n in columns else absent for n in wanted], 1)
+        return np.stack(
+            [read_numbers(cells, n, mark) if n in columns else absent for n in wanted], 1
+        )
 
     inputs = None
     if model.inputs:

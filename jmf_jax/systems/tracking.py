@@ -64,7 +64,9 @@ class Accelerating:
         (a, b, c), (position, velocity) = self.coefficients, x.reshape(2, 2).T
         acceleration = (a * position + b) * position + c + self.bias
         velocity = velocity + self.bias
-        return jnp.stack([position + velocity + acceleration / 2, velocity + acceleration], 1).ravel()
+        return jnp.stack(
+            [position + velocity + acceleration / 2, velocity + acceleration], 1
+        ).ravel()
 
 
 def quadratic(

@@ -10,7 +10,7 @@ from jmf_jax.errors import InputError
 from jmf_jax.mode import Equation, Inputs, Mode
 from jmf_jax.model import Model
 from jmf_jax.pytree import pytree, static
-from jmf_jax.trajectories import Trajectories
+from jmf_jax.trajectories import Trajectories, hold_latest
 
 MODES = ("morning", "midday", "afternoon", "night")
 LENGTH = 50
@@ -34,8 +34,7 @@ class Speeds(NamedTuple):
 
     def filled(self, fallback: Float[np.ndarray, "sensor"]) -> Float[np.ndarray, "time sensor"]:
         """Each gap holds the last speed before it. For inputs and offsets, never for targets."""
-        rows = np.isfinite(self.values) * np.arange(len(self.values))[:, None]
-        held = np.take_along_axis(self.values, np.maximum.accumulate(rows, axis=0), axis=0)
+        held = hold_latest(self.values)
         return np.where(np.isfinite(held), held, fallback).astype(np.float32)
 
 

@@ -17,7 +17,6 @@ from jmf_jax.linalg import matmul, sandwich, transpose
 from jmf_jax.model import Model
 from jmf_jax.pytree import replace
 from jmf_jax.statistics import Statistics
-from jmf_jax.trajectories import Trajectories
 from jmf_jax.training import guesses
 from jmf_jax.training.moments import (
     best_mode,
@@ -27,6 +26,8 @@ from jmf_jax.training.moments import (
     positive,
     typical,
 )
+from jmf_jax.training.ridge import ridge
+from jmf_jax.trajectories import Trajectories
 
 _LONGEST_SAMPLE = 4000
 _Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
@@ -46,14 +47,14 @@ def keeps_covariances(model: Model) -> bool:
     return max(model.shape[1:]) <= limits.COVARIANCE_DIMENSION
 
 
-def calibrate(model: Model, data: Trajectories) -> Calibration:
+def calibrate(model: Model, data: Trajectories, validation: Trajectories) -> Calibration:
     sample = sample_of(model, data)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
     candidates, start = guesses.first_guesses(model, sample)
     if keeps_covariances(model):
         return _by_filtering(model, sample, candidates, start)
-    return _by_regression(model, sample, candidates[0], start)
+    return _by_regression(model, sample, sample_of(model, validation), candidates[0], start)
 
 
 def sample_of(model: Model, data: Trajectories) -> Trajectories:
@@ -108,7 +109,9 @@ def _by_filtering(
     believed = typical(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
     error = positive(typical(means - truth), believed)
     states = np.where(labelled.any((0, 1)), truth, means)
-    start = guesses.widen(replace(start, mean=centre(states)), typical(states - centre(states)), error)
+    start = guesses.widen(
+        replace(start, mean=centre(states)), typical(states - centre(states)), error
+    )
 
     before = jax.tree.map(lambda a: np.roll(a, 1, axis=1), (estimate.mean, estimate.cov))
     rows = _linearised((model, statistics), *before, sample.observations, sample.inputs)
@@ -140,33 +143,16 @@ def _linearised(
 
 
 def _by_regression(
-    model: Model, sample: Trajectories, guess: guesses.Guess, start: Start
+    model: Model, sample: Trajectories, check: Trajectories, guess: guesses.Guess, start: Start
 ) -> Calibration:
     """The steady gain of a large state is the regression of its change on the innovation."""
     change, _, innovation = map(best_mode, guesses.one_step_residuals(model, sample))
     size = positive(typical(innovation), guess.r)
-    rows = [np.nan_to_num(a).reshape(-1, a.shape[-1]) for a in (innovation / size, change)]
-    gain = ridge(*rows).T / size
+    check_change, _, check_innovation = map(best_mode, guesses.one_step_residuals(model, check))
+    gain = ridge((innovation / size, change), (check_innovation / size, check_change)).T / size
     modes = len(model.modes)
     scales = _scales(sample, guess.q, np.tile(size, (modes, 1)), innovation)
     return Calibration(scales, start, np.tile(gain, (modes, 1, 1)), None, None)
-
-
-def ridge(
-    inputs: Float[np.ndarray, "row n"], targets: Float[np.ndarray, "row m"]
-) -> Float[np.ndarray, "n m"]:
-    """Least squares, each target shrunk by what predicts the last fifth of the rows best."""
-    cut = max(1, len(inputs) * 4 // 5)
-
-    def path(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        spectrum, axes = np.linalg.eigh(x.T @ x / len(x))
-        projected = axes.T @ (x.T @ y / len(x))
-        penalties = np.logspace(-8, 2, 11)
-        return np.stack([axes @ (projected / (spectrum.clip(0) + p)[:, None]) for p in penalties])
-
-    trial = path(inputs[:cut], targets[:cut])
-    errors = [((inputs[cut:] @ weights - targets[cut:]) ** 2).sum(0) for weights in trial]
-    return np.take_along_axis(path(inputs, targets), np.argmin(errors, axis=0)[None, None], 0)[0]
 
 
 def _scales(

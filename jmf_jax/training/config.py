@@ -32,10 +32,17 @@ class Config:
     decay: str = _option("cosine", "the step size's schedule", choices=("cosine", "constant"))
     clip_norm: float = _option(1.0, "largest gradient norm of the active network", least=1e-12)
     weight_decay: float = _option(0.0, "decoupled weight decay")
-    schedule: str = _option("als", "train the networks in turn, or together", choices=("als", "joint"))
+    schedule: str = _option(
+        "als", "train the networks in turn, or together", choices=("als", "joint")
+    )
     alternate: str = _option("batch", "how often ALS changes network", choices=("batch", "epoch"))
     rehearsal: float = _option(0.1, "share of segments that rehearse odd starts and outages")
-    nll_weight: float = _option(0.1, "weight of the NLL beside the MSE, where there is a covariance")
+    tempering: float = _option(
+        50.0, "squared error, in typical ones, past which the loss flattens; 0 is never"
+    )
+    nll_weight: float = _option(
+        0.1, "weight of the NLL beside the MSE, where there is a covariance"
+    )
     features: str = _option("relative", "the networks' inputs", choices=("relative", "paper"))
     gain: str = _option(
         "auto",
@@ -90,6 +97,7 @@ _TABLE_I: dict[str, Any] = {
     "decay": "constant",
     "alternate": "epoch",
     "rehearsal": 0.0,
+    "tempering": 0.0,
     "features": "paper",
     "gain": "direct",
     "mode_size": 64,

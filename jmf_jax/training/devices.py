@@ -7,7 +7,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "lane"
-EVERYWHERE, BY_LANE, BY_UPDATE_AND_LANE = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
+EVERYWHERE, BY_LANE, BY_UPDATE_AND_LANE = (
+    PartitionSpec(),
+    PartitionSpec(AXIS),
+    PartitionSpec(None, AXIS),
+)
 
 # A CPU device reports no limit. Above this, a second copy of the data is not worth its memory.
 _HOST_ROOM = 2**29
@@ -23,7 +27,9 @@ def place(tree: Any, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> Any:
     def put(leaf: Any) -> jax.Array:
         array = np.asarray(leaf)
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, spec), array.__getitem__
+        )
 
     return jax.tree.map(put, tree)
 

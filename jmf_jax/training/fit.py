@@ -13,11 +13,12 @@ from jmf_jax.errors import InputError
 from jmf_jax.model import Model, first_mode_only
 from jmf_jax.precision import keep_precision, precision_for
 from jmf_jax.pytree import replace
-from jmf_jax.trajectories import Trajectories, check_data, hold_out, is_labelled
 from jmf_jax.training import recipes
 from jmf_jax.training.calibration import Calibration, as_device_floats, calibrate, keeps_covariances
 from jmf_jax.training.config import MODEL_FREE, WITH_COVARIANCE, Config, configure
 from jmf_jax.training.loop import Progress, Trainer
+from jmf_jax.training.regression import regression
+from jmf_jax.trajectories import Trajectories, check_data, hold_out, is_labelled
 
 VALIDATION_SHARE = 0.15
 _BAR = "{desc:<12}{percentage:3.0f}%|{bar:20}| {elapsed} ETA {remaining}{postfix}"
@@ -130,9 +131,12 @@ class Session:
             fitted = self.train("fitted-imm").filter
             untrained = recipes.neural_imm(fitted, calibration, config, key, self.labelled)
         elif name in MODEL_FREE:
-            untrained = recipes.without_model(name, self.model, self.data, calibration, config, key)
+            guess = regression(self.model, self.data, self.validation, calibration.scales)
+            untrained = recipes.without_model(name, self.model, guess, calibration, config, key)
         elif name == "kalmannet" and len(self.model.modes) > 1:
-            calibration = _quiet_calibration(first_mode_only(self.model), self.data)
+            calibration = _quiet_calibration(
+                first_mode_only(self.model), self.data, self.validation
+            )
             untrained = recipes.jmfnet(self.model, calibration, config, key, switching=False)
         else:
             untrained = recipes.jmfnet(self.model, calibration, config, key, name == "jmfnet")
@@ -140,7 +144,7 @@ class Session:
 
     @functools.cached_property
     def _calibration(self) -> Calibration:
-        return _quiet_calibration(self.model, self.data)
+        return _quiet_calibration(self.model, self.data, self.validation)
 
     def _run(self, name: str, trainer: Trainer) -> tuple[Any, list[dict[str, Any]]]:
         learner = trainer.first_learner()
@@ -161,7 +165,7 @@ class Session:
         return trainer.filter(progress.best), progress.history
 
 
-def _quiet_calibration(model: Model, data: Trajectories) -> Calibration:
+def _quiet_calibration(model: Model, data: Trajectories, validation: Trajectories) -> Calibration:
     """Calibration tries noise levels that may well fail, and that is no news for the user."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return calibrate(model, data)
+        return calibrate(model, data, validation)

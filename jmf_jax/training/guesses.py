@@ -7,10 +7,11 @@ from jaxtyping import Array, Float
 
 from jmf_jax import equations
 from jmf_jax.filters.start import Start, locate
+from jmf_jax.limits import COVARIANCE_DIMENSION
 from jmf_jax.model import Model, observes_linearly
-from jmf_jax.trajectories import Trajectories
 from jmf_jax.training import moments
 from jmf_jax.training.moments import centre, over_rows, positive, typical
+from jmf_jax.trajectories import Trajectories, hold_latest
 
 _FEWEST_PAIRS = 10
 _PROBES = 16
@@ -39,14 +40,13 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     mean = np.where(np.isfinite(xs).any((0, 1)), centre(xs), mean)
     guesses = [Guess(q, r, moments.sticky_transition(modes))]
 
-    complete = np.isfinite(xs).all(-1)
-    if (complete[:, 1:] & complete[:, :-1]).sum() >= _FEWEST_PAIRS:
+    if _labelled_pairs(xs).sum() >= _FEWEST_PAIRS:
         noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
         heuristic = np.concatenate([q, r])
         pooled = np.maximum(positive(typical(moments.best_mode(noise)), 0.0), 1e-3 * heuristic)
         q, r = np.split(pooled, [states])
         guesses = [Guess(q, r, moments.sticky_transition(modes))]
-        if modes > 1:
+        if modes > 1 and states <= COVARIANCE_DIMENSION:
             levels, transition = moments.baum_welch(noise, pooled)
             guesses.append(Guess(levels[:, :states], levels[:, states:], transition))
 
@@ -67,18 +67,28 @@ def widen(start: Start, spread: np.ndarray, error: np.ndarray) -> Start:
 
 
 def one_step_residuals(model: Model, sample: Trajectories) -> tuple[np.ndarray, ...]:
-    """`moments.residuals` along the true states, NaN where either state is not fully known."""
+    """`moments.residuals` along the true states, NaN where those are not known."""
     xs = np.asarray(sample.states)
-    complete = np.isfinite(xs).all(-1)
+    known, filled = np.isfinite(xs), hold_latest(xs)
+    filled = np.where(np.isfinite(filled), filled, centre(xs))
     us = None if sample.inputs is None else sample.inputs[:, 1:]
-    found = moments.residuals(model, xs[:, :-1], xs[:, 1:], sample.observations[:, 1:], us)
-    usable = (complete[:, 1:] & complete[:, :-1])[..., None, None]
-    return tuple(np.where(usable, residual, np.nan) for residual in found)
+    found = moments.residuals(model, filled[:, :-1], filled[:, 1:], sample.observations[:, 1:], us)
+    usable = _labelled_pairs(xs)[..., None, None]
+    process, *observed = (np.where(usable, residual, np.nan) for residual in found)
+    return np.where((known[:, 1:] & known[:, :-1])[:, :, None], process, np.nan), *observed
 
 
-def _typical_points(model: Model, sample: Trajectories, noise: np.ndarray) -> tuple[np.ndarray, Any]:
+def _labelled_pairs(xs: np.ndarray) -> np.ndarray:
+    """Steps with nearly all states known, before and after. In a large state a few never are."""
+    labelled = np.isfinite(xs).mean(-1) >= 0.9
+    return labelled[:, 1:] & labelled[:, :-1]
+
+
+def _typical_points(
+    model: Model, sample: Trajectories, noise: np.ndarray
+) -> tuple[np.ndarray, Any]:
     """A few states to linearise at, with their inputs: true ones, or else located ones."""
-    ys, xs = np.asarray(sample.observations), np.asarray(sample.states)
+    ys, xs = np.asarray(sample.observations), hold_latest(np.asarray(sample.states))
     complete, seen = np.isfinite(xs).all(-1), np.isfinite(ys).sum(-1)
     candidates = np.argwhere(complete if complete.any() else seen == seen.max())
     rows = tuple(candidates[np.linspace(0, len(candidates) - 1, _PROBES).astype(int)].T)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jmf_jax.errors import DivergenceError
-from jmf_jax.trajectories import Trajectories
 from jmf_jax.training import als, devices
 from jmf_jax.training.config import Config
 from jmf_jax.training.losses import validation_loss
 from jmf_jax.training.recipes import Params, Untrained
 from jmf_jax.training.segments import Lanes, Plan, Rows, cut, make_plan
 from jmf_jax.training.updates import Carried, Learner, Schedule, Task, train_updates
+from jmf_jax.trajectories import Trajectories
 
 _UPDATES_PER_CALL = 50
 _WARM_UP = 0.03
@@ -39,14 +39,22 @@ class Trainer:
     ) -> None:
         self.untrained, self.data, self.config, self.seed = untrained, data, config, seed
         phases, self.mesh = als.phases_of(untrained.params, config.schedule), devices.all_devices()
-        settings = config.segment, config.clip_norm, config.weight_decay, config.nll_weight
+        settings = (
+            config.segment,
+            config.clip_norm,
+            config.weight_decay,
+            config.tempering,
+            config.nll_weight,
+        )
         self.task = Task(untrained.build, phases, *settings, self.mesh)
         self.width = math.ceil(config.batch_size / self.mesh.size) * self.mesh.size
         self.constants = devices.place((untrained.template, unit), self.mesh)
         self.rows = Rows(data.observations, data.states, data.inputs)  # type: ignore[arg-type]
         fits = devices.fits_on_device(self.rows)
         self.resident = devices.place(self.rows, self.mesh) if fits else None
-        self.rate = config.statistics_rate if "statistics" in untrained.params else config.learning_rate
+        self.rate = (
+            config.statistics_rate if "statistics" in untrained.params else config.learning_rate
+        )
 
     def first_learner(self) -> Learner:
         params, phases = self.untrained.params, range(len(self.task.phases))
@@ -107,7 +115,9 @@ class Trainer:
         lanes, data = plan.lanes(first, _UPDATES_PER_CALL, self.width), self.resident
         if data is None:
             rows = cut(self.rows, lanes, plan.segment)
-            data = devices.place(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows), self.mesh)
+            data = devices.place(
+                jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows), self.mesh
+            )
             own: Any = np.arange(lanes.rows.size).reshape(lanes.rows.shape)
             lanes = lanes._replace(trajectory=own, offset=0 * own)
         return data, devices.place(lanes, self.mesh, devices.BY_UPDATE_AND_LANE)

@@ -10,8 +10,8 @@ from jmf_jax.equations import is_seen
 from jmf_jax.filters.dataset import run_in_groups
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.linalg import diagonal
-from jmf_jax.trajectories import Trajectories
 from jmf_jax.training.segments import Rows
+from jmf_jax.trajectories import Trajectories
 
 
 def segment_loss(
@@ -19,6 +19,7 @@ def segment_loss(
     rows: Rows,
     unit: Float[Array, "state"],
     rehearsal: Bool[Array, "lane"],
+    tempering: float,
     nll_weight: float,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The summed loss of a batch, and the number of its terms.
@@ -31,15 +32,18 @@ def segment_loss(
         return -estimate.log_likelihood.sum(), is_seen(rows.observations).sum(dtype=float)
 
     def tempered(square: Array) -> Array:
-        """Errors in a staged outage are huge and unavoidable. They must not drown the rest."""
-        return jnp.where(rehearsal[:, None, None], 4 * jnp.log1p(square / 4), square)
+        """Errors in an outage, real or staged, are huge and unavoidable. They must not rule."""
+        ordinary = tempering * jnp.log1p(square / tempering) if tempering else square
+        return jnp.where(rehearsal[:, None, None], 4 * jnp.log1p(square / 4), ordinary)
 
     labelled, unit = jnp.isfinite(rows.states), unit[None, None]
     error = jnp.where(labelled, estimate.mean - jnp.where(labelled, rows.states, 0), 0) / unit
     loss = tempered(error**2)
     if estimate.cov is not None:
         variance = diagonal(estimate.cov) / unit**2 + 1e-8
-        loss += nll_weight * jnp.where(labelled, tempered(error**2 / variance) + jnp.log(variance), 0)
+        loss += nll_weight * jnp.where(
+            labelled, tempered(error**2 / variance) + jnp.log(variance), 0
+        )
     return loss.sum(), labelled.sum(dtype=float)
 
 

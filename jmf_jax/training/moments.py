@@ -53,7 +53,9 @@ def over_rows(function: Any) -> Any:
 
 
 @over_rows
-def residuals(model: Model, before: Array, x: Array, y: Array, u: Any) -> tuple[Array, Array, Array]:
+def residuals(
+    model: Model, before: Array, x: Array, y: Array, u: Any
+) -> tuple[Array, Array, Array]:
     """Under each mode: the process noise, the observation noise, and the one-step innovation."""
     priors = equations.move(model, equations.for_each_mode(model, before), u)
 
@@ -74,7 +76,9 @@ def best_mode(noise: Float[np.ndarray, "*rows mode n"]) -> Float[np.ndarray, "*r
 def diagonal_statistics(q: np.ndarray, r: np.ndarray, transition: np.ndarray) -> Statistics:
     """From standard deviations, for each mode or for all."""
     Q, R = (np.broadcast_to(d**2, (len(transition), d.shape[-1])) for d in (q, r))
-    return Statistics(Q[..., None] * np.eye(Q.shape[1]), R[..., None] * np.eye(R.shape[1]), transition)
+    return Statistics(
+        Q[..., None] * np.eye(Q.shape[1]), R[..., None] * np.eye(R.shape[1]), transition
+    )
 
 
 def sticky_transition(modes: int) -> Float[np.ndarray, "mode mode"]:

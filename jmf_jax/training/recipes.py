@@ -19,10 +19,8 @@ from jmf_jax.filters.neural_imm import NeuralIMM
 from jmf_jax.linalg import cholesky, matmul, transpose, triangular
 from jmf_jax.model import Model, first_mode_only
 from jmf_jax.pytree import replace
-from jmf_jax.trajectories import Trajectories
-from jmf_jax.training.calibration import Calibration, as_device_floats, ridge, sample_of
+from jmf_jax.training.calibration import Calibration, as_device_floats
 from jmf_jax.training.config import Config
-from jmf_jax.training.moments import centre, positive, typical
 
 Params = dict[str, Any]
 
@@ -133,16 +131,18 @@ def _neural_weights(filter: NeuralIMM, key: PRNGKeyArray) -> Params:
 def without_model(
     name: str,
     model: Model,
-    data: Trajectories,
+    guess: model_free.Regression,
     calibration: Calibration,
     config: Config,
     key: PRNGKeyArray,
 ) -> Untrained:
-    shared = model, None, _regression(model, data, calibration), calibration.scales, calibration.start
+    shared = model, None, guess, calibration.scales, calibration.start
     if name != "transformer":
         inputs = _paper_input_size(model)
         sizes = (config.hidden_size or 8 * inputs, config.hidden_size or 12 * inputs)
-        return _initialised(_model_free_weights, model_free.RecurrentFilter(*shared, name, sizes), key)
+        return _initialised(
+            _model_free_weights, model_free.RecurrentFilter(*shared, name, sizes), key
+        )
     width = config.hidden_size or _PAPER_TRANSFORMER_WIDTH
     if width % config.heads:
         raise InputError(f"hidden_size ({width}) must be a multiple of heads ({config.heads}).")
@@ -156,31 +156,6 @@ def _model_free_weights(filter: Any, key: PRNGKeyArray) -> Params:
     if isinstance(filter, model_free.RecurrentFilter):
         return {"net": filter._network.init(key, state.hidden, inputs)["params"]}
     return {"net": filter._network.init(key, state.cache, state.position, inputs[None])["params"]}
-
-
-def _regression(model: Model, data: Trajectories, calibration: Calibration) -> model_free.Regression:
-    sample, scales = sample_of(model, data), calibration.scales
-    ys, xs = np.asarray(sample.observations), np.asarray(sample.states)
-    latest = np.maximum.accumulate(np.isfinite(ys) * np.arange(ys.shape[1])[:, None], axis=1)
-    held = np.take_along_axis(ys, latest, axis=1)
-    inputs = np.nan_to_num((held - scales.observation_mean) / scales.observation_spread)
-    mean, spread = centre(xs), positive(typical(xs - centre(xs)), 1.0)
-    uses_x0 = sample.x0 is not None and np.ptp(sample.x0, axis=0).any()
-    if uses_x0:
-        starts = np.broadcast_to(((sample.x0 - mean) / spread)[:, None], xs.shape)
-        inputs = np.concatenate([inputs, starts], axis=-1)
-    rows = np.isfinite(xs).any(-1) & (np.abs(inputs) < 30).all(-1)
-    weights = ridge(inputs[rows], np.nan_to_num(xs - mean)[rows]).T
-    us = None if sample.inputs is None or not model.inputs else np.asarray(sample.inputs)
-    parts: Any = (
-        mean,
-        weights[:, : ys.shape[-1]],
-        weights[:, ys.shape[-1] :] / spread if uses_x0 else None,
-        positive(typical(xs - mean - inputs @ weights.T), spread),
-        None if us is None else centre(us),
-        None if us is None else np.maximum(positive(typical(us - centre(us)), 1.0), 1e-3 * typical(us)),
-    )
-    return model_free.Regression(*parts)
 
 
 def _paper_input_size(model: Model) -> int:
@@ -202,5 +177,7 @@ def _initialised(weights: Callable[..., Params], template: Any, key: PRNGKeyArra
     template = as_device_floats(template)
     traced = jax.jit(weights).trace(template, key)
     count = sum(leaf.size for leaf in jax.tree.leaves(traced.out_info))
-    limits.check("the number of weights", count, limits.WEIGHTS, "Use a factored gain or fewer units.")
+    limits.check(
+        "the number of weights", count, limits.WEIGHTS, "Use a factored gain or fewer units."
+    )
     return Untrained(template, as_device_floats(jax.jit(weights)(template, key)), _with_weights)

@@ -16,8 +16,8 @@ from jmf_jax.compiling import tuned_jit
 from jmf_jax.equations import is_seen, resolve_inputs
 from jmf_jax.filters.start import Start, first_fix
 from jmf_jax.model import Model
-from jmf_jax.trajectories import Trajectories
 from jmf_jax.training.config import Config
+from jmf_jax.trajectories import Trajectories
 
 _LONGEST_COLD_VISIT = 12  # Segments.
 _FIX_WINDOW = 32  # Rows in which a cold start looks for enough observations.
@@ -67,7 +67,14 @@ class Plan(NamedTuple):
         chosen = Visits(*(column[visit] for column in self.visits))
         offset = chosen.first + part * self.segment
         rows = np.where(visit < 0, 0, np.minimum(chosen.end - offset, self.segment))
-        columns: Any = (chosen.trajectory, offset, rows, part == 0, *chosen[3:], self.outages[visit])
+        columns: Any = (
+            chosen.trajectory,
+            offset,
+            rows,
+            part == 0,
+            *chosen[3:],
+            self.outages[visit],
+        )
         return Lanes(*columns)
 
 
@@ -156,11 +163,16 @@ def _with_fixes(model: Model, start: Start, data: Trajectories, visits: Visits) 
     cold, usable = np.flatnonzero(visits.cold), np.ones(len(visits.cold), bool)
     ys = np.asarray(data.observations)
     for index in cold[visits.first[cold] == 0]:
-        visits.first[index] = is_seen(ys[visits.trajectory[index], : visits.end[index]]).any(-1).argmax()  # type: ignore[arg-type]
+        visits.first[index] = (
+            is_seen(ys[visits.trajectory[index], : visits.end[index]]).any(-1).argmax()
+        )  # type: ignore[arg-type]
     for begin in range(0, len(cold), _FIXES_AT_ONCE):
         group = np.resize(cold[begin : begin + _FIXES_AT_ONCE], _FIXES_AT_ONCE)
         first, last = visits.first[group], visits.end[group] - 1
-        at = visits.trajectory[group, None], np.minimum(first[:, None] + np.arange(_FIX_WINDOW), last[:, None])
+        at = (
+            visits.trajectory[group, None],
+            np.minimum(first[:, None] + np.arange(_FIX_WINDOW), last[:, None]),
+        )
         us = None if data.inputs is None else np.asarray(data.inputs)[at]
         delay, visits.x0[group] = jax.device_get(_fixes(model, start, ys[at], us))
         usable[group] = delay < _FIX_WINDOW

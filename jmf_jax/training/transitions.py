@@ -35,7 +35,9 @@ def _error(f: LearnedTransition, pairs: Pairs) -> Float[Array, ""]:
     return jnp.where(known, error**2, 0).sum() / jnp.maximum(known.sum(), 1) / f.spread**2
 
 
-def _fit_compiled(train: Pairs, validation: Pairs, key: PRNGKeyArray, checks: int) -> LearnedTransition:
+def _fit_compiled(
+    train: Pairs, validation: Pairs, key: PRNGKeyArray, checks: int
+) -> LearnedTransition:
     init_key, batch_key = jax.random.split(key)
     params = TransitionNetwork(_WIDTH).init(init_key, train[0][0])["params"]
     untrained = LearnedTransition(params, train[0].mean(0), train[0].std(), _WIDTH)

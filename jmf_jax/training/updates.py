@@ -30,6 +30,7 @@ class Task(NamedTuple):
     segment: int
     clip_norm: float
     weight_decay: float
+    tempering: float
     nll_weight: float
     mesh: Mesh
 
@@ -71,12 +72,16 @@ def _train_updates(
     def on_device(shared: Any, lanes: Lanes, carried: Carried) -> tuple[Learner, Array, Carried]:
         template, unit, data, schedule, learner = shared
 
-        def update(i: Array, loop: tuple[Learner, Array, Carried]) -> tuple[Learner, Array, Carried]:
+        def update(
+            i: Array, loop: tuple[Learner, Array, Carried]
+        ) -> tuple[Learner, Array, Carried]:
             learner, losses, carried = loop
             batch = jax.tree.map(lambda column: column[i], lanes)
             loss = _batch_loss(task, template, unit, data, batch, carried, schedule.seed[i])
             phases = [functools.partial(_update, task, n, loss) for n in range(len(task.phases))]
-            learner, value, carried = jax.lax.switch(schedule.phase[i], phases, learner, schedule.rate[i])
+            learner, value, carried = jax.lax.switch(
+                schedule.phase[i], phases, learner, schedule.rate[i]
+            )
             return learner, losses.at[i].set(value), carried
 
         start = learner, jnp.zeros_like(schedule.rate), carried
@@ -134,7 +139,9 @@ def _batch_loss(
             return sweep(filter, state, ys, us)
 
         ends, estimate = jax.vmap(one)(states, rows.observations, us, lane)
-        total, count = segment_loss(estimate, rows, unit, batch.rehearsal, task.nll_weight)
+        total, count = segment_loss(
+            estimate, rows, unit, batch.rehearsal, task.tempering, task.nll_weight
+        )
         return total, (count, Carried(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1)))
 
     return loss

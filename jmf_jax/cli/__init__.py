@@ -1,0 +1,1 @@
+"""The commands. Unlike the library, they may configure JAX."""

@@ -1,0 +1,115 @@
+"""A run's folder: its settings, its filters, and the progress that `--resume` goes on from."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmf_jax.errors import InputError
+from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
+from jmf_jax.io.checkpoints import FILTERS, RUN_FILE
+from jmf_jax.io.files import damaged, read_json, replacing, write_json
+from jmf_jax.training.loop import Progress
+from jmf_jax.trajectories import Trajectories
+
+METRICS = "metrics.json"
+TEST_DATA = "test.npz"
+_PROGRESS = "progress"
+_PLOTS = ("estimates.png", "modes.png", "learning.png", "scores.png")
+# In the order of removal: a run with no metrics is an unfinished one.
+_OWN = (METRICS, FILTERS, _PROGRESS, TEST_DATA, *_PLOTS, RUN_FILE)
+_KEYS = {"filters": list, "references": list, "settings": dict, "data": str}
+
+
+class RunFolder:
+    """With several hosts, all read the folder and only the first writes to it."""
+
+    def __init__(self, path: Path, resume: bool = False) -> None:
+        self.path, self.resume = path, resume
+        self.writes = jax.process_index() == 0
+
+    def description(self) -> dict[str, Any]:
+        if not (self.path / RUN_FILE).exists():
+            raise InputError(f"{self.path} is not a run's folder: it has no {RUN_FILE}.")
+        description = read_json(self.path / RUN_FILE)
+        if not all(isinstance(description.get(key), kind) for key, kind in _KEYS.items()):
+            raise damaged(self.path / RUN_FILE)
+        return description
+
+    def check_free(self, overwrite: bool) -> None:
+        """Refuse, before any work is done, to replace what the user has not asked to."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Give --out a folder.")
+        is_run = (self.path / RUN_FILE).exists()
+        present = [name for name in (*_OWN, MANIFEST) if (self.path / name).exists()]
+        if (
+            not self.writes
+            or present in ([], [RUN_FILE])
+            or (is_run and (overwrite or self.resume))
+        ):
+            return
+        if not is_run:
+            raise InputError(
+                f"{self.path} is not a run, but holds {present[0]}. Choose another --out."
+            )
+        if METRICS in present:
+            raise InputError(
+                f"{self.path} already holds a finished run. Choose another --out, or pass --overwrite."
+            )
+        raise InputError(f"{self.path} holds an unfinished run. Pass --resume or --overwrite.")
+
+    def begin(self, description: dict[str, Any]) -> None:
+        if self.resume and (self.path / RUN_FILE).exists():
+            _check_same_run(self.path, self.description(), description)
+        elif self.writes:
+            for path in (self.path / name for name in _OWN):
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+            write_json(self.path / RUN_FILE, description)
+
+    def keep_test_data(self, test: Trajectories) -> None:
+        """So that `evaluate` works wherever the folder goes."""
+        with replacing(self.path / TEST_DATA, "wb") as file:
+            np.savez_compressed(file, **{k: v for k, v in vars(test).items() if v is not None})
+
+    def load(self, name: str, like: Progress) -> Progress | None:
+        folder = self.path / _PROGRESS / name
+        if not self.resume or not (folder / MANIFEST).exists():
+            return None
+        content, arrays = read_bundle(folder)
+        leaves, structure = jax.tree.flatten((like.learner, like.best))
+        if [a.shape for a in arrays] != [leaf.shape for leaf in leaves]:
+            raise damaged(folder)
+        learner, best = structure.unflatten(arrays)
+        return Progress(learner, best, content["history"])
+
+    def save(self, name: str, progress: Progress) -> None:
+        if self.writes:
+            arrays = list(map(np.asarray, jax.tree.leaves((progress.learner, progress.best))))
+            write_bundle(self.path / _PROGRESS / name, {"history": progress.history}, arrays)
+
+
+def default_folder(name: str, reuse: bool) -> Path:
+    """`runs/NAME`, then `runs/NAME-2` and so on: the first free one or, to `reuse`, the last."""
+    last = candidate = Path("runs") / name
+    number = 1
+    while candidate.exists():
+        number += 1
+        last, candidate = candidate, Path("runs") / f"{name}-{number}"
+    return last if reuse else candidate
+
+
+def _check_same_run(path: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+    pairs = {"filters": (before["filters"], now["filters"])}
+    pairs |= {key: (before["settings"].get(key), value) for key, value in now["settings"].items()}
+    for key, (old, new) in pairs.items():
+        if old != new:
+            raise InputError(
+                f"Cannot resume {path}: it has {key} {old}, and this command has {new}. "
+                "Repeat the first command, with --resume added."
+            )
+    if before["data"] != now["data"]:
+        raise InputError(
+            f"Cannot resume {path}: the data or the model have changed since it began."
+        )

@@ -1,0 +1,1 @@
+"""Scores, their table and plots."""

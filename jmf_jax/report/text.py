@@ -1,0 +1,54 @@
+"""Scores and statistics for the terminal."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jmf_jax.model import Model
+from jmf_jax.report.scores import Scores
+from jmf_jax.statistics import Statistics
+
+_COLUMNS = {
+    "mse": ("MSE", "#.4g"),
+    "mse_measured": ("MSE measured", "#.4g"),
+    "mse_seen": ("MSE seen", "#.4g"),
+    "mse_unseen": ("MSE unseen", "#.4g"),
+    "nll": ("NLL", "#.4g"),
+    "nees": ("NEES", "#.3g"),
+    "coverage": ("95% coverage", ".1%"),
+    "mode_accuracy": ("mode accuracy", ".1%"),
+    "observation_nll": ("observation NLL", "#.4g"),
+}
+_LARGEST_PRINTED_MATRIX = 8
+
+
+def score_table(scores: Mapping[str, Scores]) -> str:
+    shown = [key for key in _COLUMNS if any(key in row for row in scores.values())]
+
+    def cell(row: Scores, key: str) -> str:
+        if key not in row:
+            return "-"
+        return "not finite" if row[key] is None else format(row[key], _COLUMNS[key][1])
+
+    lines = [["filter", *(_COLUMNS[key][0] for key in shown)]]
+    lines += [[name, *(cell(row, key) for key in shown)] for name, row in scores.items()]
+    first, *widths = (max(map(len, column)) for column in zip(*lines))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines
+    )
+
+
+def statistics_text(model: Model, statistics: Statistics) -> str:
+    def matrix(title: str, values: np.ndarray) -> str:
+        if len(values) > _LARGEST_PRINTED_MATRIX:
+            title, values = f"{title}, diagonal", np.diag(values)[None]
+        rows = ("  " + " ".join(f"{value:10.3g}" for value in row) for row in values)
+        return "\n".join([f"{title}:", *rows])
+
+    parts = [
+        matrix(f"{symbol} of {name}", np.asarray(covs)[i])
+        for i, name in enumerate(model.mode_names)
+        for symbol, covs in (("Q", statistics.Q), ("R", statistics.R))
+    ]
+    transition = matrix("transition (rows = from)", np.asarray(statistics.transition))
+    return "\n".join([*parts, transition])

@@ -1,0 +1,8 @@
+"""`python -m jmf_jax.simulate`."""
+
+import sys
+
+from jmf_jax.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["simulate", *sys.argv[1:]]))
