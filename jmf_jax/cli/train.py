@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jmf_jax.cli import tasks
-from jmf_jax.cli.runtime import use_compilation_cache
+from jmf_jax.cli.runtime import use_all_cores, use_compilation_cache
 from jmf_jax.cli.summary import summarise
 from jmf_jax.cli.tasks import TOLD_THE_STATISTICS, Task, flag, given, positive_count
 from jmf_jax.errors import InputError, unknown
@@ -71,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> None:
     requested = check_arguments(args)
     use_compilation_cache()
+    use_all_cores()
     if args.coordinator:
         jax.distributed.initialize(args.coordinator, args.processes, args.process_id)
     out = args.out or default_folder(args.system or args.data.stem, args.resume or args.overwrite)

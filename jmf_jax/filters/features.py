@@ -81,7 +81,9 @@ def squash(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def misfit(scales: Scales, row: Row) -> Float[Array, "mode"]:
     """Each mode's negative log likelihood, roughly, under heavy-tailed noise of the usual size."""
     sigmas = jnp.clip(row.innovation / scales.innovation, -1e3, 1e3)
-    return 4 * jnp.log1p(jnp.square(sigmas).sum(-1) / max(8, 2 * len(row.y)))
+    log_size = jnp.log(scales.innovation / scales.innovation.min(0, keepdims=True))
+    width = jnp.where(is_seen(row.y)[None], log_size, 0).sum(-1)
+    return width + 4 * jnp.log1p(jnp.square(sigmas).sum(-1) / max(8, 2 * len(row.y)))
 
 
 def paper_features(

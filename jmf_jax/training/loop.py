@@ -46,7 +46,10 @@ class Trainer:
             config.tempering,
             config.nll_weight,
         )
-        self.task = Task(untrained.build, phases, *settings, self.mesh)
+        # A mode network that sees the innovations is inside the recursion, so freezing it saves
+        # little work, and one gradient for both phases halves the compile time.
+        gradients = phases if config.features == "paper" else als.phases_of(untrained.params, "joint")
+        self.task = Task(untrained.build, phases, gradients, *settings, self.mesh)
         self.width = math.ceil(config.batch_size / self.mesh.size) * self.mesh.size
         self.constants = devices.place((untrained.template, unit), self.mesh)
         self.rows = Rows(data.observations, data.states, data.inputs)  # type: ignore[arg-type]

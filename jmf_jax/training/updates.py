@@ -27,6 +27,7 @@ class Task(NamedTuple):
 
     build: Callable[[Any, Params], Any]
     phases: tuple[Phase, ...]
+    gradients: tuple[Phase, ...]  # One for each phase, or one that serves them all.
     segment: int
     clip_norm: float
     weight_decay: float
@@ -78,10 +79,7 @@ def _train_updates(
             learner, losses, carried = loop
             batch = jax.tree.map(lambda column: column[i], lanes)
             loss = _batch_loss(task, template, unit, data, batch, carried, schedule.seed[i])
-            phases = [functools.partial(_update, task, n, loss) for n in range(len(task.phases))]
-            learner, value, carried = jax.lax.switch(
-                schedule.phase[i], phases, learner, schedule.rate[i]
-            )
+            learner, value, carried = _update(task, loss, learner, schedule.phase[i], schedule.rate[i])
             return learner, losses.at[i].set(value), carried
 
         start = learner, jnp.zeros_like(schedule.rate), carried
@@ -101,20 +99,23 @@ train_updates = tuned_jit(_train_updates, static_argnums=0)
 
 
 def _update(
-    task: Task, phase: int, loss: Callable[..., Any], learner: Learner, rate: Array
+    task: Task, loss: Callable[..., Any], learner: Learner, phase: Array, rate: Array
 ) -> tuple[Learner, Array, Carried]:
-    (total, (count, carried)), grads = als.phase_gradient(loss, learner.params, task.phases[phase])
+    gradients = [functools.partial(als.phase_gradient, loss, phase=each) for each in task.gradients]
+    (total, (count, carried)), grads = jax.lax.switch(phase, gradients, learner.params)
     total, count, grads = jax.lax.psum((total, count, grads), AXIS)
     count = jnp.maximum(count, 1)
-    params, moments, taken = als.apply_gradient(
-        task.optimiser(phase),
-        learner.params,
-        learner.moments[phase],
-        optax.tree.scale(1 / count, grads),
-        rate,
-    )
-    all_moments = (*learner.moments[:phase], moments, *learner.moments[phase + 1 :])
-    return Learner(params, all_moments), jnp.where(taken, total / count, jnp.nan), carried
+    grads = optax.tree.scale(1 / count, grads)
+
+    def apply(n: int) -> tuple[Learner, Array]:
+        params, moments, taken = als.apply_gradient(
+            task.optimiser(n), learner.params, learner.moments[n], grads, rate
+        )
+        return Learner(params, (*learner.moments[:n], moments, *learner.moments[n + 1 :])), taken
+
+    steps = [functools.partial(apply, n) for n in range(len(task.phases))]
+    learner, taken = jax.lax.switch(phase, steps)
+    return learner, jnp.where(taken, total / count, jnp.nan), carried
 
 
 def _batch_loss(

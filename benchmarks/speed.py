@@ -1,0 +1,220 @@
+"""Time jmf_jax beside filterpy, dynamax and PyTorch, in one run, on the `linear` system.
+
+    pip install ".[peers]"
+    python benchmarks/speed.py [--only imm kalman] [--out speed.json]
+
+Each peer must first give our outputs. JAX and PyTorch use a GPU if they find one.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
+
+import jmf_jax as jmf
+from benchmarks.timing import hardware, race
+from jmf_jax.cli.runtime import use_all_cores
+from jmf_jax.training.fit import Session
+from jmf_jax.training.loop import Trainer
+
+Result = dict[str, Any]
+
+BATCH = 1024
+
+
+def compare(ours: Callable[[], Any], peer: Callable[[], Any], share: float = 1.0) -> Result:
+    """`share` is the part of our work that the peer is given."""
+    (our_time, compiling), (peer_time, _) = race(ours, peer)
+    peer_time /= share
+    return {"ours": our_time, "peer": peer_time, "ratio": peer_time / our_time, "compile": compiling}
+
+
+def linear_data(count: int) -> tuple[jmf.systems.System, jmf.Trajectories]:
+    system = jmf.systems.linear()
+    return system, system.sample(jax.random.key(0), count)
+
+
+def paper_trainer(batch_size: int) -> Trainer:
+    system, data = linear_data(2048)
+    session = Session(system.model, data, data[:16], 0, "paper", {"batch_size": batch_size})
+    return session.trainer("jmfnet", session.config("jmfnet"))
+
+
+def torch_twin(trainer: Trainer) -> tuple[Any, Any, list[Any]]:
+    """Our filter with random weights, its PyTorch copy, and the data as tensors."""
+    import torch
+
+    from benchmarks.torch_jmfnet import TorchJMFNet, tensor
+
+    if torch.cuda.is_available():
+        torch.set_default_device("cuda")
+    rng, data = np.random.default_rng(0), trainer.data
+    shaken = jax.tree.map(lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained.params)
+    net = trainer.filter(shaken)
+    twin = TorchJMFNet(net)
+    ys, xs = (tensor(a).transpose(0, 1).contiguous() for a in (data.observations, data.states))
+    theirs = twin(ys[:, :8], tensor(data.x0[:8])).detach().cpu().transpose(0, 1)
+    np.testing.assert_allclose(theirs, jmf.run(net, data.observations[:8], data.x0[:8]).mean, atol=2e-3)
+    return net, twin, [ys, xs, tensor(data.x0)]
+
+
+def synchronised(work: Callable[[], Any]) -> Callable[[], None]:
+    import torch
+
+    def finished() -> None:
+        work()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+
+    return finished
+
+
+def als_epoch(batch_size: int) -> Result:
+    from benchmarks.torch_jmfnet import TorchALS
+
+    trainer = paper_trainer(batch_size)
+    net, twin, tensors = torch_twin(trainer)
+    als = TorchALS(twin, trainer.config.learning_rate, trainer.config.clip_norm)
+    learner = trainer.first_learner()
+    result = compare(
+        lambda: trainer.epoch(learner, 0, lambda _: None),
+        synchronised(lambda: als.epoch(*tensors, batch_size)),
+    )
+    # A forward pass costs 2 flops a weight. The mode phase goes back through both networks and the
+    # gain phase through one, and each adds its own network's weight gradients.
+    mode, gain = (sum(w.size for w in jax.tree.leaves(net.params[n])) for n in ("mode", "gain"))
+    flops = 2 * (4 * mode + 5 * len(net.model.modes) * gain) * int(trainer.data.lengths.sum())
+    return {**result, "gflops": flops / result["ours"] / 1e9}
+
+
+def jmfnet_one_trajectory() -> Result:
+    import torch
+
+    trainer = paper_trainer(16)
+    net, twin, (ys, _, x0) = torch_twin(trainer)
+    ours = jnp.asarray(trainer.data.observations[0]), jnp.asarray(trainer.data.x0[0])
+    infer = torch.inference_mode()(lambda: twin(ys[:, :1], x0[:1]))
+    return compare(lambda: jmf.run(net, *ours), synchronised(infer))
+
+
+def filterpy_imm(system: jmf.systems.System, ys: np.ndarray) -> np.ndarray:
+    from filterpy.kalman import IMMEstimator, KalmanFilter
+
+    Q, R, transition = (np.asarray(a, float) for a in jax.tree.leaves(system.statistics))
+    bank = [KalmanFilter(4, 2) for _ in system.model.modes]
+    for kf, mode, kf.Q, kf.R in zip(bank, system.model.modes, Q, R):
+        kf.F, kf.H, kf.x = (np.array(a, float) for a in (mode.f.A, mode.h.A, system.x0))
+        kf.P = np.zeros((4, 4))
+    imm, means = IMMEstimator(bank, [1, 0], transition), []
+    for y in ys:
+        imm.predict()
+        imm.update(y)
+        means.append(imm.x.copy())
+    return np.array(means)
+
+
+def imm_batch() -> Result:
+    system, data = linear_data(BATCH)
+    imm, ys = jmf.IMM(system.model, system.statistics), jnp.asarray(data.observations)
+    long = system.sample(jax.random.key(1), 1, 500).observations[0].astype(float)
+    ours = jmf.run(imm, long[:50], system.x0).mean
+    np.testing.assert_allclose(ours, filterpy_imm(system, long[:50]), atol=2e-3)
+    share = len(long) / data.lengths.sum()
+    return compare(lambda: jmf.run(imm, ys, system.x0), lambda: filterpy_imm(system, long), share)
+
+
+def imm_step() -> Result:
+    system, _ = linear_data(1)
+    imm = jmf.IMM(system.model, system.statistics)
+    ys = system.sample(jax.random.key(1), 1, 500).observations[0]
+    step, start = jax.jit(imm.step), imm.init(system.x0)
+
+    def stream() -> None:
+        state = start
+        for y in ys:
+            state, estimate = step(state, y)
+            estimate.mean.block_until_ready()
+
+    return compare(stream, lambda: filterpy_imm(system, ys))
+
+
+def kalman_batch() -> Result:
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    system, data = linear_data(BATCH)
+    mode, Q, R = system.model.modes[0], system.statistics.Q[0], system.statistics.R[0]
+    kf, ys = jmf.KalmanFilter(mode, jmf.Statistics(Q, R)), jnp.asarray(data.observations)
+    # Dynamax updates before it predicts, so its prior is our first prediction.
+    params = make_lgssm_params(mode.f.A @ system.x0, Q, mode.f.A, Q, mode.h.A, R)
+    theirs = jax.jit(jax.vmap(lgssm_filter, (None, 0)))
+    expected = theirs(params, ys).filtered_means
+    np.testing.assert_allclose(jmf.run(kf, ys, system.x0).mean, expected, atol=2e-2)
+    return compare(lambda: jmf.run(kf, ys, system.x0), lambda: theirs(params, ys))
+
+
+def lorenz_command() -> Result:
+    """The whole command, in a new process with no compilation cache."""
+    program = (
+        "import sys; from benchmarks.timing import compile_times; from jmf_jax.cli.main import main\n"
+        "with compile_times() as seconds: code = main(sys.argv[1:])\n"
+        "print(sum(seconds)); sys.exit(code)"
+    )
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-c", program, "train", "--system", "lorenz", "--out", out]
+        uncached, start = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "0"}, time.perf_counter()
+        done = subprocess.run(command, env=uncached, cwd=ROOT, capture_output=True, check=True)
+        seconds = time.perf_counter() - start
+        test = json.loads(Path(out, "metrics.json").read_text())["test"]
+    accuracy = test["jmfnet"]["mse"] / test["imm"]["mse"]
+    return {"ours": seconds, "compile": float(done.stdout.split()[-1]), "mse_over_imm": accuracy}
+
+
+def matmul_peak() -> Result:
+    """The better of XLA and NumPy's BLAS on a large float32 product."""
+    a = np.random.default_rng(0).normal(size=(2048, 2048)).astype(np.float32)
+    on_device, product = jnp.asarray(a), jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
+    best = min(seconds for seconds, _ in race(lambda: product(on_device), lambda: a @ a))
+    return {"gflops": 2 * len(a) ** 3 / best / 1e9}
+
+
+CASES: dict[str, Callable[[], Result]] = {
+    "als-16": lambda: als_epoch(16),
+    "als-128": lambda: als_epoch(128),
+    "jmfnet": jmfnet_one_trajectory,
+    "imm": imm_batch,
+    "imm-step": imm_step,
+    "kalman": kalman_batch,
+    "lorenz": lorenz_command,
+    "matmul": matmul_peak,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--out", type=Path, help="write the results to this JSON file")
+    args = parser.parse_args()
+    use_all_cores()
+    results = {"hardware": hardware()}
+    print("Times are in seconds. ratio is the peer's run time over ours.")
+    for name in args.only:
+        results[name] = CASES[name]()
+        print(f"{name:9}", *(f"{key} {value:.4g} " for key, value in results[name].items()), flush=True)
+    if args.out:
+        args.out.write_text(json.dumps(results, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()
