@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import take_current_trace
 
 # XLA's CPU backend hands each sum to a library built for large arrays. Fusing the sums with their
 # neighbours instead makes the IMM about ten times faster.
@@ -25,9 +25,8 @@ def _options() -> dict[str, Any]:
 
 def inside_transformation() -> bool:
     """Whether a caller's `jit`, `vmap`, `scan` or `grad` is tracing us."""
-    outer = get_opaque_trace_state()
-    with take_current_trace():
-        return outer != get_opaque_trace_state()
+    with take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
 
 
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:

@@ -4,6 +4,8 @@ Small products are written as multiply-and-sum, which fuses and never drops to T
 to the usual kernels, so compile time does not grow with the dimension.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,31 +70,38 @@ def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return jnp.linalg.cholesky(a + from_diagonal(jitter))
 
 
+class Solution(NamedTuple):
+    x: Float[Array, "n k"]
+    inverse: Float[Array, "n n"]
+    log_det: Float[Array, ""]
+
+
 @jax.custom_jvp
-def solve(
-    s: Float[Array, "n n"], b: Float[Array, "n k"]
-) -> tuple[Float[Array, "n k"], Float[Array, ""]]:
-    """S⁻¹ B and log det S, for a covariance S."""
-    n = len(s)
+def solve(s: Float[Array, "n n"], b: Float[Array, "n k"]) -> Solution:
+    """S⁻¹ B, S⁻¹ and log det S, for a covariance S. What goes unused is never computed."""
+    n, limits = len(s), jnp.finfo(s.dtype)
+    eye = np.eye(n, dtype=s.dtype)
     if n > _SMALL_SOLVE:
         factor = cholesky(s)
-        return jax.scipy.linalg.cho_solve((factor, True), b), 2 * jnp.log(diagonal(factor)).sum()
-    limits = jnp.finfo(s.dtype)
-    rows, log_det = jnp.concatenate([s, b], axis=1), jnp.zeros((), s.dtype)
-    for k in range(n):  # Gauss-Jordan. Rounding must not turn a pivot negative.
-        pivot = jnp.maximum(rows[k, k], limits.eps * jnp.abs(s[k, k]) + limits.tiny)
-        row = rows[k : k + 1] / pivot
-        rows = jnp.where(np.arange(n)[:, None] == k, row, rows - rows[:, k : k + 1] * row)
+        x, inverse = (jax.scipy.linalg.cho_solve((factor, True), side) for side in (b, eye))
+        return Solution(x, inverse, 2 * jnp.log(diagonal(factor)).sum())
+    # Gauss-Jordan, each stage as a product: XLA stores a product's result, where it would redo an
+    # elementwise stage in every operation that reads it.
+    rest, inverse, log_det = s, jnp.asarray(eye), jnp.zeros((), s.dtype)
+    for k in range(n):
+        pivot = jnp.maximum(rest[k, k], limits.eps * jnp.abs(s[k, k]) + limits.tiny)
+        column = jnp.where(eye[:, k : k + 1] > 0, 1, -rest[:, k : k + 1]) / pivot
+        stage = jnp.where(eye[k : k + 1] > 0, column, eye)
+        rest, b, inverse = (matmul(stage, side) for side in (rest, b, inverse))
         log_det += jnp.log(pivot)
-    return rows[:, n:], log_det
+    return Solution(b, inverse, log_det)
 
 
 @solve.defjvp
 def _solve_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+) -> tuple[Solution, Solution]:
     """The closed form is far cheaper to compile and run than differentiating the elimination."""
-    (s, b), (ds, db) = primals, tangents
-    both, log_det = solve(s, jnp.concatenate([b, jnp.eye(len(s), dtype=s.dtype)], axis=1))
-    x, inverse = both[:, : b.shape[1]], both[:, b.shape[1] :]
-    return (x, log_det), (matmul(inverse, db - matmul(ds, x)), (inverse * ds).sum())
+    (ds, db), (x, inverse, _) = tangents, (solution := solve(*primals))
+    change = matmul(inverse, db - matmul(ds, x)), -matmul(matmul(inverse, ds), inverse)
+    return solution, Solution(*change, (inverse * ds).sum())

@@ -63,7 +63,7 @@ class WeightedGain:
 
         def one(A: Array, B: Array, H: Array, innovation: Array) -> Float[Array, "state"]:
             HA, R = without_missing(matmul(H, A), matmul(B, transpose(B)), is_seen(row.y))
-            weights, _ = solve(matmul(HA, transpose(HA)) + R, innovation[:, None])
+            weights = solve(matmul(HA, transpose(HA)) + R, innovation[:, None]).x
             return matvec(A, matvec(transpose(HA), weights[:, 0]))
 
         return jax.vmap(one)(A, B, row.H, row.innovation)

@@ -91,9 +91,11 @@ def kalman_update(
     cross = matmul(H, cov)
     S = matmul(cross, transpose(H)) + R
     # The innovation stays out of the solve, so a batch with no gaps shares one covariance.
-    solved, log_det = solve(S, jnp.concatenate([cross, jnp.eye(len(S))], axis=1))
-    K, inverse = transpose(solved[:, : len(mean)]), solved[:, len(mean) :]
-    cov = sandwich(jnp.eye(len(mean)) - matmul(K, H), cov) + sandwich(K, R)
+    solved, inverse, log_det = solve(S, cross)
+    K = transpose(solved)
+    # (I - K H) P (I - K H)ᵀ + K R Kᵀ, grouped so that no two state-sized matrices multiply.
+    cov -= matmul(K, cross)
+    cov += matmul(matmul(K, R) - matmul(cov, transpose(H)), transpose(K))
     misfit = (innovation * matvec(inverse, innovation)).sum()
     return (
         mean + matvec(K, innovation),

@@ -77,7 +77,7 @@ class ParticleFilter:
         expected = equations.observe(model, equations.for_each_mode(model, x), u)
         innovation = equations.innovations(model, y, expected)[mode]
         # Inverted for every mode, not for this particle's, so that all particles share the work.
-        inverses, log_dets = jax.vmap(
+        _, inverses, log_dets = jax.vmap(
             lambda R: solve(without_missing(R, R, seen)[1], jnp.eye(len(y)))
         )(self.statistics.R)
         misfit = (innovation * matvec(inverses[mode], innovation)).sum()

@@ -59,9 +59,8 @@ def locate(model: Model, start: Start, y: Float[Array, "obs"], u: Inputs) -> Flo
     def move(H: Array, innovation: Array, damping: Array) -> Float[Array, "state"]:
         scaled = H * start.spread[None] / start.noise[:, None]
         scaled, R = without_missing(scaled, damping * jnp.eye(len(y)), seen)
-        weights, _ = solve(
-            matmul(scaled, transpose(scaled)) + R, (innovation / start.noise)[:, None]
-        )
+        S = matmul(scaled, transpose(scaled)) + R
+        weights = solve(S, (innovation / start.noise)[:, None]).x
         return start.spread * matmul(transpose(scaled), weights)[:, 0]
 
     def improve(_: int, search: tuple[Array, Array]) -> tuple[Array, Array]:

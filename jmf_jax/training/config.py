@@ -28,7 +28,7 @@ class Config:
     batch_size: int = _option(32, "segments in a batch", least=1)
     segment: int = _option(50, "rows that a gradient flows through; 0 is whole trajectories")
     learning_rate: float = _option(1e-2, "Adam's step size for networks", least=1e-12)
-    statistics_rate: float = _option(3e-2, "Adam's step size for fitted-imm", least=1e-12)
+    statistics_rate: float = _option(6e-2, "Adam's step size for fitted-imm", least=1e-12)
     decay: str = _option("cosine", "the step size's schedule", choices=("cosine", "constant"))
     clip_norm: float = _option(1.0, "largest gradient norm of the active network", least=1e-12)
     weight_decay: float = _option(0.0, "decoupled weight decay")
@@ -84,7 +84,7 @@ _QUICK: dict[str, dict[str, Any]] = {
     "gru": {"batches": 200, "hidden_size": 64},
     "lstm": {"batches": 200, "hidden_size": 64},
     "transformer": {"batches": 200, "learning_rate": 3e-3},
-    "fitted-imm": {"epochs": 6, "batches": 50, "rehearsal": 0.0},
+    "fitted-imm": {"epochs": 8, "batches": 75, "rehearsal": 0.0},
     "neural-imm": {"batches": 100, "learning_rate": 5e-3},
 }
 
