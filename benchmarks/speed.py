@@ -38,7 +38,12 @@ def compare(ours: Callable[[], Any], peer: Callable[[], Any], share: float = 1.0
     """`share` is the part of our work that the peer is given."""
     (our_time, compiling), (peer_time, _) = race(ours, peer)
     peer_time /= share
-    return {"ours": our_time, "peer": peer_time, "ratio": peer_time / our_time, "compile": compiling}
+    return {
+        "ours": our_time,
+        "peer": peer_time,
+        "ratio": peer_time / our_time,
+        "compile": compiling,
+    }
 
 
 def linear_data(count: int) -> tuple[jmf.systems.System, jmf.Trajectories]:
@@ -66,7 +71,9 @@ def torch_twin(trainer: Trainer) -> tuple[Any, Any, list[Any]]:
     twin = TorchJMFNet(net)
     ys, xs = (tensor(a).transpose(0, 1).contiguous() for a in (data.observations, data.states))
     theirs = twin(ys[:, :8], tensor(data.x0[:8])).detach().cpu().transpose(0, 1)
-    np.testing.assert_allclose(theirs, jmf.run(net, data.observations[:8], data.x0[:8]).mean, atol=2e-3)
+    np.testing.assert_allclose(
+        theirs, jmf.run(net, data.observations[:8], data.x0[:8]).mean, atol=2e-3
+    )
     return net, twin, [ys, xs, tensor(data.x0)]
 
 
@@ -211,7 +218,11 @@ def main() -> None:
     print("Times are in seconds. ratio is the peer's run time over ours.")
     for name in args.only:
         results[name] = CASES[name]()
-        print(f"{name:9}", *(f"{key} {value:.4g} " for key, value in results[name].items()), flush=True)
+        print(
+            f"{name:9}",
+            *(f"{key} {value:.4g} " for key, value in results[name].items()),
+            flush=True,
+        )
     if args.out:
         args.out.write_text(json.dumps(results, indent=1) + "\n")
 

@@ -29,7 +29,9 @@ def compile_times() -> Iterator[list[float]]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def race(*works: Callable[[], Any], rounds: int = 7, least: float = 0.3) -> list[tuple[float, float]]:
+def race(
+    *works: Callable[[], Any], rounds: int = 7, least: float = 0.3
+) -> list[tuple[float, float]]:
     """Each work's median run time and its compile time. They take turns, so drift hits all alike."""
     compiling, times = [], [[] for _ in works]
     for work in works:

@@ -84,7 +84,9 @@ class TorchALS:
             self.net.requires_grad_(False)
             part.requires_grad_(True)
             for batch in torch.randperm(len(x0)).split(batch_size):
-                error = (self.net(ys[:, batch], x0[batch]) - xs[:, batch]) / self.net.scales["error"]
+                error = (self.net(ys[:, batch], x0[batch]) - xs[:, batch]) / self.net.scales[
+                    "error"
+                ]
                 adam.zero_grad()
                 error.square().mean().backward()
                 nn.utils.clip_grad_norm_(part.parameters(), self.clip_norm)

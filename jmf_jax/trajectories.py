@@ -107,28 +107,6 @@ def hold_latest(values: Float[np.ndarray, "*batch time n"]) -> Float[np.ndarray,
     return np.take_along_axis(values, np.maximum.accumulate(rows, axis=-2), axis=-2)
 
 
-def hold_out(data: Trajectories, share: float) -> tuple[Trajectories, Trajectories]:
-    """Split off the last trajectories, or the end of the only one."""
-    if len(data) > 1:
-        kept = len(data) - max(1, round(share * len(data)))
-        return data[:kept], data[kept:]
-    length = int(data.lengths[0])
-    cut = length - round(share * length)
-    if not 2 <= cut < length:
-        raise InputError(f"One trajectory of {length} rows is too little to train on. Give more.")
-
-    def rows(window: slice, x0: Any) -> Trajectories:
-        fields = {
-            name: getattr(data, name) for name in ("observations", "states", "inputs", "modes")
-        }
-        return Trajectories(x0=x0, **jax.tree.map(lambda leaf: leaf[:, window], fields))
-
-    known = data.x0 is not None and data.states is not None
-    restart = data.states[:, cut - 1] if known and data.states is not None else None
-    usable = restart is not None and np.isfinite(restart).all()
-    return rows(slice(cut), data.x0), rows(slice(cut, length), restart if usable else None)
-
-
 def _batch(name: str, value: Any, rank: int) -> tuple[Any, Int[np.ndarray, "trajectory"]]:
     """One padded array, and the lengths that it came with."""
     lengths = None

@@ -27,7 +27,9 @@ def use_all_cores() -> None:
 
     JAX_NUM_CPU_DEVICES overrides it.
     """
-    chosen = jax.config.jax_num_cpu_devices != -1 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    chosen = jax.config.jax_num_cpu_devices != -1 or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if not chosen:
         with contextlib.suppress(RuntimeError):  # Too late in a process that has used JAX.

@@ -24,15 +24,14 @@ from jmf_jax.report.scores import Scores, Subsets, score, score_estimates
 from jmf_jax.systems import traffic
 from jmf_jax.systems.system import NOISES
 from jmf_jax.training.config import sample_sizes
-from jmf_jax.training.fit import VALIDATION_SHARE
 from jmf_jax.training.moments import centre
+from jmf_jax.training.splits import TEST_SHARE, hold_out, hold_out_validation
 from jmf_jax.training.transitions import fit_transition
-from jmf_jax.trajectories import Trajectories, hold_out
+from jmf_jax.trajectories import Trajectories
 
 TOLD_THE_STATISTICS = ("imm", "particle", "known-mode")
 SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
 
-_TEST_SHARE = 0.2
 _TRAFFIC_SIZES = {"quick": (2048, 256, 512), "paper": (8192, 1024, 5000)}
 
 
@@ -103,13 +102,11 @@ def simulated(settings: dict[str, Any], references: Sequence[str], *, training: 
 def recorded(model: Model, data: Path, test: Path | None, validation: Path | None) -> Task:
     table = read_table(data, model)
 
-    def part(
-        rest: Trajectories, path: Path | None, share: float
-    ) -> tuple[Trajectories, Trajectories]:
-        return (rest, read_table(path, model, dt=table.dt).data) if path else hold_out(rest, share)
+    def read(path: Path) -> Trajectories:
+        return read_table(path, model, dt=table.dt).data
 
-    rest, tested = part(table.data, test, _TEST_SHARE)
-    train, validated = part(rest, validation, VALIDATION_SHARE)
+    rest, tested = (table.data, read(test)) if test else hold_out(table.data, TEST_SHARE)
+    train, validated = (rest, read(validation)) if validation else hold_out_validation(rest)
     return Task(model, tested, train, validated, dt=table.dt)
 
 

@@ -63,6 +63,7 @@ class NeuralIMM:
     params: Any
     scales: Scales
     start: Start
+    log_width: Float[Array, "state"]  # Widens the reported covariance to fit validation data.
     sizes: tuple[int, ...] = static()
     sees_current: bool = static()
 
@@ -107,9 +108,10 @@ class NeuralIMM:
 
         correction = belief.means - prediction.means
         memory = remember(state.memory, row, correction, jnp.exp(belief.log_probs))
-        estimate = estimate._replace(cov=estimate.cov * outer(jnp.exp(now.width)))
+        log_width = self.log_width + now.width
+        estimate = estimate._replace(cov=estimate.cov * outer(jnp.exp(log_width)))
         state = NeuralState(belief, hidden, latest, memory, screened.strikes)
-        return state, estimate, Trace(belief, Q, log_transition, now.width)
+        return state, estimate, Trace(belief, Q, log_transition, log_width)
 
     def _features(self, memory: Memory, row: Row, deviation: Array) -> Float[Array, "feature"]:
         shared = relative_features(self.model, self.scales, memory, row)[0]

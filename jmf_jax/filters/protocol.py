@@ -10,6 +10,8 @@ from jmf_jax.errors import InputError
 from jmf_jax.mode import Inputs
 from jmf_jax.model import Model
 
+Z_95 = 1.959964  # A 95% band reaches this many standard deviations.
+
 
 class Estimate(NamedTuple):
     """A field is None where the filter has no such thing."""

@@ -11,11 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jmf_jax.filters.protocol import Estimate
+from jmf_jax.filters.protocol import Z_95, Estimate
 from jmf_jax.io.files import replacing
 from jmf_jax.model import Model
 from jmf_jax.report.plain import measured_states
-from jmf_jax.report.scores import Z_95, Scores
+from jmf_jax.report.scores import Scores
 from jmf_jax.trajectories import Trajectories
 
 # Users' names are text: a $ in one starts no formula.

@@ -10,15 +10,13 @@ from jaxtyping import Bool, Float
 from jmf_jax.equations import is_seen
 from jmf_jax.filters.dataset import run_in_groups
 from jmf_jax.filters.kalman import KnownMode
-from jmf_jax.filters.protocol import Estimate
+from jmf_jax.filters.protocol import Z_95, Estimate
 from jmf_jax.pytree import replace
 from jmf_jax.trajectories import Trajectories
 
 Scores = dict[str, Any]
 # Named groups of state components, each scored apart as "mse_<name>".
 Subsets = Mapping[str, Bool[np.ndarray, "state"]]
-
-Z_95 = 1.959964
 
 
 def score(filter: Any, data: Trajectories, subsets: Subsets | None = None) -> Scores:

@@ -19,7 +19,7 @@ def phases_of(params: Params, schedule: str) -> tuple[Phase, ...]:
     return (tuple(networks),) if schedule == "joint" else tuple((name,) for name in networks)
 
 
-def optimiser(phase: Phase, clip_norm: float, weight_decay: float) -> optax.GradientTransformation:
+def optimiser(phase: Phase, clip_norm: Any, weight_decay: Any) -> optax.GradientTransformation:
     """Each phase has its own Adam moments, and clips by its own networks' norm."""
     learning = optax.chain(
         optax.clip_by_global_norm(clip_norm),

@@ -24,14 +24,14 @@ class Config:
     """The defaults are the `quick` preset of JMFNet."""
 
     epochs: int = _option(10, "epochs; each ends with a validation", least=1)
-    batches: int = _option(100, "updates of each network in an epoch; 0 is a pass over the data")
+    batches: int = _option(150, "updates of each network in an epoch; 0 is a pass over the data")
     batch_size: int = _option(32, "segments in a batch", least=1)
     segment: int = _option(50, "rows that a gradient flows through; 0 is whole trajectories")
     learning_rate: float = _option(1e-2, "Adam's step size for networks", least=1e-12)
     statistics_rate: float = _option(6e-2, "Adam's step size for fitted-imm", least=1e-12)
     decay: str = _option("cosine", "the step size's schedule", choices=("cosine", "constant"))
     clip_norm: float = _option(1.0, "largest gradient norm of the active network", least=1e-12)
-    weight_decay: float = _option(0.0, "decoupled weight decay")
+    weight_decay: float = _option(2.0, "decoupled weight decay, for each pass over the data")
     schedule: str = _option(
         "als", "train the networks in turn, or together", choices=("als", "joint")
     )
@@ -80,12 +80,12 @@ class Config:
 # Filters with one network get as many updates as JMFNet's two have together.
 _QUICK: dict[str, dict[str, Any]] = {
     "jmfnet": {},
-    "kalmannet": {"batches": 200},
-    "gru": {"batches": 200, "hidden_size": 64},
-    "lstm": {"batches": 200, "hidden_size": 64},
-    "transformer": {"batches": 200, "learning_rate": 3e-3},
-    "fitted-imm": {"epochs": 8, "batches": 75, "rehearsal": 0.0},
-    "neural-imm": {"batches": 100, "learning_rate": 5e-3},
+    "kalmannet": {"batches": 300},
+    "gru": {"batches": 300, "hidden_size": 64},
+    "lstm": {"batches": 300, "hidden_size": 64},
+    "transformer": {"batches": 300, "learning_rate": 3e-3},
+    "fitted-imm": {"epochs": 8, "batches": 75, "rehearsal": 0.0, "weight_decay": 0.0},
+    "neural-imm": {"learning_rate": 5e-3, "weight_decay": 5.0},
 }
 
 _TABLE_I: dict[str, Any] = {
@@ -98,6 +98,7 @@ _TABLE_I: dict[str, Any] = {
     "alternate": "epoch",
     "rehearsal": 0.0,
     "tempering": 0.0,
+    "weight_decay": 0.0,
     "features": "paper",
     "gain": "direct",
     "mode_size": 64,

@@ -18,9 +18,9 @@ from jmf_jax.training.calibration import Calibration, as_device_floats, calibrat
 from jmf_jax.training.config import MODEL_FREE, WITH_COVARIANCE, Config, configure
 from jmf_jax.training.loop import Progress, Trainer
 from jmf_jax.training.regression import regression
-from jmf_jax.trajectories import Trajectories, check_data, hold_out, is_labelled
+from jmf_jax.training.splits import hold_out_validation
+from jmf_jax.trajectories import Trajectories, check_data, is_labelled
 
-VALIDATION_SHARE = 0.15
 _BAR = "{desc:<12}{percentage:3.0f}%|{bar:20}| {elapsed} ETA {remaining}{postfix}"
 
 
@@ -81,7 +81,7 @@ class Session:
         self.labelled = is_labelled(data)
         data = jax.tree.map(np.asarray, data)
         if validation is None:
-            data, validation = hold_out(data, VALIDATION_SHARE)
+            data, validation = hold_out_validation(data)
         if data.observations.shape[1] < 2:
             raise InputError("Training needs trajectories of at least two rows.")
         if not self.labelled:
@@ -119,6 +119,8 @@ class Session:
             config = self.config(name)
             with precision_for(self.data.observations, self.data.states):
                 filter, history = self._run(name, self.trainer(name, config))
+                if name == "neural-imm" and self.labelled:
+                    filter = recipes.with_honest_widths(filter, self.validation)
             self.trained[name] = Trained(keep_precision(filter), config, history)
         return self.trained[name]
 

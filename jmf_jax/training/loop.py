@@ -39,16 +39,12 @@ class Trainer:
     ) -> None:
         self.untrained, self.data, self.config, self.seed = untrained, data, config, seed
         phases, self.mesh = als.phases_of(untrained.params, config.schedule), devices.all_devices()
-        settings = (
-            config.segment,
-            config.clip_norm,
-            config.weight_decay,
-            config.tempering,
-            config.nll_weight,
-        )
+        settings = config.segment, config.tempering, config.nll_weight
         # A mode network that sees the innovations is inside the recursion, so freezing it saves
         # little work, and one gradient for both phases halves the compile time.
-        gradients = phases if config.features == "paper" else als.phases_of(untrained.params, "joint")
+        gradients = (
+            phases if config.features == "paper" else als.phases_of(untrained.params, "joint")
+        )
         self.task = Task(untrained.build, phases, gradients, *settings, self.mesh)
         self.width = math.ceil(config.batch_size / self.mesh.size) * self.mesh.size
         self.constants = devices.place((untrained.template, unit), self.mesh)
@@ -59,9 +55,13 @@ class Trainer:
             config.statistics_rate if "statistics" in untrained.params else config.learning_rate
         )
 
+        # Scarce data are seen many times over, and need that much more holding back.
+        share = config.batch_size * config.segment / float(np.sum(data.lengths))
+        self.weight_decay = config.weight_decay * min(share, 0.5)
+
     def first_learner(self) -> Learner:
-        params, phases = self.untrained.params, range(len(self.task.phases))
-        moments = jax.eval_shape(lambda: tuple(self.task.optimiser(n).init(params) for n in phases))
+        params, phases = self.untrained.params, self.task.phases
+        moments = jax.eval_shape(lambda: tuple(als.optimiser(p, 1, 0).init(params) for p in phases))
         return Learner(params, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), moments))
 
     def filter(self, params: Params) -> Any:
@@ -104,7 +104,9 @@ class Trainer:
             for first in range(0, len(index), _UPDATES_PER_CALL):
                 count = min(_UPDATES_PER_CALL, len(index) - first)
                 chunk = (np.resize(column[first:][:count], _UPDATES_PER_CALL) for column in columns)
-                schedule = devices.place(Schedule(count, *chunk), self.mesh)  # type: ignore[arg-type]
+                schedule = devices.place(
+                    Schedule(count, config.clip_norm, self.weight_decay, *chunk), self.mesh
+                )  # type: ignore[arg-type]
                 data, lanes = self._feed(plan, first)
                 learner, values, carried = train_updates(
                     self.task, *self.constants, data, schedule, learner, lanes, carried

@@ -145,15 +145,20 @@ def _random_windows(visits: Visits, rng: np.random.Generator, segment: int, part
 def _rehearsals(
     data: Trajectories, chosen: np.ndarray, start: Start, rng: np.random.Generator, segment: int
 ) -> Visits:
-    """Short visits from anywhere, most of them with the kind of start that the data lack."""
+    """Short visits from anywhere, with the starts that the data lack: cold, exact or wrong.
+
+    A network that has never been wrong does not know how to find its track again.
+    """
     visits = _ordinary_visits(data, chosen, start)
     first = rng.integers(0, np.maximum(visits.end - segment // 2, 1))
     cold, x0 = np.ones(len(chosen), bool), np.tile(np.asarray(start.mean), (len(chosen), 1))
     if data.states is not None:
         truth = np.asarray(data.states)[chosen, first - 1]
-        wanted = rng.random(len(chosen)) < (0.75 if data.x0 is None else 0.25)
+        wanted = rng.random(len(chosen)) < (0.9 if data.x0 is None else 0.5)
         cold = ~(wanted & (first > 0) & np.isfinite(truth).all(-1))
-        x0 = np.where(cold[:, None], x0, truth)
+        size = 10 ** rng.uniform(-1.5, 0, (len(chosen), 1)) * (rng.random((len(chosen), 1)) < 0.7)
+        wrong = truth + size * np.asarray(start.spread) * rng.normal(size=truth.shape)
+        x0 = np.where(cold[:, None], x0, wrong)
     end = np.minimum(visits.end, first + segment)
     return Visits(chosen, first, end, x0.astype(float), cold, ~visits.rehearsal)
 

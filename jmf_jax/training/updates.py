@@ -29,14 +29,9 @@ class Task(NamedTuple):
     phases: tuple[Phase, ...]
     gradients: tuple[Phase, ...]  # One for each phase, or one that serves them all.
     segment: int
-    clip_norm: float
-    weight_decay: float
     tempering: float
     nll_weight: float
     mesh: Mesh
-
-    def optimiser(self, phase: int) -> optax.GradientTransformation:
-        return als.optimiser(self.phases[phase], self.clip_norm, self.weight_decay)
 
 
 class Learner(NamedTuple):
@@ -53,6 +48,8 @@ class Carried(NamedTuple):
 
 class Schedule(NamedTuple):
     count: Int[Array, ""]
+    clip_norm: Float[Array, ""]
+    weight_decay: Float[Array, ""]
     phase: Int[Array, "update"]
     rate: Float[Array, "update"]
     seed: Int[Array, "update"]
@@ -79,7 +76,7 @@ def _train_updates(
             learner, losses, carried = loop
             batch = jax.tree.map(lambda column: column[i], lanes)
             loss = _batch_loss(task, template, unit, data, batch, carried, schedule.seed[i])
-            learner, value, carried = _update(task, loss, learner, schedule.phase[i], schedule.rate[i])
+            learner, value, carried = _update(task, loss, learner, schedule, i)
             return learner, losses.at[i].set(value), carried
 
         start = learner, jnp.zeros_like(schedule.rate), carried
@@ -99,8 +96,9 @@ train_updates = tuned_jit(_train_updates, static_argnums=0)
 
 
 def _update(
-    task: Task, loss: Callable[..., Any], learner: Learner, phase: Array, rate: Array
+    task: Task, loss: Callable[..., Any], learner: Learner, schedule: Schedule, i: Array
 ) -> tuple[Learner, Array, Carried]:
+    phase, rate = schedule.phase[i], schedule.rate[i]
     gradients = [functools.partial(als.phase_gradient, loss, phase=each) for each in task.gradients]
     (total, (count, carried)), grads = jax.lax.switch(phase, gradients, learner.params)
     total, count, grads = jax.lax.psum((total, count, grads), AXIS)
@@ -108,8 +106,9 @@ def _update(
     grads = optax.tree.scale(1 / count, grads)
 
     def apply(n: int) -> tuple[Learner, Array]:
+        transform = als.optimiser(task.phases[n], schedule.clip_norm, schedule.weight_decay)
         params, moments, taken = als.apply_gradient(
-            task.optimiser(n), learner.params, learner.moments[n], grads, rate
+            transform, learner.params, learner.moments[n], grads, rate
         )
         return Learner(params, (*learner.moments[:n], moments, *learner.moments[n + 1 :])), taken
 

@@ -1,0 +1,107 @@
+"""Track a robot from four raw UWB ranges: a nonlinear model of one's own, by the public API.
+
+    python benchmarks/uwb.py PATH/TO/UWB-dataset
+
+Every drive is scored by filters that never saw it. Finished folds are kept, so it resumes.
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import jmf_jax as jmf
+from benchmarks.uwb_data import ANCHORS, DT, Drive, read_drives
+
+FILTERS = ("fitted-imm", "kalmannet", "jmfnet", "neural-imm")
+RESULTS = Path(__file__).parent / "results" / "uwb"
+
+STATES = ("x", "vx", "y", "vy")
+TAG_HEIGHT = 1.0  # Metres.
+LAG = 0.17  # Seconds by which the ranges trail the truth.
+TURN_RATE = 0.8
+
+
+def ranges(x: Float[Array, "4"], u: Float[Array, "12"]) -> Float[Array, "4"]:
+    """The inputs are the anchors' positions, which differ from drive to drive."""
+    tag = jnp.append(x[::2] - LAG * x[1::2], TAG_HEIGHT)
+    return jnp.linalg.norm(u.reshape(-1, 3) - tag[None], axis=1)
+
+
+MODEL = jmf.Model(
+    [
+        jmf.Mode(jmf.motion.constant_velocity(STATES, DT), ranges, name="straight"),
+        jmf.Mode(jmf.motion.constant_turn(STATES, TURN_RATE, DT), ranges, name="left"),
+        jmf.Mode(jmf.motion.constant_turn(STATES, -TURN_RATE, DT), ranges, name="right"),
+    ],
+    states=STATES,
+    observations=ANCHORS,
+    inputs=[f"{anchor}_{axis}" for anchor in ANCHORS for axis in "xyz"],
+)
+
+
+def inputs(drive: Drive) -> Float[np.ndarray, "row 12"]:
+    return np.tile(drive.anchors.ravel(), (len(drive.times), 1))
+
+
+def trajectories(drives: list[Drive]) -> jmf.Trajectories:
+    return jmf.Trajectories(
+        observations=[drive.ranges for drive in drives],
+        states=[drive.states() for drive in drives],
+        inputs=[inputs(drive) for drive in drives],
+    )
+
+
+def folds(drives: list[Drive]) -> dict[str, list[Drive]]:
+    """The drives that each fold holds out: one of each route, or a whole route."""
+    routes = {route: [drive for drive in drives if drive.route == route] for route in "AB"}
+    by_drive = {f"drives{i}": list(pair) for i, pair in enumerate(zip(*routes.values()))}
+    return by_drive | {f"route{route}": held for route, held in routes.items()}
+
+
+def held_out_rmse(name: str, drives: list[Drive], held: list[Drive]) -> dict[str, float]:
+    held_names = {drive.name for drive in held}
+    filter = jmf.fit(name, MODEL, trajectories([d for d in drives if d.name not in held_names]))
+    means = [jmf.run(filter, drive.ranges, inputs=inputs(drive)).mean for drive in held]
+    return {d.name: d.rmse(d.times, np.asarray(mean)[:, ::2]) for d, mean in zip(held, means)}
+
+
+def authors_rmse(drives: list[Drive]) -> dict[str, dict[str, float]]:
+    """Their sixteen figures, from their own estimates. They must match what they published."""
+    found = {name: {d.name: d.rmse(d.authors[name][:, 0], d.authors[name][:, 1:]) for d in drives} for name in ("LS", "ESKF")}
+    for name, figures in found.items():
+        np.testing.assert_allclose(list(figures.values()), [d.published[name] for d in drives], atol=1e-3)
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("upstream", type=Path, help="the folder that holds Dynamic_measurements")
+    parser.add_argument("--filter", nargs="+", choices=FILTERS, default=FILTERS)
+    parser.add_argument("--out", type=Path, default=RESULTS)
+    args = parser.parse_args()
+    drives = read_drives(args.upstream)
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    def keep(path: Path, figures: dict[str, float]) -> None:
+        path.with_suffix(".partial").write_text(json.dumps(figures) + "\n")
+        path.with_suffix(".partial").replace(path)
+
+    for name, figures in authors_rmse(drives).items():
+        keep(args.out / f"authors_{name}.json", figures)
+        print(f"{name}: {np.mean(list(figures.values())):.3f} m, as published")
+    for name in args.filter:
+        for fold, held in folds(drives).items():
+            if not (path := args.out / f"{fold}_{name}.json").exists():
+                keep(path, held_out_rmse(name, drives, held))
+            print(name, fold, path.read_text(), end="", flush=True)
+
+
+if __name__ == "__main__":
+    main()

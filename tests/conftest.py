@@ -1,0 +1,42 @@
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+from helpers import RUN
+
+import jmf_jax as jmf
+
+# Most of a test's time is compilation, so all tests and the processes they start share a cache.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir(), "jmf-test-cache"))
+)
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_num_cpu_devices", 1)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if "JMF_DATA_DIR" not in os.environ:
+        pytest.skip("set JMF_DATA_DIR to the folder that holds uwb/ and metr-la/")
+    return Path(os.environ["JMF_DATA_DIR"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def linear():
+    return jmf.systems.linear()
+
+
+@pytest.fixture(scope="session")
+def tracks(linear):
+    return linear.sample(jax.random.key(7), 64)
+
+
+@pytest.fixture(scope="session")
+def stored():
+    """Loads a trained filter from the format-1 run, which was trained on `linear`."""
+    return lambda name: jmf.load(RUN, name=name)
