@@ -68,7 +68,13 @@ def _read_drive(folder: Path) -> Drive:
 
     logs = [pd.read_csv(folder / f"{anchor}.csv") for anchor in ANCHORS]
     readings = pd.concat(
-        pd.DataFrame({"time": (log["%time"] - origin) / 1e9, "anchor": i, "range": log["field.distanceFromTag"]})
+        pd.DataFrame(
+            {
+                "time": (log["%time"] - origin) / 1e9,
+                "anchor": i,
+                "range": log["field.distanceFromTag"],
+            }
+        )
         for i, log in enumerate(logs)
     ).sort_values("time")
     # A round's readings arrive within milliseconds. Its time is that of the last, to stay causal.

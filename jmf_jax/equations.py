@@ -13,7 +13,7 @@ from jmf_jax.mode import Equation, Inputs, evaluate, is_linear
 from jmf_jax.model import Model
 
 # Squares of larger values overflow float32, so they count as missing, like NaN and inf.
-LARGEST_OBSERVATION = 1e15
+LARGEST_OBSERVATION = 1e13
 _LARGEST_STACKED_LEAF = 4096
 
 

@@ -89,11 +89,13 @@ def solve(s: Float[Array, "n n"], b: Float[Array, "n k"]) -> Solution:
     # elementwise stage in every operation that reads it.
     rest, inverse, log_det = s, jnp.asarray(eye), jnp.zeros((), s.dtype)
     for k in range(n):
-        pivot = jnp.maximum(rest[k, k], limits.eps * jnp.abs(s[k, k]) + limits.tiny)
+        # Rounding can leave a covariance indefinite. Solved as it is, the next updates mend it.
+        least = limits.eps * jnp.abs(s[k, k]) + limits.tiny
+        pivot = jnp.where(jnp.abs(rest[k, k]) > least, rest[k, k], least)
         column = jnp.where(eye[:, k : k + 1] > 0, 1, -rest[:, k : k + 1]) / pivot
         stage = jnp.where(eye[k : k + 1] > 0, column, eye)
         rest, b, inverse = (matmul(stage, side) for side in (rest, b, inverse))
-        log_det += jnp.log(pivot)
+        log_det += jnp.log(jnp.abs(pivot))
     return Solution(b, inverse, log_det)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jmf_jax.equations import innovations, step_ratio
-from jmf_jax.filters.gate import JUMP_WIDTH, Screened, screen
+from jmf_jax.filters.gate import JUMP_WIDTH, Gate, Screened
 from jmf_jax.filters.gaussian import (
     Belief,
     Prediction,
@@ -40,6 +40,7 @@ class FittedIMM:
     model: Model
     statistics: Statistics
     start: Start
+    gate: Gate
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> FittedState:
         belief = initial_belief(self.model, *checked_start(self.model, x0, P0))
@@ -57,7 +58,7 @@ class FittedIMM:
         prediction = predict(self.model, state.belief, log_transition, u)
         deviation = innovation_deviation(prediction, Q, R)
         sigmas = innovations(self.model, y, prediction.expected) / deviation
-        screened = screen(state.strikes, y, sigmas)
+        screened = self.gate.screen(state.strikes, y, sigmas)
         belief, estimate, Q = gated_correct(self.model, self.start, prediction, Q, R, screened)
         return FittedState(belief, screened.strikes), estimate, Trace(belief, Q, log_transition)
 

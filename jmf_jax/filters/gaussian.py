@@ -74,7 +74,7 @@ def without_missing(
 
 
 def log_density(misfit: Array, log_det: Array, seen: Bool[Array, "obs"]) -> Array:
-    bounded = jnp.where(misfit < _LARGEST_MISFIT, misfit, _LARGEST_MISFIT)
+    bounded = jnp.where(abs(misfit) < _LARGEST_MISFIT, abs(misfit), _LARGEST_MISFIT)
     return -0.5 * (bounded + log_det + seen.sum() * float(np.log(2 * np.pi)))
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jmf_jax.equations import for_each_mode, innovations, linearise_h, move
 from jmf_jax.filters.features import FEATURES, Memory, Row, Scales, initial_memory, misfit, remember
 from jmf_jax.filters.gains import Gain
-from jmf_jax.filters.gate import screen
+from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
 from jmf_jax.model import Model, first_mode_only
@@ -37,6 +37,7 @@ class JMFNet:
     gain: Gain
     scales: Scales
     start: Start
+    gate: Gate
     features: str = static()
     mode_sizes: tuple[int, ...] = static()
     gain_sizes: tuple[int, ...] = static()
@@ -61,7 +62,9 @@ class JMFNet:
         priors = move(model, for_each_mode(model, state.x), u)
         expected, H = linearise_h(model, priors, u)
         usual = self.scales.innovation * ((1 + memory.age) * jnp.exp(memory.doubt / 2))[None]
-        y, strikes, lost, jump = screen(state.strikes, y, innovations(model, y, expected) / usual)
+        y, strikes, lost, jump = self.gate.screen(
+            state.strikes, y, innovations(model, y, expected) / usual
+        )
         row = Row(y, u, priors, innovations(model, y, expected), H)
 
         # 4) The networks' inputs, then 2) the mode probabilities and 5) the gains.

@@ -19,7 +19,7 @@ from jmf_jax.filters.features import (
 )
 from jmf_jax.filters.fitted_imm import gated_correct, innovation_deviation
 from jmf_jax.filters.gains import bounded
-from jmf_jax.filters.gate import screen
+from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.gaussian import Belief, Trace, initial_belief, normalise, predict, safe_log
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
@@ -63,6 +63,7 @@ class NeuralIMM:
     params: Any
     scales: Scales
     start: Start
+    gate: Gate
     log_width: Float[Array, "state"]  # Widens the reported covariance to fit validation data.
     sizes: tuple[int, ...] = static()
     sees_current: bool = static()
@@ -91,7 +92,9 @@ class NeuralIMM:
         prediction = predict(model, state.belief, log_transition, u)
 
         deviation = innovation_deviation(prediction, Q, R)
-        screened = screen(state.strikes, y, innovations(model, y, prediction.expected) / deviation)
+        screened = self.gate.screen(
+            state.strikes, y, innovations(model, y, prediction.expected) / deviation
+        )
         innovation = innovations(model, screened.y, prediction.expected)
         row = Row(screened.y, u, prediction.means, innovation, prediction.H)
         hidden, latest = self._adapt(state, row, deviation, screened.lost)

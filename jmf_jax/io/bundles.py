@@ -33,6 +33,8 @@ def write_bundle(directory: Path, content: dict[str, Any], arrays: list[np.ndarr
             shutil.rmtree(leftover, ignore_errors=True)
         reason = "No space left on device" if "space" in str(error) else str(error)[:200]
         raise OSError(f"Cannot write a checkpoint to {directory}: {reason}") from error
+    for marker in folder.glob("commit_success.txt"):  # It names the absolute path, which may move.
+        marker.write_text("")
     for path in (*folder.rglob("*"), folder):
         sync(path)
     manifest = {"arrays": folder.name, "count": len(arrays), "sha256": digest(content, arrays)}

@@ -16,7 +16,7 @@ from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.files import damaged, read_json
 from jmf_jax.model import Model
 from jmf_jax.precision import keep_precision
-from jmf_jax.pytree import REGISTRY, assemble
+from jmf_jax.pytree import REGISTRY, assemble, replace
 from jmf_jax.training.moments import over_rows
 
 RUN_FILE = "run.json"
@@ -63,7 +63,7 @@ def load(path: str | PathLike[str], model: Model | None = None, *, name: str | N
     try:
         stored, probes = _decode(content["model"], arrays), _decode(content["probes"], arrays)
         fields = {key: _decode(part, arrays) for key, part in content["fields"].items()}
-        filter = _instance(content["filter"], {**keep_precision(fields), "model": stored})
+        filter = _instance(content["filter"], {**fields, "model": stored})
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise damaged(directory) from error
     if model is not None:
@@ -73,8 +73,8 @@ def load(path: str | PathLike[str], model: Model | None = None, *, name: str | N
             f"{path} was made with a Python model, which is not stored. Pass it again: "
             "--model FILE.py:NAME on the command line, or model= to load."
         )
-    vars(filter)["model"] = model if stored is None else keep_precision(stored)
-    return filter
+    filter = keep_precision(filter)
+    return replace(filter, model=model) if stored is None else filter
 
 
 def outline(model: Model) -> dict[str, Any]:

@@ -71,13 +71,13 @@ def _from_toml(content: dict[str, Any]) -> Model:
     limits.check("the number of modes", len(entries), limits.MODES, "Merge similar modes.")
     entries = [_known_keys(entry, _MODE_KEYS) for entry in entries]
     named, inputs = _names(content, "states"), _names(content, "inputs")
+    observations, H = _observations(content, named)
     motions = [
         _spelled("motion", e["motion"], _MOTIONS) if "motion" in e else None for e in entries
     ]
     if any(motions) or dt is not None:
         dt = _number("dt, the seconds between rows,", dt)
     states = motion.with_accelerations(named) if _MOTIONS[2] in motions else named
-    observations, H = _observations(content, named)
     timed = all(motions)  # An explicit F is for one step, so it ties the whole model to that step.
     modes = []
     for number, (entry, kind) in enumerate(zip(entries, motions), 1):

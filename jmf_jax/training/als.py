@@ -24,7 +24,7 @@ def optimiser(phase: Phase, clip_norm: Any, weight_decay: Any) -> optax.Gradient
     learning = optax.chain(
         optax.clip_by_global_norm(clip_norm),
         optax.scale_by_adam(),
-        optax.add_decayed_weights(weight_decay),
+        optax.add_decayed_weights(weight_decay, lambda p: jax.tree.map(lambda w: w.ndim > 1, p)),
     )
     return optax.multi_transform(
         {"learning": learning, "frozen": optax.set_to_zero()},

@@ -11,6 +11,7 @@ from jmf_jax.errors import DivergenceError, InputError
 from jmf_jax.filters.dataset import group_size, resized
 from jmf_jax.filters.features import Scales
 from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.run import run
 from jmf_jax.filters.start import Start
 from jmf_jax.linalg import matmul, sandwich, transpose
@@ -21,7 +22,6 @@ from jmf_jax.training import guesses
 from jmf_jax.training.moments import (
     best_mode,
     centre,
-    diagonal_statistics,
     over_rows,
     positive,
     typical,
@@ -31,6 +31,9 @@ from jmf_jax.trajectories import Trajectories
 
 _LONGEST_SAMPLE = 4000
 _Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
+# Standard deviations and rows. A tighter gate than the first must earn its place.
+_GATES = [Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))]
+_GATE_MARGIN = 0.02
 
 
 class Calibration(NamedTuple):
@@ -38,6 +41,7 @@ class Calibration(NamedTuple):
 
     scales: Scales
     start: Start
+    gate: Gate
     steady_gain: Float[np.ndarray, "mode state obs"]
     statistics: Statistics | None
     prior_cov: Float[np.ndarray, "mode state state"] | None
@@ -71,39 +75,51 @@ def sample_of(model: Model, data: Trajectories) -> Trajectories:
     return replace(sample, observations=ys, states=xs, inputs=us)
 
 
-def _by_filtering(
-    model: Model, sample: Trajectories, candidates: list[guesses.Guess], start: Start
-) -> Calibration:
-    """Try each guess, at several levels of process noise, and measure the best one's filter."""
-    truth = np.asarray(sample.states)
-    labelled = np.isfinite(truth)
-    unit = positive(np.asarray(start.spread), 1.0)
+class _Attempt(NamedTuple):
+    cost: float
+    filter: FittedIMM
+    estimate: Any
 
-    def attempt(statistics: Statistics) -> tuple[float, Any]:
-        filter = as_device_floats(FittedIMM(model, statistics, start))
+
+def _best_imm(
+    model: Model, sample: Trajectories, candidates: list[guesses.Guess], start: Start
+) -> _Attempt:
+    """Try each guess at several levels of process noise, then with tighter outlier gates."""
+    truth = np.asarray(sample.states)
+    labelled = np.isfinite(truth).any((0, 1))
+
+    def attempt(guess: guesses.Guess, factor: float, gate: Gate) -> _Attempt:
+        filter = as_device_floats(FittedIMM(model, guess.statistics(factor), start, gate))
         estimate = run(filter, sample.observations, sample.x0, None, sample.inputs)
         estimate = jax.tree.map(np.asarray, estimate)
         if labelled.any():
-            errors = positive(typical((estimate.mean - truth) / unit), np.nan)
-            cost = np.log(errors[labelled.any((0, 1))]).sum()
+            cost = np.log(typical(estimate.mean - truth)[labelled] + 1e-30).mean()
         else:
             cost = -estimate.log_likelihood.mean()
-        return (cost if np.isfinite(estimate.mean).all() else np.inf), estimate
+        finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
+        return _Attempt(cost if finite else np.inf, filter, estimate)
 
-    best: tuple[float, Any, Any] = np.inf, None, None
-    for guess in candidates:
-        for factor in _Q_FACTORS:
-            statistics = diagonal_statistics(factor * guess.q, guess.r, guess.transition)
-            cost, estimate = attempt(statistics)
-            if best[1] is None and np.isfinite(estimate.mean).all() or cost < best[0]:
-                best = cost, statistics, estimate
-    _, statistics, estimate = best
-    if statistics is None:
+    def search(gate: Gate) -> tuple[_Attempt, guesses.Guess, float]:
+        tried = ((attempt(g, f, gate), g, f) for g in candidates for f in _Q_FACTORS)
+        return min(tried, key=lambda result: result[0].cost)
+
+    best, guess, factor = search(_GATES[0])
+    if not np.isfinite(best.cost):
         raise DivergenceError(
             "No level of noise keeps a filter finite on the training data. Check that the model's "
             "f and h are finite on these states, and that its units are those of the data."
         )
+    gated = min((attempt(guess, factor, gate) for gate in _GATES[1:]), key=lambda a: a.cost)
+    return search(gated.filter.gate)[0] if gated.cost < best.cost - _GATE_MARGIN else best
 
+
+def _by_filtering(
+    model: Model, sample: Trajectories, candidates: list[guesses.Guess], start: Start
+) -> Calibration:
+    """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
+    _, filter, estimate = _best_imm(model, sample, candidates, start)
+    statistics, truth = filter.statistics, np.asarray(sample.states)
+    labelled = np.isfinite(truth)
     real = np.arange(truth.shape[1]) < np.asarray(sample.lengths)[:, None]
     means = np.where(real[..., None], estimate.mean, np.nan)
     believed = typical(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
@@ -125,7 +141,9 @@ def _by_filtering(
     cov, cross, S = (np.einsum("btm,btmij->mij", weights, np.nan_to_num(a)) for a in rows[:3])
     innovation = np.where(np.isfinite(sample.observations), best_mode(rows[3]), np.nan)
     scales = _scales(sample, error, np.sqrt(np.einsum("mii->mi", S)), innovation)
-    return Calibration(scales, start, np.linalg.solve(S, cross).swapaxes(1, 2), statistics, cov)
+    return Calibration(
+        scales, start, filter.gate, np.linalg.solve(S, cross).swapaxes(1, 2), statistics, cov
+    )
 
 
 @over_rows
@@ -152,7 +170,7 @@ def _by_regression(
     gain = ridge((innovation / size, change), (check_innovation / size, check_change)).T / size
     modes = len(model.modes)
     scales = _scales(sample, guess.q, np.tile(size, (modes, 1)), innovation)
-    return Calibration(scales, start, np.tile(gain, (modes, 1, 1)), None, None)
+    return Calibration(scales, start, _GATES[0], np.tile(gain, (modes, 1, 1)), None, None)
 
 
 def _scales(

@@ -9,6 +9,7 @@ from jmf_jax import equations
 from jmf_jax.filters.start import Start, locate
 from jmf_jax.limits import COVARIANCE_DIMENSION
 from jmf_jax.model import Model, observes_linearly
+from jmf_jax.statistics import Statistics
 from jmf_jax.training import moments
 from jmf_jax.training.moments import centre, over_rows, positive, typical
 from jmf_jax.trajectories import Trajectories, hold_latest
@@ -24,6 +25,15 @@ class Guess(NamedTuple):
     q: Float[np.ndarray, "*mode state"]
     r: Float[np.ndarray, "*mode obs"]
     transition: Float[np.ndarray, "mode mode"]
+    r_correlation: Float[np.ndarray, "obs obs"]
+
+    def statistics(self, q_factor: float) -> Statistics:
+        def covariances(deviations: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+            each = np.broadcast_to(deviations, (len(self.transition), len(correlation)))
+            return each[:, :, None] * correlation * each[:, None]
+
+        Q = covariances(q_factor * self.q, np.eye(self.q.shape[-1]))
+        return Statistics(Q, covariances(self.r, self.r_correlation), self.transition)
 
 
 def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Start]:
@@ -38,17 +48,19 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     q = _visible_change(F, H, r)
     mean, spread = centre(points), positive(typical(xs - centre(xs)), 3 * q * np.max(change / r))
     mean = np.where(np.isfinite(xs).any((0, 1)), centre(xs), mean)
-    guesses = [Guess(q, r, moments.sticky_transition(modes))]
+    guesses = [Guess(q, r, moments.sticky_transition(modes), np.eye(len(r)))]
 
     if _labelled_pairs(xs).sum() >= _FEWEST_PAIRS:
         noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
         heuristic = np.concatenate([q, r])
-        pooled = np.maximum(positive(typical(moments.best_mode(noise)), 0.0), 1e-3 * heuristic)
+        likeliest = moments.best_mode(noise)
+        pooled = np.maximum(positive(typical(likeliest), 0.0), 1e-3 * heuristic)
         q, r = np.split(pooled, [states])
-        guesses = [Guess(q, r, moments.sticky_transition(modes))]
+        correlation = moments.correlation(likeliest[..., states:] / r)
+        guesses = [Guess(q, r, moments.sticky_transition(modes), correlation)]
         if modes > 1 and states <= COVARIANCE_DIMENSION:
             levels, transition = moments.baum_welch(noise, pooled)
-            guesses.append(Guess(levels[:, :states], levels[:, states:], transition))
+            guesses.append(Guess(levels[:, :states], levels[:, states:], transition, correlation))
 
     reveals = (H != 0).any((0, 1)) & np.isfinite(ys).any((0, 1))[:, None]
     weighed = H * reveals * q / r[:, None]

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from jmf_jax import equations
 from jmf_jax.compiling import tuned_jit
 from jmf_jax.model import Model
-from jmf_jax.statistics import Statistics
 
 _EM_ITERATIONS = 30
 _EM_WINDOW = 50
@@ -73,12 +72,13 @@ def best_mode(noise: Float[np.ndarray, "*rows mode n"]) -> Float[np.ndarray, "*r
     return np.take_along_axis(noise, best[..., None, None], -2)[..., 0, :]
 
 
-def diagonal_statistics(q: np.ndarray, r: np.ndarray, transition: np.ndarray) -> Statistics:
-    """From standard deviations, for each mode or for all."""
-    Q, R = (np.broadcast_to(d**2, (len(transition), d.shape[-1])) for d in (q, r))
-    return Statistics(
-        Q[..., None] * np.eye(Q.shape[1]), R[..., None] * np.eye(R.shape[1]), transition
-    )
+def correlation(noise: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n n"]:
+    """Of noise in units of its typical size, without outliers, and kept clear of singular."""
+    rows = noise.reshape(-1, noise.shape[-1])
+    rows = np.where(np.abs(rows) < 4, rows, 0)
+    moment = rows.T @ rows + np.eye(rows.shape[1])
+    size = np.sqrt(np.diag(moment))
+    return 0.98 * moment / np.outer(size, size) + 0.02 * np.eye(len(size))
 
 
 def sticky_transition(modes: int) -> Float[np.ndarray, "mode mode"]:

@@ -52,6 +52,7 @@ def jmfnet(
         _gain(model, calibration, config),
         calibration.scales,
         calibration.start,
+        calibration.gate,
         config.features,
         (config.mode_size,) * (1 + config.mode_layers) if switching else (),
         (config.hidden_size,) * 2 if config.hidden_size else paper_sizes,
@@ -92,7 +93,7 @@ def _gain(model: Model, calibration: Calibration, config: Config) -> Gain:
 
 def fitted_imm(model: Model, calibration: Calibration, seed: int) -> Untrained:
     statistics: Any = calibration.statistics
-    template = FittedIMM(model, statistics, calibration.start)
+    template = FittedIMM(model, statistics, calibration.start, calibration.gate)
     # A little noise lets modes that start alike part ways.
     draw = np.random.default_rng(seed).normal
     changes = {name: draw(0, 0.01, np.shape(leaf)) for name, leaf in vars(statistics).items()}
@@ -127,6 +128,7 @@ def neural_imm(
         None,
         calibration.scales,
         fitted.start,
+        fitted.gate,
         unwidened,
         sizes,
         labelled,
