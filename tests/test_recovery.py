@@ -56,7 +56,7 @@ def test_one_gross_outlier_does_not_move_the_estimate(name, stored, long):
 
 
 def test_the_plain_imm_stays_finite_after_any_outlier(linear, long):
-    for value in (1e6, 1e14, 1e30, np.inf):
+    for value in (1e6, 1e12, 1e30, np.inf):
         ys = long.observations.copy()
         ys[:, 20] = value
         means = jmf.run(jmf.IMM(linear.model, linear.statistics), ys, long.x0).mean

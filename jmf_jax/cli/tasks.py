@@ -35,7 +35,7 @@ SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
 _TRAFFIC_SIZES = {"quick": (2048, 256, 512), "paper": (8192, 1024, 5000)}
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Task:
     """`references` are filters that need no training, and `plain` baselines that are no filters."""
 

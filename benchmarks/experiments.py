@@ -1,0 +1,108 @@
+"""The paper's experiments, and ours, as lists of runs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jmf_jax.training.config import MODEL_FREE, Config
+
+SEEDED = ("jmfnet", "kalmannet", "neural-imm")
+MODEL_BASED = ("fitted-imm", *SEEDED)
+EVERY = (*MODEL_BASED, *MODEL_FREE)
+REFERENCES = "references"  # The filters and baselines that need no training, scored together.
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    system: str
+    options: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def name(self) -> str:
+        return "_".join([self.system, *(f"{key}={value}" for key, value in self.options)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    setting: Setting
+    filter: str
+    seed: int = 0
+    tuning: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def name(self) -> str:
+        tuning = (f"{key}={value}" for key, value in self.tuning)
+        return "_".join([self.filter, *tuning, f"seed={self.seed}"])
+
+
+def setting(system: str, **options: Any) -> Setting:
+    return Setting(system, tuple(options.items()))
+
+
+def sweep(system: str, option: str, default: Any, values: list[Any]) -> dict[Any, Setting]:
+    """The default value is the system's default setting, so the two share their runs."""
+    return {v: setting(system) if v == default else setting(system, **{option: v}) for v in values}
+
+
+# Each is a table with one column for each setting.
+SWEEPS: dict[str, dict[Any, Setting]] = {
+    "linear": sweep("linear", "noise", "gaussian", ["gaussian", "gmm"]),
+    "noise": sweep("linear", "noise_db", 7, [7, 10, 13, 16]),
+    "linear4": sweep("linear4", "noise", "gaussian", ["gaussian", "laplace", "gmm"]),
+    "quadratic": sweep("quadratic", "mismatch", 0, [0, 0.25, 0.5, 1.0]),
+    "pendulum": sweep("pendulum", "sigma", 0.1, [0.01, 0.05, 0.1, 0.2]),
+    "lorenz": sweep("lorenz", "noise_db", -20, [-30, -20, -10, 0, 10]),
+    "patrol": {"patrol": setting("patrol")},
+    "traffic": {"traffic": setting("traffic")},
+}
+
+ABLATED = ("linear", "lorenz", "patrol")
+ABLATIONS = {
+    "joint training": (("schedule", "joint"),),
+    "the paper's inputs": (("features", "paper"),),
+}
+
+
+def ablations(preset: str) -> dict[str, tuple[tuple[str, Any], ...]]:
+    if preset == "quick":
+        return ABLATIONS
+    return {"joint training": ABLATIONS["joint training"], "our inputs": (("features", "relative"),)}
+
+
+def sensitivity(preset: str) -> dict[str, list[Run]]:
+    """Like the paper's, the learning rates span a decade, from a fifth to twice the preset's."""
+    quick, base = preset == "quick", Run(setting("quadratic"), "jmfnet")
+    rate = Config.learning_rate
+    values = {
+        "learning_rate": [rate / 5, rate / 2, rate, 2 * rate] if quick else np.linspace(1e-4, 1e-3, 10).round(5).tolist(),
+        "batch_size": [8, 16, 32, 64],
+        "clip_norm": [1.0, 2.0, 3.5, 5.0] if quick else np.linspace(1, 5, 10).round(2).tolist(),
+    }
+    studies = {"seed": [dataclasses.replace(base, seed=seed) for seed in range(4 if quick else 25)]}
+    for name, tried in values.items():
+        usual = getattr(Config, name) if quick else None
+        studies[name] = [
+            base if value == usual else dataclasses.replace(base, tuning=((name, value),)) for value in tried
+        ]
+    return studies
+
+
+def runs_of(experiment: str, preset: str) -> list[Run]:
+    if experiment == "sensitivity":
+        return [run for study in sensitivity(preset).values() for run in study]
+    if experiment == "ablations":
+        tunings = ((), *ablations(preset).values())
+        return [Run(setting(system), "jmfnet", 0, tuning) for system in ABLATED for tuning in tunings]
+    runs = []
+    for each in SWEEPS.get(experiment, {}).values():
+        # The model-free networks never see a mismatch, and the paper's noise sweep leaves them out.
+        filters = MODEL_BASED if each.options and each.system in ("linear", "quadratic") else EVERY
+        filters = [f for f in filters if each.system != "traffic" or "imm" not in f]
+        seeds = 10 if preset == "paper" else 1 if each.options else 3
+        runs.append(Run(each, REFERENCES))
+        runs += [Run(each, f, seed) for seed in range(seeds) for f in filters if not seed or f in SEEDED]
+    return runs
+
+
+EXPERIMENTS = (*SWEEPS, "sensitivity", "ablations", "examples")

@@ -1,0 +1,128 @@
+"""Run any or all of the paper's experiments, then rebuild the tables and figures.
+
+    python benchmarks/paper.py [lorenz traffic ...] [--metr-la PATH] [--preset paper]
+
+Each finished run is a file, and is not run again. Several processes may share the work. All runs of
+a setting share their data, so a seed changes the initial weights and the order of batches.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import fcntl
+import functools
+import json
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
+
+from benchmarks.experiments import EXPERIMENTS, REFERENCES, Run, Setting, runs_of
+from jmf_jax import DivergenceError, InputError
+from jmf_jax.cli import tasks
+from jmf_jax.cli.runtime import use_all_cores, use_compilation_cache
+from jmf_jax.io.files import replacing
+from jmf_jax.report.scores import score
+from jmf_jax.systems import SIMULATED
+from jmf_jax.training.config import sample_sizes
+from jmf_jax.training.fit import Session
+
+RESULTS = ROOT / "benchmarks" / "results"
+
+
+@functools.lru_cache(maxsize=1)
+def task_of(setting: Setting, preset: str, metr_la: Path | None, train_size: int | None) -> tasks.Task:
+    settings = {
+        "system": setting.system,
+        "options": dict(setting.options),
+        "sizes": {} if train_size is None else {"train_size": train_size},
+        "preset": preset,
+        "seed": 0,
+        "particles": 200,
+    }
+    if setting.system == "traffic":
+        return tasks.on_traffic(settings, metr_la)
+    return tasks.simulated(settings, tasks.TOLD_THE_STATISTICS, training=True)
+
+
+@functools.lru_cache(maxsize=1)
+def session_of(task: tasks.Task, preset: str, seed: int, tuning: tuple[Any, ...]) -> Session:
+    return Session(task.model, task.train, task.validation, seed, preset, dict(tuning))
+
+
+def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
+    train_size = None
+    if run.setting.system in SIMULATED:
+        train_size = sample_sizes(preset, SIMULATED[run.setting.system]().length, run.filter)[0]
+    task = task_of(run.setting, preset, metr_la, train_size)
+    if run.filter == REFERENCES:
+        return task.test_scores({})
+    start = time.perf_counter()
+    try:
+        trained = session_of(task, preset, run.seed, run.tuning).train(run.filter)
+    except DivergenceError as error:
+        return {"diverged": str(error)}
+    splits = {"test": task.test, "validation": task.validation, "train": task.train[: len(task.test)]}
+    return {
+        "seconds": round(time.perf_counter() - start),
+        **{name: score(trained.filter, data, task.subsets) for name, data in splits.items()},
+        "skipped_updates": sum(entry.get("skipped", 0) for entry in trained.history),
+        "curve": [float(f"{entry['validation']:.5g}") for entry in trained.history],
+        "config": dataclasses.asdict(trained.config),
+    }
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[bool]:
+    """A process takes a whole setting. The lock goes with the process, however that ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("w") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            yield False
+        else:
+            yield True
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("experiments", nargs="*", help=f"of {', '.join(EXPERIMENTS)} (default: all)")
+    parser.add_argument("--preset", choices=("quick", "paper"), default="quick")
+    parser.add_argument("--metr-la", type=Path, help="the data for traffic, which is skipped without")
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    parser.add_argument("--no-report", action="store_true", help="leave the tables and figures")
+    args = parser.parse_args()
+    if wrong := set(args.experiments) - set(EXPERIMENTS):
+        parser.error(f"unknown experiment {wrong.pop()!r}")
+    use_compilation_cache()
+    use_all_cores()
+
+    runs = dict.fromkeys(r for name in args.experiments or EXPERIMENTS for r in runs_of(name, args.preset))
+    for setting in dict.fromkeys(run.setting for run in runs):
+        folder = args.results / args.preset / setting.name
+        with claimed(folder) as ours:
+            for run in (run for run in runs if ours and run.setting == setting):
+                if (path := folder / f"{run.name}.json").exists():
+                    continue
+                if setting.system == "traffic" and args.metr_la is None:
+                    print("traffic: skipped, for want of --metr-la")
+                    break
+                result = perform(run, args.preset, args.metr_la)
+                with replacing(path) as file:
+                    file.write(json.dumps(result) + "\n")
+                print(setting.name, run.name, result.get("test", result), result.get("seconds", ""), flush=True)
+    if not args.no_report:
+        from benchmarks.report import write_report
+
+        write_report(args.results, args.preset)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except InputError as error:
+        sys.exit(f"error: {error}")
