@@ -67,7 +67,10 @@ ABLATIONS = {
 def ablations(preset: str) -> dict[str, tuple[tuple[str, Any], ...]]:
     if preset == "quick":
         return ABLATIONS
-    return {"joint training": ABLATIONS["joint training"], "our inputs": (("features", "relative"),)}
+    return {
+        "joint training": ABLATIONS["joint training"],
+        "our inputs": (("features", "relative"),),
+    }
 
 
 def sensitivity(preset: str) -> dict[str, list[Run]]:
@@ -75,7 +78,9 @@ def sensitivity(preset: str) -> dict[str, list[Run]]:
     quick, base = preset == "quick", Run(setting("quadratic"), "jmfnet")
     rate = Config.learning_rate
     values = {
-        "learning_rate": [rate / 5, rate / 2, rate, 2 * rate] if quick else np.linspace(1e-4, 1e-3, 10).round(5).tolist(),
+        "learning_rate": [rate / 5, rate / 2, rate, 2 * rate]
+        if quick
+        else np.linspace(1e-4, 1e-3, 10).round(5).tolist(),
         "batch_size": [8, 16, 32, 64],
         "clip_norm": [1.0, 2.0, 3.5, 5.0] if quick else np.linspace(1, 5, 10).round(2).tolist(),
     }
@@ -83,7 +88,8 @@ def sensitivity(preset: str) -> dict[str, list[Run]]:
     for name, tried in values.items():
         usual = getattr(Config, name) if quick else None
         studies[name] = [
-            base if value == usual else dataclasses.replace(base, tuning=((name, value),)) for value in tried
+            base if value == usual else dataclasses.replace(base, tuning=((name, value),))
+            for value in tried
         ]
     return studies
 
@@ -93,7 +99,9 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         return [run for study in sensitivity(preset).values() for run in study]
     if experiment == "ablations":
         tunings = ((), *ablations(preset).values())
-        return [Run(setting(system), "jmfnet", 0, tuning) for system in ABLATED for tuning in tunings]
+        return [
+            Run(setting(system), "jmfnet", 0, tuning) for system in ABLATED for tuning in tunings
+        ]
     runs = []
     for each in SWEEPS.get(experiment, {}).values():
         # The model-free networks never see a mismatch, and the paper's noise sweep leaves them out.
@@ -101,7 +109,9 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         filters = [f for f in filters if each.system != "traffic" or "imm" not in f]
         seeds = 10 if preset == "paper" else 1 if each.options else 3
         runs.append(Run(each, REFERENCES))
-        runs += [Run(each, f, seed) for seed in range(seeds) for f in filters if not seed or f in SEEDED]
+        runs += [
+            Run(each, f, seed) for seed in range(seeds) for f in filters if not seed or f in SEEDED
+        ]
     return runs
 
 

@@ -34,7 +34,9 @@ RESULTS = ROOT / "benchmarks" / "results"
 
 
 @functools.lru_cache(maxsize=1)
-def task_of(setting: Setting, preset: str, metr_la: Path | None, train_size: int | None) -> tasks.Task:
+def task_of(
+    setting: Setting, preset: str, metr_la: Path | None, train_size: int | None
+) -> tasks.Task:
     settings = {
         "system": setting.system,
         "options": dict(setting.options),
@@ -65,7 +67,11 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
         trained = session_of(task, preset, run.seed, run.tuning).train(run.filter)
     except DivergenceError as error:
         return {"diverged": str(error)}
-    splits = {"test": task.test, "validation": task.validation, "train": task.train[: len(task.test)]}
+    splits = {
+        "test": task.test,
+        "validation": task.validation,
+        "train": task.train[: len(task.test)],
+    }
     return {
         "seconds": round(time.perf_counter() - start),
         **{name: score(trained.filter, data, task.subsets) for name, data in splits.items()},
@@ -90,9 +96,13 @@ def claimed(folder: Path) -> Iterator[bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("experiments", nargs="*", help=f"of {', '.join(EXPERIMENTS)} (default: all)")
+    parser.add_argument(
+        "experiments", nargs="*", help=f"of {', '.join(EXPERIMENTS)} (default: all)"
+    )
     parser.add_argument("--preset", choices=("quick", "paper"), default="quick")
-    parser.add_argument("--metr-la", type=Path, help="the data for traffic, which is skipped without")
+    parser.add_argument(
+        "--metr-la", type=Path, help="the data for traffic, which is skipped without"
+    )
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--no-report", action="store_true", help="leave the tables and figures")
     args = parser.parse_args()
@@ -101,7 +111,9 @@ def main() -> None:
     use_compilation_cache()
     use_all_cores()
 
-    runs = dict.fromkeys(r for name in args.experiments or EXPERIMENTS for r in runs_of(name, args.preset))
+    runs = dict.fromkeys(
+        r for name in args.experiments or EXPERIMENTS for r in runs_of(name, args.preset)
+    )
     for setting in dict.fromkeys(run.setting for run in runs):
         folder = args.results / args.preset / setting.name
         with claimed(folder) as ours:
@@ -114,7 +126,13 @@ def main() -> None:
                 result = perform(run, args.preset, args.metr_la)
                 with replacing(path) as file:
                     file.write(json.dumps(result) + "\n")
-                print(setting.name, run.name, result.get("test", result), result.get("seconds", ""), flush=True)
+                print(
+                    setting.name,
+                    run.name,
+                    result.get("test", result),
+                    result.get("seconds", ""),
+                    flush=True,
+                )
     if not args.no_report:
         from benchmarks.report import write_report
 

@@ -47,7 +47,7 @@ def test_the_paper_preset_is_table_i(trainer):
     table = {"learning_rate": 5e-4, "batch_size": 16, "clip_norm": 2.5, "epochs": 50}
     assert table.items() <= config.items() and config["alternate"] == "epoch"
     assert sample_sizes("paper", 50)[:2] == (40_000, 10_000)
-    assert configure("jmfnet", "paper", 2000, {}).segment == 20
+    assert configure("jmfnet", "paper", 2000, 4, {}).segment == 20
     shapes = jax.tree.map(np.shape, trainer.untrained.params)
     inputs, gain = 2 + 2 + 4 + 2, shapes["gain"]["network"]
     assert gain["embed"]["kernel"] == (inputs, 4 * inputs)

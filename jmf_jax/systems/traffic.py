@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jmf_jax.errors import InputError
 from jmf_jax.mode import Equation, Inputs, Mode
@@ -41,13 +42,17 @@ class Speeds(NamedTuple):
 @pytree
 class FirstComponents:
     count: int = static()
+    states: int = static()
 
-    def __call__(self, x: Float[np.ndarray, "state"], u: Inputs) -> Float[np.ndarray, "obs"]:
+    def __call__(self, x: Float[Array, "state"], u: Inputs) -> Float[Array, "obs"]:
         return x[: self.count]
+
+    def matrix(self, u: Inputs) -> Float[Array, "obs state"]:
+        return jnp.eye(self.count, self.states)
 
 
 def model(sensors: Sequence[str], transitions: Sequence[Equation]) -> Model:
-    h: Equation = FirstComponents(SEEN)  # type: ignore[assignment]
+    h = FirstComponents(SEEN, len(sensors))
     modes = [Mode(f, h, name=name) for name, f in zip(MODES, transitions)]
     return Model(modes, sensors, [f"meas_{sensor}" for sensor in sensors[:SEEN]])
 

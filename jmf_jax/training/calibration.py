@@ -26,7 +26,7 @@ from jmf_jax.training.moments import (
     positive,
     typical,
 )
-from jmf_jax.training.ridge import ridge
+from jmf_jax.training.ridge import Pairs, ridge
 from jmf_jax.trajectories import Trajectories
 
 _LONGEST_SAMPLE = 4000
@@ -163,11 +163,18 @@ def _linearised(
 def _by_regression(
     model: Model, sample: Trajectories, check: Trajectories, guess: guesses.Guess, start: Start
 ) -> Calibration:
-    """The steady gain of a large state is the regression of its change on the innovation."""
+    """The steady gain of a large state is the regression of its drift on the summed innovations.
+
+    A gain's errors add up over the steps, so sums serve better than single steps.
+    """
     change, _, innovation = map(best_mode, guesses.one_step_residuals(model, sample))
     size = positive(typical(innovation), guess.r)
+
+    def summed(change: np.ndarray, innovation: np.ndarray) -> Pairs:
+        return np.nancumsum(innovation / size, axis=1), np.nancumsum(change, axis=1)
+
     check_change, _, check_innovation = map(best_mode, guesses.one_step_residuals(model, check))
-    gain = ridge((innovation / size, change), (check_innovation / size, check_change)).T / size
+    gain = ridge(summed(change, innovation), summed(check_change, check_innovation)).T / size
     modes = len(model.modes)
     scales = _scales(sample, guess.q, np.tile(size, (modes, 1)), innovation)
     return Calibration(scales, start, _GATES[0], np.tile(gain, (modes, 1, 1)), None, None)

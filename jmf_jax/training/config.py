@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmf_jax.errors import InputError, unknown
+from jmf_jax.limits import COVARIANCE_DIMENSION
 
 LEARNED = ("jmfnet", "kalmannet", "gru", "lstm", "transformer", "fitted-imm", "neural-imm")
 MODEL_FREE = ("gru", "lstm", "transformer")
@@ -24,10 +25,10 @@ class Config:
     """The defaults are the `quick` preset of JMFNet."""
 
     epochs: int = _option(10, "epochs; each ends with a validation", least=1)
-    batches: int = _option(150, "updates of each network in an epoch; 0 is a pass over the data")
-    batch_size: int = _option(32, "segments in a batch", least=1)
+    batches: int = _option(250, "updates of each network in an epoch; 0 is a pass over the data")
+    batch_size: int = _option(16, "segments in a batch", least=1)
     segment: int = _option(50, "rows that a gradient flows through; 0 is whole trajectories")
-    learning_rate: float = _option(1e-2, "Adam's step size for networks", least=1e-12)
+    learning_rate: float = _option(7e-3, "Adam's step size for networks", least=1e-12)
     statistics_rate: float = _option(6e-2, "Adam's step size for fitted-imm", least=1e-12)
     decay: str = _option("cosine", "the step size's schedule", choices=("cosine", "constant"))
     clip_norm: float = _option(1.0, "largest gradient norm of the active network", least=1e-12)
@@ -49,7 +50,7 @@ class Config:
         "how the gain is formed; auto is weighted up to 16 states, then factored",
         choices=("auto", "weighted", "direct", "factored"),
     )
-    gain_rank: int = _option(16, "rank of the learned part of a factored gain", least=1)
+    gain_rank: int = _option(32, "rank of the learned part of a factored gain", least=1)
     mode_size: int = _option(32, "units in each layer of the mode network", least=1)
     mode_layers: int = _option(1, "GRU layers of the mode network", least=1)
     hidden_size: int = _option(32, "units of every other network; 0 is the paper's rule")
@@ -80,12 +81,18 @@ class Config:
 # Filters with one network get as many updates as JMFNet's two have together.
 _QUICK: dict[str, dict[str, Any]] = {
     "jmfnet": {},
-    "kalmannet": {"batches": 300},
-    "gru": {"batches": 300, "hidden_size": 64},
-    "lstm": {"batches": 300, "hidden_size": 64},
-    "transformer": {"batches": 300, "learning_rate": 3e-3},
-    "fitted-imm": {"epochs": 8, "batches": 75, "rehearsal": 0.0, "weight_decay": 0.0},
-    "neural-imm": {"learning_rate": 5e-3, "weight_decay": 5.0},
+    "kalmannet": {"batches": 500},
+    "gru": {"batches": 500, "hidden_size": 64},
+    "lstm": {"batches": 500, "hidden_size": 64},
+    "transformer": {"batches": 500, "learning_rate": 3e-3},
+    "fitted-imm": {
+        "epochs": 8,
+        "batches": 75,
+        "batch_size": 32,
+        "rehearsal": 0.0,
+        "weight_decay": 0.0,
+    },
+    "neural-imm": {"batches": 100, "batch_size": 32, "learning_rate": 5e-3, "weight_decay": 5.0},
 }
 
 _TABLE_I: dict[str, Any] = {
@@ -128,7 +135,9 @@ _LONGEST_FULL_BPTT = 200
 _PAPER_SEGMENT = 20
 
 
-def configure(name: str, preset: str, length: int, overrides: dict[str, Any]) -> Config:
+def configure(
+    name: str, preset: str, length: int, states: int, overrides: dict[str, Any]
+) -> Config:
     """The hyperparameters of one filter, for trajectories of up to `length` rows."""
     if name not in LEARNED:
         raise unknown("learned filter", name, LEARNED)
@@ -138,6 +147,8 @@ def configure(name: str, preset: str, length: int, overrides: dict[str, Any]) ->
     for option in overrides.keys() - known:
         raise unknown("hyperparameter", option, known)
     values = dict((_QUICK if preset == "quick" else _PAPER)[name])
+    if preset == "quick" and states > COVARIANCE_DIMENSION:  # Each update costs far more.
+        values["batches"] = values.get("batches", Config.batches) // 10
     if preset == "paper" and name not in WITH_COVARIANCE:
         values["segment"] = 0 if length <= _LONGEST_FULL_BPTT else _PAPER_SEGMENT
     config = Config(**{**values, **overrides})

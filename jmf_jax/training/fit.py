@@ -98,7 +98,8 @@ class Session:
 
     def config(self, name: str) -> Config:
         """The filter's hyperparameters, or an error if it cannot learn from these data."""
-        config = configure(name, self.preset, int(np.max(self.data.lengths)), self.hyperparameters)
+        (modes, states, _), length = self.model.shape, int(np.max(self.data.lengths))
+        config = configure(name, self.preset, length, states, self.hyperparameters)
         if not self.labelled and name not in WITH_COVARIANCE:
             raise InputError(
                 f"{name} needs true states, and the data have none. Add them, or use fitted-imm "
@@ -109,7 +110,6 @@ class Session:
                 f"{name} keeps covariances, for at most {limits.COVARIANCE_DIMENSION} states and "
                 "observations. Use jmfnet, whose gain is factored for large states."
             )
-        modes, states, _ = self.model.shape
         size = config.batch_size * config.segment * modes * max(states, config.hidden_size)
         limits.check("a batch", size, limits.VALUES // 16, "Lower batch_size or segment.")
         return config

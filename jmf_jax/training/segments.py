@@ -171,8 +171,9 @@ def _with_fixes(model: Model, start: Start, data: Trajectories, visits: Visits) 
         visits.first[index] = (
             is_seen(ys[visits.trajectory[index], : visits.end[index]]).any(-1).argmax()
         )  # type: ignore[arg-type]
-    for begin in range(0, len(cold), _FIXES_AT_ONCE):
-        group = np.resize(cold[begin : begin + _FIXES_AT_ONCE], _FIXES_AT_ONCE)
+    size = _FIXES_AT_ONCE if len(model.observations) <= 16 else 4  # A large solve is no bargain.
+    for begin in range(0, len(cold), size):
+        group = np.resize(cold[begin : begin + size], size)
         first, last = visits.first[group], visits.end[group] - 1
         at = (
             visits.trajectory[group, None],
