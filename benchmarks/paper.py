@@ -27,7 +27,7 @@ from jmf_jax.cli.runtime import use_all_cores, use_compilation_cache
 from jmf_jax.io.files import replacing
 from jmf_jax.report.scores import score
 from jmf_jax.systems import SIMULATED
-from jmf_jax.training.config import sample_sizes
+from jmf_jax.training.config import LEARNED, sample_sizes
 from jmf_jax.training.fit import Session
 
 RESULTS = ROOT / "benchmarks" / "results"
@@ -103,6 +103,7 @@ def main() -> None:
     parser.add_argument(
         "--metr-la", type=Path, help="the data for traffic, which is skipped without"
     )
+    parser.add_argument("--filter", nargs="+", choices=LEARNED, default=LEARNED, help="only these")
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--no-report", action="store_true", help="leave the tables and figures")
     args = parser.parse_args()
@@ -118,7 +119,10 @@ def main() -> None:
         folder = args.results / args.preset / setting.name
         with claimed(folder) as ours:
             for run in (run for run in runs if ours and run.setting == setting):
-                if (path := folder / f"{run.name}.json").exists():
+                if (path := folder / f"{run.name}.json").exists() or run.filter not in (
+                    *args.filter,
+                    REFERENCES,
+                ):
                     continue
                 if setting.system == "traffic" and args.metr_la is None:
                     print("traffic: skipped, for want of --metr-la")

@@ -99,8 +99,8 @@ def als_epoch(batch_size: int) -> Result:
         lambda: trainer.epoch(learner, 0, lambda _: None),
         synchronised(lambda: als.epoch(*tensors, batch_size)),
     )
-    # A forward pass costs 2 flops a weight. The mode phase goes back through both networks and the
-    # gain phase through one, and each adds its own network's weight gradients.
+    # A pass costs 2 flops a weight. The mode phase goes back through both networks and the gain
+    # phase through one, and each adds its own network's weight gradients.
     mode, gain = (sum(w.size for w in jax.tree.leaves(net.params[n])) for n in ("mode", "gain"))
     flops = 2 * (4 * mode + 5 * len(net.model.modes) * gain) * int(trainer.data.lengths.sum())
     return {**result, "gflops": flops / result["ours"] / 1e9}
@@ -132,9 +132,14 @@ def filterpy_imm(system: jmf.systems.System, ys: np.ndarray) -> np.ndarray:
     return np.array(means)
 
 
-def imm_batch() -> Result:
+def imm_batch(devices: int | None) -> Result:
+    """`run` follows the sharding of its observations."""
     system, data = linear_data(BATCH)
-    imm, ys = jmf.IMM(system.model, system.statistics), jnp.asarray(data.observations)
+    by_trajectory = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:devices], "b"), jax.P("b"))
+    imm, ys = (
+        jmf.IMM(system.model, system.statistics),
+        jax.device_put(data.observations, by_trajectory),
+    )
     long = system.sample(jax.random.key(1), 1, 500).observations[0].astype(float)
     ours = jmf.run(imm, long[:50], system.x0).mean
     np.testing.assert_allclose(ours, filterpy_imm(system, long[:50]), atol=2e-3)
@@ -174,7 +179,8 @@ def kalman_batch() -> Result:
 def lorenz_command() -> Result:
     """The whole command, in a new process with no compilation cache."""
     program = (
-        "import sys; from benchmarks.timing import compile_times; from jmf_jax.cli.main import main\n"
+        "import sys; from benchmarks.timing import compile_times\n"
+        "from jmf_jax.cli.main import main\n"
         "with compile_times() as seconds: code = main(sys.argv[1:])\n"
         "print(sum(seconds)); sys.exit(code)"
     )
@@ -200,7 +206,8 @@ CASES: dict[str, Callable[[], Result]] = {
     "als-16": lambda: als_epoch(16),
     "als-128": lambda: als_epoch(128),
     "jmfnet": jmfnet_one_trajectory,
-    "imm": imm_batch,
+    "imm": lambda: imm_batch(None),
+    "imm-one-device": lambda: imm_batch(1),
     "imm-step": imm_step,
     "kalman": kalman_batch,
     "lorenz": lorenz_command,
@@ -219,7 +226,7 @@ def main() -> None:
     for name in args.only:
         results[name] = CASES[name]()
         print(
-            f"{name:9}",
+            f"{name:15}",
             *(f"{key} {value:.4g} " for key, value in results[name].items()),
             flush=True,
         )

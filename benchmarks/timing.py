@@ -30,9 +30,9 @@ def compile_times() -> Iterator[list[float]]:
 
 
 def race(
-    *works: Callable[[], Any], rounds: int = 7, least: float = 0.3
+    *works: Callable[[], Any], rounds: int = 5, least: float = 0.3
 ) -> list[tuple[float, float]]:
-    """Each work's median run time and its compile time. They take turns, so drift hits all alike."""
+    """Each work's median run time and its compile time. Taking turns evens out drift."""
     compiling, times = [], [[] for _ in works]
     for work in works:
         with compile_times() as seconds:

@@ -53,7 +53,8 @@ def calibrate_sensor(data: jmf.Trajectories) -> Float[np.ndarray, "7"]:
         return jnp.ravel(errors - 0.75 * errors.mean(1, keepdims=True))
 
     def in_numpy(function: Callable[[Array], Array]) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda sensor, compiled=jax.jit(function): np.array(compiled(sensor), float)
+        compiled = jax.jit(function)
+        return lambda sensor: np.array(compiled(sensor), float)
 
     value, slope = in_numpy(residuals), in_numpy(jax.jacfwd(residuals))
     return least_squares(value, UNCALIBRATED, slope, loss="soft_l1", f_scale=0.03).x

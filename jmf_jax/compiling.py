@@ -12,15 +12,27 @@ from jax.extend.core import take_current_trace
 CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
+# One trajectory's operations are so small that dispatching them costs more than doing them. This
+# compiles its whole loop into one function.
+ONE_TRAJECTORY = {
+    **CPU_OPTIONS,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_extra_options": (
+        "xla_cpu_small_while_loop_byte_threshold=4000000,xla_llvm_dot_tiling_factor=16"
+    ),
+}
+
+
 @functools.cache
-def _options() -> dict[str, Any]:
+def _supported(name: str, value: Any) -> bool:
+    """An XLA without one of the options is slower, not broken."""
     if jax.default_backend() != "cpu":
-        return {}
+        return False
     try:
-        jax.jit(lambda: 0.0, compiler_options=CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # An XLA without this option is slower, not broken.
-        return {}
-    return CPU_OPTIONS
+        jax.jit(lambda: 0.0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def inside_transformation() -> bool:
@@ -29,10 +41,16 @@ def inside_transformation() -> bool:
         return type(trace).__name__ != "EvalTrace"
 
 
-def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+def tuned_jit(
+    function: Callable[..., Any], options: dict[str, Any] = CPU_OPTIONS, **settings: Any
+) -> Callable[..., Any]:
     """JAX accepts options only on the outermost `jit`, so inside another this is a plain one."""
     nested = jax.jit(function, **settings)
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **settings))
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        usable = {name: value for name, value in options.items() if _supported(name, value)}
+        return jax.jit(function, compiler_options=usable, **settings)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

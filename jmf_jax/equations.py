@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jmf_jax.errors import InputError
 from jmf_jax.mode import Equation, Inputs, evaluate, is_linear
 from jmf_jax.model import Model
+from jmf_jax.pytree import AnyArray
 
 # Squares of larger values overflow float32, so they count as missing, like NaN and inf.
 LARGEST_OBSERVATION = 1e13
@@ -64,8 +65,8 @@ def for_each_mode(model: Model, x: Float[Array, "*shape"]) -> Float[Array, "mode
     return jnp.broadcast_to(x, (len(model.modes), *x.shape))
 
 
-def is_seen(y: Float[Array, "*batch obs"]) -> Bool[Array, "*batch obs"]:
-    return abs(y) < LARGEST_OBSERVATION
+def is_seen(y: Float[AnyArray, "*batch obs"]) -> Bool[Any, "*batch obs"]:
+    return (y > -LARGEST_OBSERVATION) & (y < LARGEST_OBSERVATION)
 
 
 def innovations(

@@ -4,8 +4,11 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
+# Data are prepared in NumPy and become JAX arrays on entering a compiled function.
+AnyArray = jax.Array | np.ndarray
 
 # The only classes that a checkpoint may name. Class and field names are part of its format.
 REGISTRY: dict[str, type] = {}

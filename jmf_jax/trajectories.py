@@ -5,13 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jmf_jax.errors import InputError
 from jmf_jax.model import Model
-from jmf_jax.pytree import is_traced, pytree
-
-AnyArray = Array | np.ndarray
+from jmf_jax.pytree import AnyArray, is_traced, pytree
 
 
 @pytree

@@ -66,6 +66,8 @@ WRONG = {
     r"line 2, column 'time'.*ISO date": with_times(lambda t: f"01/02/2024 10:00:0{t}"),
     r"line 3, column 'time': every row needs a time": TEXT.replace("é,1", "é,"),
     r"line 3, column 'trajectory'": TEXT.replace("é,1", ",1"),
+    r"line 7, column 'trajectory': this is a summary": TEXT + "Total,4,1,1,1,1,1,1",
+    "line 6: a byte there is not UTF-8": TEXT.encode()[:-1] + b"\xe9",
     "no rows": HEADER,
     "empty": "",
     "workbook": b"PK\x03\x04",

@@ -11,7 +11,7 @@ _MOST_CPU_DEVICES = 4  # More would leave each too little of a batch.
 
 def use_compilation_cache() -> None:
     """JAX_COMPILATION_CACHE_DIR moves it, and JAX_ENABLE_COMPILATION_CACHE=0 turns it off."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jmf_jax"
@@ -27,7 +27,7 @@ def use_all_cores() -> None:
 
     JAX_NUM_CPU_DEVICES overrides it.
     """
-    chosen = jax.config.jax_num_cpu_devices != -1 or "device_count" in os.environ.get(
+    chosen = jax.config.values["jax_num_cpu_devices"] != -1 or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -200,5 +200,6 @@ def _fingerprint(args: argparse.Namespace, task: Task) -> str:
         np.asarray(leaf) for leaf in jax.tree.leaves((task.train, task.validation, task.test))
     ]
     if args.system is None:  # Rounded, so that another machine's last digit is no change.
-        arrays += [np.arcsinh(values).round(3) for values in map(probe(task.model).get, "fh")]
+        values = probe(task.model)
+        arrays += [np.arcsinh(values[key]).round(3) for key in "fh"]
     return digest(outline(task.model), arrays)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jmf_jax.filters.protocol import Estimate
 from jmf_jax.filters.run import Pass, bucket, drive, filter_pass
 from jmf_jax.limits import COVARIANCE_DIMENSION
 from jmf_jax.model import Model
@@ -30,7 +29,7 @@ def group_size(model: Model, steps: int) -> int:
 
 def run_in_groups(
     filter: Any, data: Trajectories, process: Pass = filter_pass
-) -> Iterator[tuple[Int[np.ndarray, "group"], Trajectories, Estimate]]:
+) -> Iterator[tuple[Int[np.ndarray, "group"], Trajectories, Any]]:
     """Yield the indices of some trajectories, their data and their estimates, as NumPy arrays."""
     lengths, longest = np.asarray(data.lengths), data.observations.shape[1]
     equal = (lengths == longest).all()

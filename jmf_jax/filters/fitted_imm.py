@@ -35,7 +35,7 @@ class FittedState(NamedTuple):
 
 @pytree
 class FittedIMM:
-    """Made by `fit`. It is `IMM(model, statistics)`, plus a start of its own and an outlier gate."""
+    """Made by `fit`. `IMM(model, statistics)` with a start of its own and an outlier gate."""
 
     model: Model
     statistics: Statistics
@@ -75,5 +75,6 @@ def gated_correct(
     widened = screened.jump & start.revealed[None]
     Q += from_diagonal(jnp.where(widened, JUMP_WIDTH**2 * diagonal(prediction.covs + Q), 0))
     belief, estimate = correct(model, prediction, Q, R, screened.y)
+    assert estimate.log_likelihood is not None
     cost = _OUTLIER_COST * (screened.strikes > 0).sum()
     return belief, estimate._replace(log_likelihood=estimate.log_likelihood - cost), Q

@@ -115,9 +115,10 @@ class TransformerFilter:
     def _attend(
         self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None
     ) -> tuple[TransformerState, Estimate]:
-        reading, (features, guesses) = jax.lax.scan(
-            lambda reading, row: read(self, reading, *row), state.reading, (ys, us)
-        )
+        def read_row(reading: Reading, row: Any) -> tuple[Reading, Any]:
+            return read(self, reading, *row)
+
+        reading, (features, guesses) = jax.lax.scan(read_row, state.reading, (ys, us))
         cache, output = self._network.apply(
             {"params": self.params["net"]},
             state.cache,
@@ -155,6 +156,6 @@ def read(
     if regression.from_x0 is not None:
         guess += matvec(regression.from_x0, last.x0 - regression.mean)
         features.append(squash((last.x0 - regression.mean) / filter.start.spread))
-    if u is not None and regression.input_mean is not None:
+    if u is not None and regression.input_mean is not None and regression.input_spread is not None:
         features.append(squash((u - regression.input_mean) / regression.input_spread))
     return Reading(held, last.x0), (jnp.concatenate(features), guess)

@@ -112,7 +112,7 @@ class NeuralIMM:
         correction = belief.means - prediction.means
         memory = remember(state.memory, row, correction, jnp.exp(belief.log_probs))
         log_width = self.log_width + now.width
-        estimate = estimate._replace(cov=estimate.cov * outer(jnp.exp(log_width)))
+        estimate = estimate._replace(cov=jnp.asarray(estimate.cov) * outer(jnp.exp(log_width)))
         state = NeuralState(belief, hidden, latest, memory, screened.strikes)
         return state, estimate, Trace(belief, Q, log_transition, log_width)
 

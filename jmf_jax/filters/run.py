@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jmf_jax import limits
-from jmf_jax.compiling import inside_transformation, tuned_jit
+from jmf_jax.compiling import ONE_TRAJECTORY, inside_transformation, tuned_jit
 from jmf_jax.equations import is_seen, resolve_inputs
 from jmf_jax.errors import InputError
 from jmf_jax.filters.kalman import KalmanFilter
@@ -75,8 +75,10 @@ def drive(process: Pass, filter: Any, ys: Any, x0: Any, P0: Any, inputs: Any) ->
         if padding:
             ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
             inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")
-        estimate, first_bad = _batched(process, filter, ys, x0, P0, inputs)
-    if (row := int(first_bad)) < length:
+        estimate, first_bad = (_batched if ys.ndim == 3 else _single)(
+            process, filter, ys, x0, P0, inputs
+        )
+    if (row := int(np.asarray(first_bad).min())) < length:
         warnings.warn(
             f"The estimate is not finite from row {row}. Check that f and h are finite there, "
             "that R is not zero, and that the model does not blow up.",
@@ -101,10 +103,11 @@ def _process_batch(
     each = jax.vmap(one, (axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
     estimate = each(x0, P0, ys, inputs)
     rows = np.arange(ys.shape[-2]).reshape((1,) * (ys.ndim - 2) + (-1, 1))
-    return estimate, jnp.where(jnp.isfinite(estimate.mean), ys.shape[-2], rows).min()
+    return estimate, jnp.where(jnp.isfinite(estimate.mean), ys.shape[-2], rows).min((-2, -1))
 
 
 _batched = tuned_jit(_process_batch, static_argnums=0)
+_single = tuned_jit(_process_batch, ONE_TRAJECTORY, static_argnums=0)
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -144,7 +147,7 @@ def _checked(filter: Any, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[Any, 
 
 def _check_values(filter: Any, ys: Any, x0: Any, P0: Any, inputs: Any) -> None:
     for name, array in (("x0", x0), ("P0", P0), ("inputs", inputs)):
-        if array is not None and not np.isfinite(array).all():
+        if array is not None and not np.isfinite(np.asarray(array)).all():
             raise InputError(f"{name} holds NaN or inf. Only observations may be missing.")
     if P0 is not None:
         check_covariance("P0", np.asarray(P0))

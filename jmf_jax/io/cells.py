@@ -5,14 +5,13 @@ import io
 import itertools
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from jmf_jax import limits
 from jmf_jax.errors import InputError
-from jmf_jax.io.files import decodings, read_bytes
+from jmf_jax.io.files import decodings, read_bytes, warn_of_guess
 
 _DELIMITERS = ",;\t| "
 _HEADER_LINES = 100
@@ -40,7 +39,8 @@ def match_columns(
     where: str, header: Sequence[str], required: Sequence[str], optional: Sequence[str]
 ) -> dict[str, int]:
     """Where each wanted column is. An exact spelling wins over a loose one."""
-    wanted, positions = dict.fromkeys([*required, *optional]), {}
+    wanted = dict.fromkeys([*required, *optional])
+    positions: dict[str, int] = {}
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for index, cell in enumerate(header):
@@ -86,12 +86,10 @@ def read_cells(path: Path, required: Sequence[str], optional: Sequence[str]) -> 
             continue  # Files joined end to end repeat their header.
         lines.append(line)
         for column, at in targets:
-            column.append(row[at].strip())
+            column.append(row[at].strip().strip("\0"))
     if not lines:
         raise InputError(f"{path} has a header but no rows.")
-    if encoding.startswith("cp") and not "".join(columns.get("trajectory", ())).isascii():
-        message = f"{path} is not UTF-8, so its trajectory names were read as {encoding}."
-        warnings.warn(f"{message} Save it as UTF-8 if they look wrong.", stacklevel=2)
+    warn_of_guess(path, encoding, columns.get("trajectory", ()))
     return Cells(path, columns, lines, delimiter)
 
 

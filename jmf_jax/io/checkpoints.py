@@ -137,7 +137,8 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
     if "array" in value:
         return arrays[value["array"]]
     parts = {
-        key: _decode(item, arrays) for key, item in value.get("dict", value.get("fields")).items()
+        key: _decode(item, arrays)
+        for key, item in value["dict" if "dict" in value else "fields"].items()
     }
     return parts if "dict" in value else _instance(value["class"], parts)
 

@@ -28,7 +28,7 @@ class Clock(NamedTuple):
 def read_clock(
     cells: Cells, mark: str, previous: Int[np.ndarray, "row"], model: Model, dt: float | None
 ) -> Clock:
-    """`previous` is the row before in the same trajectory, or -1. `dt` is the step, if known."""
+    """`previous` is the row before in the same trajectory, or -1."""
     times, unit, is_date = _read_times(cells, mark)
     later = np.flatnonzero(previous >= 0)
     gaps = (times[later] - times[previous[later]]).astype(float)

@@ -4,7 +4,8 @@ import codecs
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -52,6 +53,7 @@ def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
             raise InputError(
                 f"{path} is not valid {marked} at byte {error.start}. Save it again."
             ) from error
+        _check_not_broken_utf8(path, raw, error.start)
     else:
         yield marked or "utf-8", text.lstrip("\ufeff")
         return
@@ -60,19 +62,37 @@ def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
             yield encoding, raw.decode(encoding)
 
 
+def _check_not_broken_utf8(path: Path, raw: bytes, position: int) -> None:
+    """A stray byte in UTF-8 must not turn every other accent into a code page's nonsense."""
+    lines = [line for line in raw[: 2**20].splitlines() if not line.isascii()]
+    text = b"".join(lines).decode("utf-8", "replace")
+    if sum(not letter.isascii() for letter in text) > 3 * text.count("\ufffd") > 0:
+        line = raw.count(b"\n", 0, position) + 1
+        raise InputError(
+            f"{path}, line {line}: a byte there is not UTF-8 like the rest. Retype it."
+        )
+
+
+def warn_of_guess(path: Path, encoding: str, names: Iterable[str]) -> None:
+    """A file does not say which code page it is in. That matters only for the spelling of names."""
+    if encoding in _CODE_PAGES and not "".join(names).isascii():
+        message = f"{path} is not UTF-8, so its names were read as {encoding}."
+        warnings.warn(f"{message} Save it as UTF-8 if they look wrong.", stacklevel=2)
+
+
 @contextlib.contextmanager
 def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
     """Write beside `path`, then swap the finished file in."""
-    text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     if path.exists() and not path.is_file():  # A pipe or a device cannot be swapped.
-        with path.open(mode, **text) as file:  # type: ignore[call-overload]
+        with path.open(mode, **text) as file:
             yield file
         return
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with partial.open(mode, **text) as file:  # type: ignore[call-overload]
+        with partial.open(mode, **text) as file:
             yield file
         sync(partial)
         partial.replace(path)

@@ -15,7 +15,7 @@ import numpy as np
 from jmf_jax import limits, motion
 from jmf_jax.errors import InputError, unknown
 from jmf_jax.io.cells import fold
-from jmf_jax.io.files import decodings, read_bytes
+from jmf_jax.io.files import decodings, read_bytes, warn_of_guess
 from jmf_jax.mode import Equation, Linear, Mode, as_floats
 from jmf_jax.model import Model
 
@@ -32,14 +32,16 @@ def read_model(source: str | PathLike[str]) -> Model:
     path = Path(source)
     if path.suffix == ".py":
         return _from_python(path, "model")
-    _, text = next(decodings(path, read_bytes(path, limits.MODEL_FILE_BYTES)))
+    encoding, text = next(decodings(path, read_bytes(path, limits.MODEL_FILE_BYTES)))
     try:
-        return _from_toml(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
+        model = _from_toml(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
     except tomllib.TOMLDecodeError as error:
-        hint = "Quote text with straight quotes, and write decimals with a point."
+        hint = "Save it as UTF-8, with straight quotes, plain spaces and decimal points."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    warn_of_guess(path, encoding, [*model.mode_names, *model.states, *model.observations])
+    return model
 
 
 def _from_python(path: Path, name: str) -> Model:

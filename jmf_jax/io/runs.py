@@ -56,7 +56,7 @@ class RunFolder:
             )
         if METRICS in present:
             raise InputError(
-                f"{self.path} already holds a finished run. Choose another --out, or pass --overwrite."
+                f"{self.path} already holds a finished run. Pass another --out, or --overwrite."
             )
         raise InputError(f"{self.path} holds an unfinished run. Pass --resume or --overwrite.")
 
@@ -81,7 +81,7 @@ class RunFolder:
         leaves, structure = jax.tree.flatten((like.learner, like.best))
         if [a.shape for a in arrays] != [leaf.shape for leaf in leaves]:
             raise damaged(folder)
-        learner, best = structure.unflatten(arrays)
+        learner, best = jax.tree.unflatten(structure, arrays)
         return Progress(learner, best, content["history"])
 
     def save(self, name: str, progress: Progress) -> None:

@@ -18,6 +18,7 @@ from jmf_jax.model import Model
 from jmf_jax.trajectories import Trajectories, check_data
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
+_FOOTERS = ("total", "totals", "grand total", "sum", "mean", "average")
 _FROM_THE_CLOCK = ("dt", "time")
 
 
@@ -88,6 +89,8 @@ def _from_cells(cells: Cells, model: Model, dt: float | None) -> Table:
     labels = columns.get("trajectory", ["0"] * count)
     if "" in labels and any(labels):
         raise cells.error(labels.index(""), "trajectory", "every row needs its trajectory's name.")
+    if labels[-1].casefold().strip(":") in _FOOTERS and labels.count(labels[-1]) == 1 < count:
+        raise cells.error(count - 1, "trajectory", "this is a summary, not a step. Remove the row.")
     trajectory, names = pd.factorize(np.array(labels, object))
     by_trajectory = pd.Series(np.arange(count)).groupby(trajectory)
     previous = by_trajectory.shift(fill_value=-1).to_numpy()

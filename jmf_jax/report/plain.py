@@ -18,7 +18,7 @@ def measured_states(model: Model) -> dict[int, int]:
     sensors = [mode.h for mode in model.modes]
     if not all(isinstance(h, Linear) and h.B is None for h in sensors):
         return {}
-    H = np.array([h.A for h in sensors])  # type: ignore[attr-defined]
+    H = np.array([h.A for h in sensors if isinstance(h, Linear)])
     direct = (H[:1] == H).all((0, 2)) & ((H[0] != 0).sum(1) == 1) & (H[0].max(1) == 1)
     return {int(i): int(H[0, i].argmax()) for i in np.flatnonzero(direct)}
 
@@ -59,7 +59,7 @@ def ridge_from_seen(
         )
         return (
             (last_known(part) - base)[..., :seen],
-            (part.states - base)[..., seen:],
+            (np.asarray(part.states) - base)[..., seen:],
             base[..., seen:],
         )
 

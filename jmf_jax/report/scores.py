@@ -56,7 +56,7 @@ def _sums(data: Trajectories, estimate: Any, subsets: Subsets) -> dict[str, tupl
     )
     if not labelled.any():
         if estimate.log_likelihood is not None:
-            seen = is_seen(data.observations).sum()  # type: ignore[arg-type]
+            seen = is_seen(data.observations).sum()
             sums["observation_nll"] = -estimate.log_likelihood.sum(dtype=float), seen
         return sums
 

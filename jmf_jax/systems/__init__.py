@@ -1,4 +1,4 @@
-"""The simulated systems. Each function returns a `System`: a model, its statistics and a sampler."""
+"""The simulated systems. Each function returns a model with its statistics and a sampler."""
 
 from collections.abc import Callable
 

@@ -103,7 +103,7 @@ def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Arr
     unit_noise = NOISES[system.noise](observation_key, (length, observations))
     us = jnp.arange(1.0, length + 1)[:, None] * (model.dt or 1.0) if model.inputs else None
 
-    def step(x: Array, row: tuple[Array, Array, Any]) -> tuple[Array, tuple[Array, Array]]:
+    def step(x: Array, row: Any) -> tuple[Array, Any]:
         mode, push, u = row
         x = move(model, for_each_mode(model, x), u)[mode] + push
         return x, (x, observe(model, for_each_mode(model, x), u)[mode])

@@ -85,7 +85,7 @@ def splice(
         done, end = 0, None
         while done < LENGTH:
             mode = rng.integers(len(MODES))
-            size = min(rng.integers(_SHORTEST_PIECE, _LONGEST_PIECE + 1), LENGTH - done)
+            size = min(int(rng.integers(_SHORTEST_PIECE, _LONGEST_PIECE + 1)), LENGTH - done)
             anchor = rng.choice(anchors[mode])
             if end is None:
                 x0[i] = end = filled[anchor]

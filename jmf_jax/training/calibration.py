@@ -71,7 +71,7 @@ def sample_of(model: Model, data: Trajectories) -> Trajectories:
         xs = np.full((count, steps, len(model.states)), np.nan)
     if us is None and model.inputs:
         us = np.full((count, steps, 1), model.dt)
-    ys, xs = (np.where(equations.is_seen(a), a, np.nan) for a in (ys, xs))  # type: ignore[arg-type]
+    ys, xs = (np.where(equations.is_seen(a), a, np.nan) for a in (ys, xs))
     return replace(sample, observations=ys, states=xs, inputs=us)
 
 

@@ -153,7 +153,12 @@ class Session:
         like = Progress(learner, learner.params, [])
         progress = self.store.load(name, like) if self.store else None
         done = len(progress.history) - 1 if progress else 0
-        shape = {"desc": name, "initial": done, "total": trainer.config.epochs, "bar_format": _BAR}
+        shape: Any = {
+            "desc": name,
+            "initial": done,
+            "total": trainer.config.epochs,
+            "bar_format": _BAR,
+        }
         with tqdm(**shape, disable=not self.progress, mininterval=0.5) as bar:
 
             def advance(epochs: float) -> None:

@@ -9,6 +9,7 @@ from jmf_jax import equations
 from jmf_jax.filters.start import Start, locate
 from jmf_jax.limits import COVARIANCE_DIMENSION
 from jmf_jax.model import Model, observes_linearly
+from jmf_jax.pytree import replace
 from jmf_jax.statistics import Statistics
 from jmf_jax.training import moments
 from jmf_jax.training.moments import centre, over_rows, positive, typical
@@ -67,15 +68,14 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     rank = int(np.linalg.matrix_rank(weighed, rtol=1e-5).max())
     # Ranges from as many anchors as there are dimensions leave a mirror image. One more does not.
     needed = rank if observes_linearly(model) else min(rank + 1, int(reveals.any(1).sum()))
-    start = Start(*map(np.asarray, (mean, spread, r, reveals.astype(float))), needed)  # type: ignore[call-arg, arg-type]
+    start = _start(mean, spread, r, reveals.astype(float), needed)
     return guesses, widen(start, spread, _visible_change(F, H, r))
 
 
 def widen(start: Start, spread: np.ndarray, error: np.ndarray) -> Start:
     """A start that is vague about what the observations reveal, within what float32 can update."""
     least = np.where(start.revealed, 10.0, 1.0)
-    wide: Any = np.clip(spread, least * error, 100 * error)
-    return Start(start.mean, wide, start.noise, start.reveals, start.needed)
+    return replace(start, spread=np.clip(spread, least * error, 100 * error))
 
 
 def one_step_residuals(model: Model, sample: Trajectories) -> tuple[np.ndarray, ...]:
@@ -109,8 +109,13 @@ def _typical_points(
         return xs[rows], us
     mean = centre(xs if sample.x0 is None else np.asarray(sample.x0))
     reach = np.full(len(mean), positive(typical(ys - centre(ys)), 1.0).max())
-    vague: Any = (mean, reach, noise, np.ones((len(noise), len(mean))))
-    return _locate((model, Start(*vague, needed=0)), ys[rows][None], us)[0], us  # type: ignore[misc]
+    vague = _start(mean, reach, noise, np.ones((len(noise), len(mean))), 0)
+    return _locate((model, vague), ys[rows][None], us)[0], us
+
+
+def _start(*fields: Any) -> Start:
+    """Of NumPy arrays, which keep map coordinates exact until the precision is chosen."""
+    return Start(*fields)
 
 
 @over_rows

@@ -48,7 +48,7 @@ class Trainer:
         self.task = Task(untrained.build, phases, gradients, *settings, self.mesh)
         self.width = math.ceil(config.batch_size / self.mesh.size) * self.mesh.size
         self.constants = devices.place((untrained.template, unit), self.mesh)
-        self.rows = Rows(data.observations, data.states, data.inputs)  # type: ignore[arg-type]
+        self.rows = Rows._make((data.observations, data.states, data.inputs))
         fits = devices.fits_on_device(self.rows)
         self.resident = devices.place(self.rows, self.mesh) if fits else None
         self.rate = (
@@ -104,9 +104,8 @@ class Trainer:
             for first in range(0, len(index), _UPDATES_PER_CALL):
                 count = min(_UPDATES_PER_CALL, len(index) - first)
                 chunk = (np.resize(column[first:][:count], _UPDATES_PER_CALL) for column in columns)
-                schedule = devices.place(
-                    Schedule(count, config.clip_norm, self.weight_decay, *chunk), self.mesh
-                )  # type: ignore[arg-type]
+                settings: Any = count, config.clip_norm, self.weight_decay, *chunk
+                schedule = devices.place(Schedule(*settings), self.mesh)
                 data, lanes = self._feed(plan, first)
                 learner, values, carried = train_updates(
                     self.task, *self.constants, data, schedule, learner, lanes, carried
@@ -131,7 +130,7 @@ class Trainer:
         template = self.untrained.template
         state = jax.eval_shape(template.init, template.start.mean)
         zeros = jax.tree.map(lambda a: np.zeros((self.width, *a.shape), a.dtype), state)
-        return devices.place(Carried(zeros, np.zeros(self.width, bool)), self.mesh, devices.BY_LANE)  # type: ignore[arg-type]
+        return devices.place(Carried(zeros, np.zeros(self.width, bool)), self.mesh, devices.BY_LANE)
 
     def _rates(self, share_done: np.ndarray) -> np.ndarray:
         if self.config.decay == "constant":

@@ -53,7 +53,7 @@ def validation_loss(filter: Any, data: Trajectories) -> float:
     for _, group, estimate in run_in_groups(filter, data):
         if group.states is None:
             total -= float(np.sum(estimate.log_likelihood, dtype=float))
-            count += int(is_seen(group.observations).sum())  # type: ignore[arg-type]
+            count += int(is_seen(group.observations).sum())
         else:
             labelled = np.isfinite(group.states)
             total += float(np.sum((estimate.mean - group.states)[labelled].astype(float) ** 2))

@@ -97,7 +97,9 @@ def fitted_imm(model: Model, calibration: Calibration, seed: int) -> Untrained:
     # A little noise lets modes that start alike part ways.
     draw = np.random.default_rng(seed).normal
     changes = {name: draw(0, 0.01, np.shape(leaf)) for name, leaf in vars(statistics).items()}
-    return Untrained(*as_device_floats((template, {"statistics": changes})), _with_statistics)  # type: ignore[call-arg]
+    return Untrained(
+        as_device_floats(template), as_device_floats({"statistics": changes}), _with_statistics
+    )
 
 
 def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:

@@ -18,7 +18,7 @@ _OUTLIER = 30.0
 def regression(
     model: Model, data: Trajectories, validation: Trajectories, scales: Scales
 ) -> Regression:
-    """Where x0 is known and varies, it regresses the change since x0 on that of the observations."""
+    """Where x0 is known and varies, the regression is between changes since x0."""
     train, check = sample_of(model, data), sample_of(model, validation)
     xs, us = np.asarray(train.states), train.inputs if model.inputs else None
     mean = centre(xs)
@@ -31,7 +31,9 @@ def regression(
     from_x0 = None
     if train.x0 is not None and check.x0 is not None and np.ptp(train.x0, axis=0).any():
         # What the observations would have been at x0.
-        at_x0 = ridge(*((s.states - mean, standard(s)) for s in (train, check)))  # type: ignore[operator]
+        at_x0 = ridge(
+            (xs - mean, standard(train)), (np.asarray(check.states) - mean, standard(check))
+        )
 
         def changes(sample: Trajectories) -> Pairs:
             x0 = np.asarray(sample.x0)[:, None]

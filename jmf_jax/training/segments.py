@@ -170,7 +170,7 @@ def _with_fixes(model: Model, start: Start, data: Trajectories, visits: Visits) 
     for index in cold[visits.first[cold] == 0]:
         visits.first[index] = (
             is_seen(ys[visits.trajectory[index], : visits.end[index]]).any(-1).argmax()
-        )  # type: ignore[arg-type]
+        )
     size = _FIXES_AT_ONCE if len(model.observations) <= 16 else 4  # A large solve is no bargain.
     for begin in range(0, len(cold), size):
         group = np.resize(cold[begin : begin + size], size)

@@ -15,6 +15,7 @@ from jmf_jax.equations import resolve_inputs
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.filters.run import sweep
 from jmf_jax.filters.start import choose
+from jmf_jax.pytree import AnyArray
 from jmf_jax.training import als
 from jmf_jax.training.als import Params, Phase
 from jmf_jax.training.devices import AXIS, BY_LANE, BY_UPDATE_AND_LANE, EVERYWHERE
@@ -43,11 +44,11 @@ class Carried(NamedTuple):
     """Each lane's filter state. A lane that went non-finite rests until its next visit."""
 
     state: Any
-    alive: Bool[Array, "lane"]
+    alive: Bool[AnyArray, "lane"]
 
 
 class Schedule(NamedTuple):
-    count: Int[Array, ""]
+    updates: Int[Array, ""]
     clip_norm: Float[Array, ""]
     weight_decay: Float[Array, ""]
     phase: Int[Array, "update"]
@@ -80,7 +81,7 @@ def _train_updates(
             return learner, losses.at[i].set(value), carried
 
         start = learner, jnp.zeros_like(schedule.rate), carried
-        return jax.lax.fori_loop(0, schedule.count, update, start)
+        return jax.lax.fori_loop(0, schedule.updates, update, start)
 
     sharded = jax.shard_map(
         on_device,

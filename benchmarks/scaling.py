@@ -1,0 +1,118 @@
+"""How time, compile time and memory grow with length, batch, modes and state dimension.
+
+python benchmarks/scaling.py [--out scaling.json]
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import jmf_jax as jmf
+from benchmarks.timing import hardware, race
+from jmf_jax.systems.system import System, isotropic, sticky
+from jmf_jax.training.fit import Session
+
+USUAL = {"length": 50, "batch": 16, "modes": 2, "states": 4}
+CHANGES = [{}, {"length": 500}, {"batch": 160}, {"modes": 20}, {"states": 12}, {"states": 40}]
+
+
+def rotating(modes: int, states: int, length: int) -> System:
+    """Each mode turns the state its own way, and half of the state is observed."""
+    rng = np.random.default_rng(0)
+    turns = 0.95 * np.linalg.qr(rng.normal(size=(modes, states, states)))[0]
+    model = jmf.Model([jmf.Mode.linear(F, np.eye(states)[::2]) for F in turns])
+    statistics = isotropic(model, 1.0, 1.0, sticky(modes, 0.9), None)
+    return System(model, statistics, jax.numpy.zeros(states), length)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
+    system = rotating(modes, states, length)
+    data = system.sample(jax.random.key(0), batch)
+    tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
+    session = Session(system.model, data, data, 0, "quick", tuning)
+    trainer = session.trainer("jmfnet", session.config("jmfnet"))
+    learner, imm = trainer.first_learner(), jmf.IMM(system.model, system.statistics)
+    net = trainer.filter(learner.params)
+    works = {
+        "imm": lambda: jmf.run(imm, data.observations, data.x0),
+        "jmfnet": lambda: jmf.run(net, data.observations, data.x0),
+        "training": lambda: trainer.epoch(learner, 0, lambda _: None),
+    }
+    times = race(*works.values(), rounds=3, least=0.1)
+    result: dict[str, Any] = {name: {"run": t, "compile": c} for name, (t, c) in zip(works, times)}
+    return {**result, "peak_mb": peak_megabytes()}
+
+
+def million_steps() -> dict[str, Any]:
+    system = rotating(2, 4, 50)
+    imm, ys = jmf.IMM(system.model, system.statistics), np.zeros((10**6, 2), np.float32)
+    jmf.run(imm, ys[:100], system.x0)
+    before = peak_megabytes()
+    output = sum(leaf.nbytes for leaf in jmf.run(imm, ys, system.x0))
+    return {"output_mb": output / 2**20, "added_mb": peak_megabytes() - before}
+
+
+def streaming() -> dict[str, Any]:
+    """All of the paper's 60,000 trajectories are held, and training draws on 40,000 of them."""
+    system = jmf.systems.linear4()
+    keys = jax.random.split(jax.random.key(0), 3)
+    train, validation, test = map(system.sample, keys, (40_000, 10_000, 10_000))
+    jmf.fit(
+        "jmfnet",
+        system.model,
+        train,
+        validation=validation[:64],
+        preset="paper",
+        epochs=1,
+        batches=1000,
+    )
+    held = sum(leaf.nbytes for leaf in jax.tree.leaves((train, validation, test)))
+    return {"data_mb": held / 2**20, "peak_mb": peak_megabytes()}
+
+
+CASES = {
+    **{
+        ", ".join(f"{k} {v}" for k, v in change.items()) or "usual": lambda c=change: grown(
+            **USUAL | c
+        )
+        for change in CHANGES
+    },
+    "million steps": million_steps,
+    "streaming": streaming,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--case", choices=CASES, help="run one case, in this process")
+    parser.add_argument("--out", type=Path, help="write the results to this JSON file")
+    args = parser.parse_args()
+    if args.case:
+        print(json.dumps(CASES[args.case]()))
+        return
+    results = {}
+    for case in CASES:  # A process each, so that peak memory is the case's own.
+        command = [sys.executable, __file__, "--case", case]
+        results[case] = json.loads(
+            subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+        )
+        print(case, results[case], flush=True)
+    if args.out:
+        args.out.write_text(json.dumps({"hardware": hardware(), **results}, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()
