@@ -94,6 +94,10 @@ def sensitivity(preset: str) -> dict[str, list[Run]]:
     return studies
 
 
+def seed_count(setting: Setting, preset: str) -> int:
+    return 10 if preset == "paper" else 1 if setting.options else 3
+
+
 def runs_of(experiment: str, preset: str) -> list[Run]:
     if experiment == "sensitivity":
         return [run for study in sensitivity(preset).values() for run in study]
@@ -107,7 +111,7 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         # The model-free networks never see a mismatch, and the paper's noise sweep leaves them out.
         filters = MODEL_BASED if each.options and each.system in ("linear", "quadratic") else EVERY
         filters = [f for f in filters if each.system != "traffic" or "imm" not in f]
-        seeds = 10 if preset == "paper" else 1 if each.options else 3
+        seeds = seed_count(each, preset)
         runs.append(Run(each, REFERENCES))
         runs += [
             Run(each, f, seed) for seed in range(seeds) for f in filters if not seed or f in SEEDED

@@ -18,9 +18,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.experiments import EXPERIMENTS, REFERENCES, Run, Setting, runs_of
+from benchmarks.report import RESULTS, write_report
 from jmf_jax import DivergenceError, InputError
 from jmf_jax.cli import tasks
 from jmf_jax.cli.runtime import use_all_cores, use_compilation_cache
@@ -29,8 +30,6 @@ from jmf_jax.report.scores import score
 from jmf_jax.systems import SIMULATED
 from jmf_jax.training.config import LEARNED, sample_sizes
 from jmf_jax.training.fit import Session
-
-RESULTS = ROOT / "benchmarks" / "results"
 
 
 @functools.lru_cache(maxsize=1)
@@ -104,6 +103,7 @@ def main() -> None:
         "--metr-la", type=Path, help="the data for traffic, which is skipped without"
     )
     parser.add_argument("--filter", nargs="+", choices=LEARNED, default=LEARNED, help="only these")
+    parser.add_argument("--seeds", type=int, default=100, help="at most this many of each")
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--no-report", action="store_true", help="leave the tables and figures")
     args = parser.parse_args()
@@ -115,14 +115,14 @@ def main() -> None:
     runs = dict.fromkeys(
         r for name in args.experiments or EXPERIMENTS for r in runs_of(name, args.preset)
     )
+    runs = [
+        run for run in runs if run.seed < args.seeds and run.filter in (*args.filter, REFERENCES)
+    ]
     for setting in dict.fromkeys(run.setting for run in runs):
         folder = args.results / args.preset / setting.name
         with claimed(folder) as ours:
             for run in (run for run in runs if ours and run.setting == setting):
-                if (path := folder / f"{run.name}.json").exists() or run.filter not in (
-                    *args.filter,
-                    REFERENCES,
-                ):
+                if (path := folder / f"{run.name}.json").exists():
                     continue
                 if setting.system == "traffic" and args.metr_la is None:
                     print("traffic: skipped, for want of --metr-la")
@@ -138,8 +138,6 @@ def main() -> None:
                     flush=True,
                 )
     if not args.no_report:
-        from benchmarks.report import write_report
-
         write_report(args.results, args.preset)
 
 

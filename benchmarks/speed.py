@@ -48,7 +48,7 @@ def compare(ours: Callable[[], Any], peer: Callable[[], Any], share: float = 1.0
 
 def linear_data(count: int) -> tuple[jmf.systems.System, jmf.Trajectories]:
     system = jmf.systems.linear()
-    return system, system.sample(jax.random.key(0), count)
+    return system, jax.device_get(system.sample(jax.random.key(0), count))
 
 
 def paper_trainer(batch_size: int) -> Trainer:
@@ -140,7 +140,7 @@ def imm_batch(devices: int | None) -> Result:
         jmf.IMM(system.model, system.statistics),
         jax.device_put(data.observations, by_trajectory),
     )
-    long = system.sample(jax.random.key(1), 1, 500).observations[0].astype(float)
+    long = np.asarray(system.sample(jax.random.key(1), 1, 500).observations[0], float)
     ours = jmf.run(imm, long[:50], system.x0).mean
     np.testing.assert_allclose(ours, filterpy_imm(system, long[:50]), atol=2e-3)
     share = len(long) / data.lengths.sum()
@@ -150,7 +150,7 @@ def imm_batch(devices: int | None) -> Result:
 def imm_step() -> Result:
     system, _ = linear_data(1)
     imm = jmf.IMM(system.model, system.statistics)
-    ys = system.sample(jax.random.key(1), 1, 500).observations[0]
+    ys = np.asarray(system.sample(jax.random.key(1), 1, 500).observations[0])
     step, start = jax.jit(imm.step), imm.init(system.x0)
 
     def stream() -> None:

@@ -1,6 +1,7 @@
 """What is known about a system: each mode's equations, and the names of its quantities."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import jax
@@ -42,6 +43,8 @@ class Model:
         if not states:
             raise InputError('Name the states of a nonlinear model: Model(modes, states=["x"]).')
         limits.check("the state dimension", len(states), limits.DIMENSION, "Use fewer states.")
+        if any(getattr(mode.f, "reads_dt", False) for mode in modes) and inputs[-1:] != ("dt",):
+            raise InputError('Give each stock motion a dt, or end the model\'s inputs with "dt".')
         sizes = [_observation_count(mode, len(states), len(inputs)) for mode in modes]
         observations = _names("observations", observations, "y", sizes[0])
         for mode, size in zip(modes, sizes):
@@ -50,9 +53,6 @@ class Model:
                     f"h of mode {mode.name!r} gives {size} values, but the model has "
                     f"{len(observations)} observations. All modes must have the same dimensions."
                 )
-        columns = [*states, *observations, *inputs]
-        if repeated := sorted({name for name in columns if columns.count(name) > 1}):
-            raise InputError(f"The name {repeated[0]!r} is used twice. Give each its own column.")
         vars(self).update(
             modes=modes,
             states=states,
@@ -100,6 +100,8 @@ def _names(kind: str, given: Sequence[str] | None, prefix: str, count: int) -> t
     is_list = isinstance(given, Sequence) and not isinstance(given, str)
     if not is_list or not all(isinstance(name, str) and name.strip() for name in given):
         raise InputError(f'{kind} must be a list of names, such as ["a", "b"], not {given!r}.')
+    if repeated := [name for name, count in Counter(given).items() if count > 1]:
+        raise InputError(f"The name {repeated[0]!r} is used twice in {kind}. Give each its own.")
     return tuple(given)
 
 

@@ -34,9 +34,11 @@ class Motion:
     def __call__(self, x: Float[Array, "state"], u: Inputs) -> Float[Array, "state"]:
         return matvec(self.matrix(u), x)
 
+    @property
+    def reads_dt(self) -> bool:
+        return self.dt is None
+
     def matrix(self, u: Inputs) -> Float[Array, "state state"]:
-        if self.dt is None and u is None:
-            raise InputError('Give the motion a dt, or end the model\'s inputs with "dt".')
         dt = jnp.asarray(u[-1] if self.dt is None and u is not None else self.dt, float)
         angle = self.turn_rate * dt
         weights = [jnp.ones_like(dt), dt, dt**2 / 2, jnp.sin(angle), 2 * jnp.sin(angle / 2) ** 2]

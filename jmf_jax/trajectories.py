@@ -59,7 +59,7 @@ class Trajectories:
             x0 = x0 if isinstance(x0, AnyArray) else xp.asarray(x0, float)
             if x0.ndim not in (1, 2) or x0.shape[:-1] not in ((), (count,)):
                 raise InputError(f"x0 must have shape [state] or [{count}, state], not {x0.shape}.")
-            x0 = xp.broadcast_to(x0, (count, x0.shape[-1]))
+            x0 = (jnp if isinstance(x0, jax.Array) else np).broadcast_to(x0, (count, x0.shape[-1]))
         vars(self).update(fields, x0=x0, lengths=lengths)
 
     def __len__(self) -> int:
@@ -96,7 +96,7 @@ def check_data(model: Model, data: Trajectories) -> None:
 
 
 def is_labelled(data: Trajectories) -> bool:
-    return data.states is not None and any(np.isfinite(states).any() for states in data.states)
+    return data.states is not None and any(np.isfinite(xs).any() for xs in np.asarray(data.states))
 
 
 def hold_latest(values: Float[np.ndarray, "*batch time n"]) -> Float[np.ndarray, "*batch time n"]:

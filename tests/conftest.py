@@ -33,7 +33,7 @@ def linear():
 
 @pytest.fixture(scope="session")
 def tracks(linear):
-    return linear.sample(jax.random.key(7), 64)
+    return jax.device_get(linear.sample(jax.random.key(7), 64))
 
 
 @pytest.fixture(scope="session")

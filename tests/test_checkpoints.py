@@ -4,6 +4,7 @@ import errno
 import json
 import shutil
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,8 @@ from helpers import LEARNED, RUN, python
 import jmf_jax as jmf
 from jmf_jax.cli.main import main
 from jmf_jax.io import bundles
+from jmf_jax.io.runs import RunFolder
+from jmf_jax.training.fit import Session
 
 MEASUREMENTS = RUN.parent / "measurements.csv"
 
@@ -30,6 +33,14 @@ def test_format_1_still_gives_its_estimates(name, run, tmp_path):
     out = tmp_path / "out.csv"
     assert main(["estimate", str(run), str(MEASUREMENTS), "--filter", name, "--out", str(out)]) == 0
     pd.testing.assert_frame_equal(pd.read_csv(out), expected(name), atol=2e-3, rtol=1e-3)
+
+
+def test_format_1_progress_still_opens(run, linear, tracks, stored):
+    folder = RunFolder(run, resume=True)
+    tuning = folder.description()["settings"]["hyperparameters"]
+    session = Session(linear.model, tracks, tracks, 0, "quick", tuning, store=folder)
+    resumed = session.train("jmfnet").filter
+    jax.tree.map(np.testing.assert_array_equal, resumed.params, stored("jmfnet").params)
 
 
 def test_a_saved_filter_gives_the_same_estimates_in_a_new_process_with_more_devices(

@@ -16,7 +16,7 @@ from jmf_jax.training.splits import hold_out, hold_out_validation
 
 @pytest.fixture(scope="module")
 def data(linear):
-    return linear.sample(jax.random.key(0), 512)
+    return jax.device_get(linear.sample(jax.random.key(0), 512))
 
 
 @pytest.fixture(scope="module")

@@ -33,7 +33,10 @@ BAD = {
     "Name the states": lambda: jmf.Model([jmf.Mode(same, same)]),
     "name any inputs": lambda: jmf.Model([jmf.Mode(lambda x, u: x + u[0], same)], ["a"]),
     "observation indices": lambda: jmf.Model([jmf.Mode.linear(EYE, EYE, angles=[2])]),
-    "used twice": lambda: jmf.Model([MODE], ["a", "b"], ["a", "c"]),
+    "used twice": lambda: jmf.Model([MODE], ["a", "a"]),
+    "a dt, or end": lambda: jmf.Model(
+        [jmf.Mode(motion.constant_velocity(["x", "vx"]), same)], ["x", "vx"], inputs=["push"]
+    ),
     "limit is 256": lambda: jmf.Model([MODE] * 257),
     "Row 0 of transition sums to 1.1": lambda: jmf.Statistics(EYE, EYE, [[0.9, 0.2], [0.1, 0.8]]),
     "positive semi-definite": lambda: jmf.Statistics([[1, 2], [2, 1]], EYE),
@@ -109,7 +112,7 @@ def test_noises_have_one_variance_and_their_own_tails(noise, kurtosis):
 
 
 def test_patrol_keeps_its_schedule():
-    for modes in jmf.systems.patrol().sample(jax.random.key(0), 20).modes:
+    for modes in np.asarray(jmf.systems.patrol().sample(jax.random.key(0), 20).modes):
         legs = np.split(modes, np.flatnonzero(np.diff(modes)) + 1)[:-1]
         assert [leg[0] for leg in legs[:6]] == [0, 1, 0, 2, 0, 1]
         assert all(abs(len(leg) - (10 if leg[0] else 15)) <= 1 for leg in legs)

@@ -23,7 +23,7 @@ FAULTS = {
 
 @pytest.fixture(scope="module")
 def long(linear):
-    return linear.sample(jax.random.key(3), 16, 400)
+    return jax.device_get(linear.sample(jax.random.key(3), 16, 400))
 
 
 def late_error(filter, ys, states):
@@ -87,7 +87,7 @@ def test_two_sensors_at_different_rates_and_a_nonlinear_start():
     data = jmf.systems.System(model, statistics, jnp.array([10.0, 12]), 50).sample(
         jax.random.key(0), 64
     )
-    ys = data.observations.copy()
+    ys = np.array(data.observations)
     ys[:, np.arange(50) % 5 != 4, 3] = np.nan
     fitted = jmf.fit("fitted-imm", model, jmf.Trajectories(ys, data.states), **TINY)
     errors = np.asarray(jmf.run(fitted, ys).mean - data.states)[..., 0] ** 2

@@ -62,6 +62,11 @@ def test_smoothing_beats_filtering(name, linear, tracks, stored):
     assert right[0] > right[1]
 
 
+def test_rows_after_the_last_observation_cannot_spoil_the_rest():
+    growing = jmf.KalmanFilter(jmf.Mode.linear([[20.0]], [[1.0]]), jmf.Statistics([[1.0]], [[1.0]]))
+    assert np.isfinite(jmf.smooth(growing, np.ones((3, 1)), [0.0]).mean).all()  # Padded to 50.
+
+
 def test_forecast_is_the_model_run_forward(linear, tracks):
     kf = jmf.KalmanFilter(linear.model.modes[1], jmf.Statistics(np.eye(4), np.eye(2)))
     last = jmf.run(kf, tracks.observations[0], linear.x0)

@@ -92,10 +92,14 @@ def simulated(settings: dict[str, Any], references: Sequence[str], *, training: 
         "particle": ParticleFilter(*known, settings["particles"], settings["seed"]),
         "known-mode": KnownMode(*known),
     }
-    task = Task(system.model, system.sample(keys[2], sizes[2]))
+
+    def sample(key: jax.Array, count: int) -> Trajectories:
+        return jax.tree.map(np.asarray, system.sample(key, count))
+
+    task = Task(system.model, sample(keys[2], sizes[2]))
     task.references = {name: told[name] for name in TOLD_THE_STATISTICS if name in references}
     if training:
-        task.train, task.validation = map(system.sample, keys[:2], sizes[:2])
+        task.train, task.validation = map(sample, keys[:2], sizes[:2])
     return task
 
 

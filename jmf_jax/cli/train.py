@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import hashlib
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from jmf_jax.cli.runtime import use_all_cores, use_compilation_cache
 from jmf_jax.cli.summary import summarise
 from jmf_jax.cli.tasks import TOLD_THE_STATISTICS, Task, flag, given, positive_count
 from jmf_jax.errors import InputError, unknown
-from jmf_jax.io.bundles import digest
 from jmf_jax.io.checkpoints import FILTERS, outline, probe, save
 from jmf_jax.io.metr_la import WHERE
 from jmf_jax.io.model_file import read_model
@@ -202,4 +202,7 @@ def _fingerprint(args: argparse.Namespace, task: Task) -> str:
     if args.system is None:  # Rounded, so that another machine's last digit is no change.
         values = probe(task.model)
         arrays += [np.arcsinh(values[key]).round(3) for key in "fh"]
-    return digest(outline(task.model), arrays)
+    checksum = hashlib.sha256(str(outline(task.model)).encode())
+    for array in arrays:
+        checksum.update(array.tobytes())
+    return checksum.hexdigest()

@@ -31,6 +31,7 @@ def run_in_groups(
     filter: Any, data: Trajectories, process: Pass = filter_pass
 ) -> Iterator[tuple[Int[np.ndarray, "group"], Trajectories, Any]]:
     """Yield the indices of some trajectories, their data and their estimates, as NumPy arrays."""
+    data = jax.tree.map(np.asarray, data)
     lengths, longest = np.asarray(data.lengths), data.observations.shape[1]
     equal = (lengths == longest).all()
     padded = lengths if equal else np.array([bucket(int(length)) for length in lengths])

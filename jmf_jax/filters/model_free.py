@@ -17,6 +17,8 @@ from jmf_jax.networks.model_free import Cache, LSTMNetwork, TransformerNetwork
 from jmf_jax.networks.recurrent import Hidden, RecurrentNetwork
 from jmf_jax.pytree import pytree, static
 
+_LONGEST_PARALLEL_SWEEP = 200
+
 
 @pytree
 class Regression:
@@ -108,7 +110,7 @@ class TransformerFilter:
         self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None = None
     ) -> tuple[TransformerState, Estimate]:
         """Rows of a short sweep attend in parallel. In a long one that would be quadratic."""
-        if key is not None or len(ys) <= 2 * self.context:
+        if key is not None or len(ys) <= _LONGEST_PARALLEL_SWEEP:
             return self._attend(state, ys, us, key)
         return jax.lax.scan(lambda state, row: self.step(state, *row), state, (ys, us))
 

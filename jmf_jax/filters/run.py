@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jmf_jax import limits
-from jmf_jax.compiling import ONE_TRAJECTORY, inside_transformation, tuned_jit
+from jmf_jax.compiling import inside_transformation, tuned_jit
 from jmf_jax.equations import is_seen, resolve_inputs
 from jmf_jax.errors import InputError
 from jmf_jax.filters.kalman import KalmanFilter
@@ -75,9 +75,7 @@ def drive(process: Pass, filter: Any, ys: Any, x0: Any, P0: Any, inputs: Any) ->
         if padding:
             ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
             inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")
-        estimate, first_bad = (_batched if ys.ndim == 3 else _single)(
-            process, filter, ys, x0, P0, inputs
-        )
+        estimate, first_bad = _batched(process, filter, ys, x0, P0, inputs)
     if (row := int(np.asarray(first_bad).min())) < length:
         warnings.warn(
             f"The estimate is not finite from row {row}. Check that f and h are finite there, "
@@ -107,7 +105,6 @@ def _process_batch(
 
 
 _batched = tuned_jit(_process_batch, static_argnums=0)
-_single = tuned_jit(_process_batch, ONE_TRAJECTORY, static_argnums=0)
 
 
 def as_array(name: str, value: Any) -> Any:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jmf_jax.equations import linearise_f
+from jmf_jax.equations import is_seen, linearise_f
 from jmf_jax.errors import InputError
 from jmf_jax.filters.gaussian import Belief, Trace, collapse, mix, normalise
 from jmf_jax.filters.imm import IMM
@@ -61,14 +61,17 @@ def smooth_pass(filter: Any, x0: Any, P0: Any, ys: Array, us: Array | None) -> E
 
     _, (traces, log_likelihood) = jax.lax.scan(forward, fresh, (jnp.arange(len(ys)), ys, us))
 
-    def backward(later: Belief, step: tuple[Belief, Trace, Inputs]) -> tuple[Belief, Belief]:
-        belief = _step_back(filter.model, *step, later)
+    def backward(later: Belief, step: tuple[Belief, Trace, Inputs, Array]) -> tuple[Belief, Belief]:
+        filtered, next, u, informed = step
+        # After the last observation there is nothing to pass back, and coasting may overflow.
+        belief = choose(informed, _step_back(filter.model, filtered, next, u, later), filtered)
         return belief, belief
 
     last = jax.tree.map(lambda a: a[-1], traces.belief)
+    informed = jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
     steps = (
         jax.tree.map(lambda a: a[:-1], traces.belief),
-        *jax.tree.map(lambda a: a[1:], (traces, us)),
+        *jax.tree.map(lambda a: a[1:], (traces, us, informed)),
     )
     _, earlier = jax.lax.scan(backward, last, steps, reverse=True)
     smoothed = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)

@@ -17,6 +17,7 @@ import numpy as np
 from jmf_jax.io.files import damaged, read_json, sync, write_json
 
 MANIFEST = "checkpoint.json"
+_CLUTTER = ("Thumbs.db", "desktop.ini")  # What a file manager may add, besides hidden files.
 _FOLDER = re.compile(r"arrays-(\d+)")
 
 
@@ -37,31 +38,30 @@ def write_bundle(directory: Path, content: dict[str, Any], arrays: list[np.ndarr
         marker.write_text("")
     for path in (*folder.rglob("*"), folder):
         sync(path)
-    manifest = {"arrays": folder.name, "count": len(arrays), "sha256": digest(content, arrays)}
+    manifest = {"arrays": folder.name, "count": len(arrays), "sha256": _checksum(content, folder)}
     write_json(directory / MANIFEST, {**manifest, "content": content})
     for path in old:
         shutil.rmtree(path, ignore_errors=True)
 
 
 def read_bundle(directory: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """Orbax is given the files only once they are known to be whole."""
     manifest = read_json(directory / MANIFEST)
     try:
-        if not _FOLDER.fullmatch(manifest["arrays"]):
-            raise ValueError("not a folder of arrays")
-        arrays = _restore(directory.resolve() / manifest["arrays"], manifest["count"])
-        whole = digest(manifest["content"], arrays) == manifest["sha256"]
-    except Exception as error:  # Orbax raises many kinds for a broken folder.
+        folder = directory.resolve() / manifest["arrays"]
+        ours = _FOLDER.fullmatch(manifest["arrays"])
+        if not ours or _checksum(manifest["content"], folder) != manifest["sha256"]:
+            raise ValueError("wrong checksum")
+        return manifest["content"], _restore(folder, manifest["count"])
+    except (KeyError, TypeError, ValueError, FileNotFoundError) as error:
         raise damaged(directory) from error
-    if not whole:
-        raise damaged(directory)
-    return manifest["content"], arrays
 
 
-def digest(content: Any, arrays: list[np.ndarray]) -> str:
+def _checksum(content: Any, folder: Path) -> str:
     checksum = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
-    for array in arrays:
-        checksum.update(f"{array.dtype.name}{array.shape}".encode())
-        checksum.update(np.ascontiguousarray(array).data)
+    for path in sorted(folder.rglob("*"), key=Path.as_posix):
+        if path.is_file() and path.name not in _CLUTTER and not path.name.startswith("."):
+            checksum.update(path.read_bytes())
     return checksum.hexdigest()
 
 

@@ -39,8 +39,8 @@ def read_clock(
         raise cells.error(
             row,
             "time",
-            f"time {cells.columns['time'][row]} {fault} {before}. Sort the rows, merge those of one "
-            "instant, or tell recordings apart with a 'trajectory' column.",
+            f"time {cells.columns['time'][row]} {fault} {before}. Sort the rows, merge "
+            "those of one instant, or tell recordings apart with a 'trajectory' column.",
         )
     usual = float(np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.25)])) if gaps.size else None
     if unit is None:  # A count from zero does not show its unit, but the model's step does.

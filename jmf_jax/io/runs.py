@@ -44,11 +44,9 @@ class RunFolder:
             raise InputError(f"{self.path} is a file. Give --out a folder.")
         is_run = (self.path / RUN_FILE).exists()
         present = [name for name in (*_OWN, MANIFEST) if (self.path / name).exists()]
-        if (
-            not self.writes
-            or present in ([], [RUN_FILE])
-            or (is_run and (overwrite or self.resume))
-        ):
+        if not self.writes or not present or (is_run and (overwrite or self.resume)):
+            return
+        if present == [RUN_FILE] and self.description():  # One of ours that never got going.
             return
         if not is_run:
             raise InputError(

@@ -42,6 +42,11 @@ def read_table(path: Path, model: Model, *, truth: bool = True, dt: float | None
     """`dt` is the step of a model that names none. Without `truth`, states are not read."""
     required = [*model.observations, *(n for n in model.inputs if n not in _FROM_THE_CLOCK)]
     optional = ["trajectory", "time", *model.inputs, *((*model.states, "mode") if truth else ())]
+    if shared := [name for name in model.states if truth and name in required]:
+        raise InputError(
+            f"{shared[0]!r} names both a state and a measured column, so its true and measured "
+            f"values cannot be told apart. Rename the column in the table and the model."
+        )
     if path.suffix.lower() != ".npz":
         return _from_cells(read_cells(path, required, optional), model, model.dt or dt)
     arrays = _load_arrays(path)

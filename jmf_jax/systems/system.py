@@ -61,18 +61,20 @@ class System:
             raise unknown("noise", self.noise, NOISES)
 
     def sample(self, key: PRNGKeyArray, count: int, length: int | None = None) -> Trajectories:
-        """Each step draws the mode, moves the state, then observes it."""
+        """Each step draws the mode, moves the state, then observes it.
+
+        Above two million steps in all, the result is in NumPy arrays on the host.
+        """
         length = self.length if length is None else length
         if count < 1 or length < 1:
             raise InputError("Sample at least one trajectory of at least one step.")
         size = count * length * sum(self.model.shape[1:])
         limits.check("the number of values", size, limits.VALUES, "Sample fewer trajectories.")
         keys = jax.random.split(key, count)
-        if inside_transformation():
-            rows = _sample(self, keys, length)
-        else:
-            rows = _sample_to_host(self, keys, length)
-        return Trajectories(x0=self.x0, **rows)
+        at_once = inside_transformation() or count * length <= _STEPS_AT_ONCE
+        return Trajectories(
+            x0=self.x0, **(_sample if at_once else _sample_to_host)(self, keys, length)
+        )
 
 
 def _sample_to_host(system: System, keys: PRNGKeyArray, length: int) -> dict[str, Any]:

@@ -79,7 +79,7 @@ class Session:
         for part in (data,) if validation is None else (data, validation):
             check_data(model, part)
         self.labelled = is_labelled(data)
-        data = jax.tree.map(np.asarray, data)
+        data, validation = jax.tree.map(np.asarray, (data, validation))
         if validation is None:
             data, validation = hold_out_validation(data)
         if data.observations.shape[1] < 2:

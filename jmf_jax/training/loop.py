@@ -83,6 +83,8 @@ class Trainer:
             improved = score < min(entry["validation"] for entry in progress.history)
             entry = {"validation": score, "train": float(losses[taken].mean())}
             history = [*progress.history, {**entry, "skipped": int((~taken).sum())}]
+            if epoch == 0:
+                history[0] = {**history[0], "train": float(losses[taken][0])}
             progress = Progress(learner, learner.params if improved else progress.best, history)
             if epoch == self.config.epochs - 1:
                 _check_outcome(history, labelled=validation.states is not None)
@@ -151,6 +153,8 @@ def _check_outcome(history: list[dict[str, Any]], labelled: bool) -> None:
     """Keeping the best weights must not pass off a failed run as a trained filter."""
     first, *later = (entry["validation"] for entry in history)
     ruined = min(later) > (1.5 * first if labelled else first + 1)
+    # A network that only overfits scarce data has not diverged, and its best weights stand.
+    ruined &= history[-1]["train"] > history[0]["train"]
     if ruined or not math.isfinite(min(later)):
         reason = f"the validation loss went from {first:.4g} to {min(later):.4g} at best"
         raise _diverged(reason, len(later) - 1)
