@@ -46,6 +46,8 @@ def task_of(
     }
     if setting.system == "traffic":
         return tasks.on_traffic(settings, metr_la)
+    if preset == "quick" and SIMULATED[setting.system]().length >= 1000:
+        settings["sizes"]["test_size"] = 256  # The particle filter would take minutes on more.
     return tasks.simulated(settings, tasks.TOLD_THE_STATISTICS, training=True)
 
 

@@ -160,4 +160,4 @@ def sample_sizes(preset: str, length: int, name: str = "jmfnet") -> tuple[int, i
     """How many trajectories to simulate for training, validation and test."""
     if preset == "paper":
         return 100_000 if name == "transformer" else 40_000, 10_000, 10_000
-    return (8192, 512, 2048) if length <= _LONGEST_FULL_BPTT else (1024, 64, 256)
+    return (8192, 512, 2048) if length <= _LONGEST_FULL_BPTT else (1024, 64, 1024)
