@@ -1,5 +1,6 @@
 """`jax.jit` with the compiler options that suit many small matrices."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,20 +8,26 @@ from typing import Any
 import jax
 from jax.extend.core import take_current_trace
 
-# XLA's CPU backend hands sums and products to a library built for large arrays. Leaving it only
-# the products lets the sums fuse with their neighbours, which makes the IMM several times faster.
-CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+CPU_OPTIONS = {
+    # XLA hands sums and products to a library built for large arrays. Leaving it only the products
+    # lets the sums fuse with their neighbours, which makes the IMM several times faster.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # The older code generator, where XLA still has it, compiles hundreds of tiny loops sooner.
+    "xla_cpu_use_fusion_emitters": False,
+    # Higher levels take half as long again to compile, and run no faster.
+    "xla_backend_optimization_level": 1,
+}
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: 0.0, compiler_options=CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # An XLA without this option is slower, not broken.
-        return {}
-    return CPU_OPTIONS
+    """An XLA without one of the options is slower, not broken."""
+    supported: dict[str, Any] = {}
+    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0.0, compiler_options={name: value}).lower().compile()
+            supported[name] = value
+    return supported
 
 
 def inside_transformation() -> bool:

@@ -12,6 +12,7 @@ from jmf_jax import limits
 from jmf_jax.compiling import inside_transformation, tuned_jit
 from jmf_jax.equations import for_each_mode, move, observe
 from jmf_jax.errors import InputError, unknown
+from jmf_jax.filters.dataset import group_size
 from jmf_jax.filters.particle import draw_modes
 from jmf_jax.linalg import cholesky, matvec
 from jmf_jax.model import Model
@@ -19,7 +20,7 @@ from jmf_jax.pytree import pytree, static
 from jmf_jax.statistics import Statistics
 from jmf_jax.trajectories import Trajectories
 
-_STEPS_AT_ONCE = 2**21
+_HOST_STEPS = 2**21
 
 
 def _gaussian(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
@@ -70,23 +71,23 @@ class System:
             raise InputError("Sample at least one trajectory of at least one step.")
         size = count * length * sum(self.model.shape[1:])
         limits.check("the number of values", size, limits.VALUES, "Sample fewer trajectories.")
-        keys = jax.random.split(key, count)
-        at_once = inside_transformation() or count * length <= _STEPS_AT_ONCE
+        if inside_transformation():
+            return Trajectories(x0=self.x0, **_sample(self, key, np.arange(count), length))
+        rows = _sample_in_parts(self, key, count, length)
         return Trajectories(
-            x0=self.x0, **(_sample if at_once else _sample_to_host)(self, keys, length)
+            x0=self.x0, **(rows if count * length > _HOST_STEPS else jax.device_put(rows))
         )
 
 
-def _sample_to_host(system: System, keys: PRNGKeyArray, length: int) -> dict[str, Any]:
-    """In parts, so that a data set need not fit on the device."""
-    part = min(len(keys), max(1, _STEPS_AT_ONCE // length))
+def _sample_in_parts(system: System, key: PRNGKeyArray, count: int, length: int) -> dict[str, Any]:
+    """Parts of one size share a compiled program, and the whole need not fit on the device."""
+    part = min(count, group_size(system.model, length))
     rows: dict[str, Any] = {}
-    for first in range(0, len(keys), part):
-        first = min(first, len(keys) - part)
-        for name, values in _sample(system, keys[first : first + part], length).items():
+    for first in range(0, count, part):
+        for name, values in _sample(system, key, first + np.arange(part), length).items():
             if name not in rows:
-                rows[name] = np.empty((len(keys), *values.shape[1:]), values.dtype)
-            rows[name][first : first + part] = values
+                rows[name] = np.empty((count, *values.shape[1:]), values.dtype)
+            rows[name][first : first + part] = np.asarray(values)[: count - first]
     return rows
 
 
@@ -121,11 +122,13 @@ def _markov_chain(key: PRNGKeyArray, transition: Array, length: int) -> Int[Arra
     return jax.lax.scan(lambda mode, row: (row[mode], row[mode]), jnp.int32(0), successors)[1]
 
 
-def _sample_batch(system: System, keys: PRNGKeyArray, length: int) -> dict[str, Array]:
-    return jax.vmap(lambda key: _sample_one(system, key, length))(keys)
+def _sample_batch(
+    system: System, key: PRNGKeyArray, numbers: Int[Array, "trajectory"], length: int
+) -> dict[str, Array]:
+    return jax.vmap(lambda n: _sample_one(system, jax.random.fold_in(key, n), length))(numbers)
 
 
-_sample = tuned_jit(_sample_batch, static_argnums=2)
+_sample = tuned_jit(_sample_batch, static_argnums=3)
 
 
 def isotropic(

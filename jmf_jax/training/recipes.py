@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jmf_jax import limits
+from jmf_jax.compiling import tuned_jit
 from jmf_jax.errors import InputError
 from jmf_jax.filters import features, model_free
 from jmf_jax.filters.dataset import run_in_groups
@@ -216,4 +217,4 @@ def _initialised(weights: Callable[..., Params], template: Any, key: PRNGKeyArra
     limits.check(
         "the number of weights", count, limits.WEIGHTS, "Use a factored gain or fewer units."
     )
-    return Untrained(template, as_device_floats(jax.jit(weights)(template, key)), _with_weights)
+    return Untrained(template, as_device_floats(tuned_jit(weights)(template, key)), _with_weights)
