@@ -2,12 +2,14 @@
 
 import dataclasses
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from test_protocol import assert_fit_for_a_gpu
 
+from jmf_jax.networks.layers import GRU
 from jmf_jax.training import als, devices
 from jmf_jax.training.config import configure, sample_sizes
 from jmf_jax.training.fit import Session
@@ -95,6 +97,26 @@ def test_gradients_agree_with_the_papers_closed_forms(trainer, linear):
     np.testing.assert_allclose(
         grads["gain"]["network"]["output"]["bias"], by_bias.ravel(), rtol=2e-3
     )
+
+
+def test_the_gru_and_its_derivative_are_flaxs():
+    hidden, x = jax.random.normal(jax.random.key(0), (2, 4))
+    params = GRU().init(jax.random.key(1), hidden, x)["params"]
+    theirs = {
+        prefix + gate: {"kernel": kernel}
+        | ({"bias": jnp.zeros(4)} if prefix + gate not in ("hr", "hz") else {})
+        for prefix, name in (("i", "input"), ("h", "hidden"))
+        for gate, kernel in zip("rzn", jnp.split(params[name]["kernel"], 3, axis=1))
+    }
+    cells = (
+        lambda h, x: GRU().apply({"params": params}, h, x),
+        lambda h, x: nn.GRUCell(4).apply({"params": theirs}, h, x)[0],
+    )
+    ours, expected = (
+        [cell(hidden, x), *jax.jit(jax.jacrev(cell, (0, 1)))(hidden, x)] for cell in cells
+    )
+    for a, b in zip(ours, expected):
+        np.testing.assert_allclose(a, b, atol=1e-5)
 
 
 def test_the_clip_norm_is_that_of_the_active_network():

@@ -1,8 +1,10 @@
 """The layers that the recurrent networks share."""
 
 import functools
+from typing import Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,8 +21,39 @@ class GRU(nn.Module):
     def __call__(
         self, hidden: Float[Array, "*batch hidden"], x: Float[Array, "*batch feature"]
     ) -> Float[Array, "*batch hidden"]:
-        size = hidden.shape[-1]
-        x_reset, x_keep, x_new = jnp.split(Dense(3 * size, name="input")(x), 3, axis=-1)
-        h_reset, h_keep, h_new = jnp.split(Dense(3 * size, name="hidden")(hidden), 3, axis=-1)
-        new = jnp.tanh(x_new + nn.sigmoid(x_reset + h_reset) * h_new)
-        return new + nn.sigmoid(x_keep + h_keep) * (hidden - new)
+        size = 3 * hidden.shape[-1]
+        return _gated(Dense(size, name="input")(x), Dense(size, name="hidden")(hidden), hidden)
+
+
+def _gates(from_x: Array, from_hidden: Array) -> tuple[Array, Array, Array, Array]:
+    (x_reset, x_keep, x_new), (h_reset, h_keep, h_new) = map(_thirds, (from_x, from_hidden))
+    reset, keep = _sigmoid(x_reset + h_reset), _sigmoid(x_keep + h_keep)
+    return reset, keep, jnp.tanh(x_new + reset * h_new), h_new
+
+
+@jax.custom_jvp
+def _gated(from_x: Array, from_hidden: Array, hidden: Array) -> Array:
+    _, keep, new, _ = _gates(from_x, from_hidden)
+    return new + keep * (hidden - new)
+
+
+@_gated.defjvp
+def _gated_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """BPTT then stores five arrays a step, half of what autodiff would."""
+
+    def change(reset: Array, keep: Array, new: Array, h_new: Array, hidden: Array, d: Any) -> Array:
+        (x_reset, x_keep, x_new), (h_reset, h_keep, d_h_new) = map(_thirds, d[:2])
+        d_reset = reset * (1 - reset) * (x_reset + h_reset)
+        d_new = (1 - new * new) * (x_new + reset * d_h_new + h_new * d_reset)
+        return (1 - keep) * (d_new + keep * (hidden - new) * (x_keep + h_keep)) + keep * d[2]
+
+    stored = *_gates(*primals[:2]), primals[2]
+    return _gated(*primals), jax.checkpoint(change, prevent_cse=False)(*stored, tangents)
+
+
+def _thirds(x: Array) -> list[Array]:
+    return jnp.split(x, 3, axis=-1)
+
+
+def _sigmoid(x: Array) -> Array:
+    return 0.5 + 0.5 * jnp.tanh(0.5 * x)  # XLA's tanh is cheaper than its exp.

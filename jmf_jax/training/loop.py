@@ -15,7 +15,14 @@ from jmf_jax.training.config import Config
 from jmf_jax.training.losses import validation_loss
 from jmf_jax.training.recipes import Params, Untrained
 from jmf_jax.training.segments import Lanes, Plan, Rows, cut, make_plan
-from jmf_jax.training.updates import Carried, Learner, Schedule, Task, train_updates
+from jmf_jax.training.updates import (
+    Carried,
+    Learner,
+    Schedule,
+    Task,
+    train_updates,
+    train_updates_for_hours,
+)
 from jmf_jax.trajectories import Trajectories
 
 _UPDATES_PER_CALL = 50
@@ -96,6 +103,7 @@ class Trainer:
         """One pass for each phase. Alternating by batch, the phases take turns within a pass."""
         config, template, passes = self.config, self.untrained.template, len(self.task.phases)
         learner, losses = devices.place(learner, self.mesh), []
+        update = train_updates if config.batches else train_updates_for_hours  # Whole passes.
         for turn in range(passes):
             rng = np.random.default_rng([self.seed, epoch, turn])
             plan = make_plan(template.model, template.start, self.data, config, config.batches, rng)
@@ -109,7 +117,7 @@ class Trainer:
                 settings: Any = count, config.clip_norm, self.weight_decay, *chunk
                 schedule = devices.place(Schedule(*settings), self.mesh)
                 data, lanes = self._feed(plan, first)
-                learner, values, carried = train_updates(
+                learner, values, carried = update(
                     self.task, *self.constants, data, schedule, learner, lanes, carried
                 )
                 losses.append(devices.fetch(values)[:count])

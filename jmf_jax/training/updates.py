@@ -94,6 +94,7 @@ def _train_updates(
 
 
 train_updates = tuned_jit(_train_updates, static_argnums=0)
+train_updates_for_hours = tuned_jit(_train_updates, long_running=True, static_argnums=0)
 
 
 def _update(
