@@ -13,7 +13,6 @@ import fcntl
 import functools
 import json
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -63,7 +62,6 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
     task = task_of(run.setting, preset, metr_la, train_size)
     if run.filter == REFERENCES:
         return task.test_scores({})
-    start = time.perf_counter()
     try:
         trained = session_of(task, preset, run.seed, run.tuning).train(run.filter)
     except DivergenceError as error:
@@ -74,7 +72,6 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
         "train": task.train[: len(task.test)],
     }
     return {
-        "seconds": round(time.perf_counter() - start),
         **{name: score(trained.filter, data, task.subsets) for name, data in splits.items()},
         "skipped_updates": sum(entry.get("skipped", 0) for entry in trained.history),
         "curve": [float(f"{entry['validation']:.5g}") for entry in trained.history],
@@ -132,13 +129,7 @@ def main() -> None:
                 result = perform(run, args.preset, args.metr_la)
                 with replacing(path) as file:
                     file.write(json.dumps(result) + "\n")
-                print(
-                    setting.name,
-                    run.name,
-                    result.get("test", result),
-                    result.get("seconds", ""),
-                    flush=True,
-                )
+                print(setting.name, run.name, result.get("test", result), flush=True)
     if not args.no_report:
         write_report(args.results, args.preset)
 

@@ -218,10 +218,11 @@ CASES: dict[str, Callable[[], Result]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--out", type=Path, help="write the results to this JSON file")
+    parser.add_argument("--out", type=Path, help="a JSON file to write or bring up to date")
     args = parser.parse_args()
     use_all_cores()
-    results = {"hardware": hardware()}
+    kept = json.loads(args.out.read_text()) if args.out and args.out.exists() else {}
+    results = {**kept, "hardware": hardware()}
     print("Times are in seconds. ratio is the peer's run time over ours.")
     for name in args.only:
         results[name] = CASES[name]()
