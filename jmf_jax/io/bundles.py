@@ -26,6 +26,9 @@ def write_bundle(directory: Path, content: dict[str, Any], arrays: list[np.ndarr
     directory.mkdir(parents=True, exist_ok=True)
     old = {path: int(m[1]) for path in directory.iterdir() if (m := _FOLDER.match(path.name))}
     folder = directory / f"arrays-{max(old.values(), default=0) + 1}"
+    # Orbax survives a full disk too, but its threads fill the terminal with tracebacks.
+    if shutil.disk_usage(directory).free < 2 * sum(array.nbytes for array in arrays) + 2**20:
+        raise OSError(f"Cannot write a checkpoint to {directory}: No space left on device")
     try:
         # Plain NumPy arrays record no devices, so they load on any machine.
         _checkpointer().save(folder, {str(i): array for i, array in enumerate(arrays)})
