@@ -31,6 +31,8 @@ def unbroken(tmp_path_factory):
 
 
 def test_resuming_after_ctrl_c_and_sigkill_ends_on_the_same_weights(unbroken, tmp_path):
+    # Tests started in the background ignore Ctrl-C, and their children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for epoch, blow in ((2, signal.SIGINT), (5, signal.SIGKILL)):
         process = train(tmp_path, "--resume")
         # The blow lands while that epoch's checkpoint is being written.

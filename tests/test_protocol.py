@@ -16,8 +16,13 @@ from benchmarks.timing import compile_times
 def filter(request, linear, stored):
     if request.param == "kalman":
         return jmf.KalmanFilter(linear.model.modes[0], jmf.Statistics(np.eye(4), 5 * np.eye(2)))
-    kind = {"imm": jmf.IMM, "particle": jmf.ParticleFilter}.get(request.param)
-    return kind(linear.model, linear.statistics) if kind else stored(request.param)
+    if request.param == "particle":  # With few particles, rounding does not decide who survives.
+        return jmf.ParticleFilter(linear.model, linear.statistics, particles=8)
+    return (
+        jmf.IMM(linear.model, linear.statistics)
+        if request.param == "imm"
+        else stored(request.param)
+    )
 
 
 @pytest.fixture
