@@ -91,7 +91,7 @@ def plot_picture(path: Path, run: Path) -> None:
             "truth": np.eye(3)[data.modes[0]],
             "modes": np.asarray(found["neural-imm"].mode_probs),
         }
-        for (key, probs), label in zip(shares.items(), ("true mode", "neural-imm")):
+        for (key, probs), label in zip(shares.items(), ("truth", "belief")):
             areas = panels[key].stackplot(range(100), probs.T, step="mid", linewidth=0)
             panels[key].set(ylabel=label, xticks=[], yticks=[], xlim=(0, 99), ylim=(0, 1))
         panels["truth"].legend(

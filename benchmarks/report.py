@@ -173,7 +173,7 @@ def speed_table(speed: dict[str, Any]) -> str:
             work,
             f"{1e3 * found['ours']:,.2f}",
             f"{found['ratio']:,.1f} x {peer}",
-            f"{found['compile']:.1f}",
+            f"{found['compile']:.1f}" if found["compile"] else "-",  # The check had compiled it.
         ]
         for key, (work, peer) in cases.items()
         for found in [speed[key]]

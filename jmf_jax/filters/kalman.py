@@ -47,7 +47,7 @@ class KalmanFilter:
 
 @pytree
 class KnownMode:
-    """A Kalman filter whose last input is the true mode: the best that any filter could do."""
+    """A Kalman filter whose last input is the true mode: a bound on linear Gaussian systems."""
 
     model: Model
     statistics: Statistics
