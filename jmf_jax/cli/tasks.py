@@ -31,6 +31,7 @@ from jmf_jax.trajectories import Trajectories
 
 TOLD_THE_STATISTICS = ("imm", "particle", "known-mode")
 SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
+SIZES = ("train_size", "validation_size", "test_size")
 
 _TRAFFIC_SIZES = {"quick": (2048, 256, 512), "paper": (8192, 1024, 5000)}
 
@@ -156,8 +157,7 @@ def _pairs_by_mode(speeds: traffic.Speeds, usual: np.ndarray) -> Iterator[tuple[
 
 
 def _sizes(settings: dict[str, Any], defaults: Sequence[int]) -> list[int]:
-    parts = ("train_size", "validation_size", "test_size")
-    return [settings["sizes"].get(part, default) for part, default in zip(parts, defaults)]
+    return [settings["sizes"].get(part, default) for part, default in zip(SIZES, defaults)]
 
 
 def positive_count(text: str) -> int:

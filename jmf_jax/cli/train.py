@@ -32,8 +32,6 @@ from jmf_jax.training.config import (
 from jmf_jax.training.fit import Session, Trained
 from jmf_jax.trajectories import is_labelled
 
-_SIZES = ("train_size", "validation_size", "test_size")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_argument_group("data: a system, or a table with its model")
@@ -43,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--test", type=Path, help="a table to score on (default: held out)")
     source.add_argument("--validation", type=Path, help="a table to choose by (default: held out)")
     tasks.add_system_arguments(source)
-    for size in _SIZES:
+    for size in tasks.SIZES:
         source.add_argument(flag(size), type=positive_count, help="trajectories to simulate")
 
     run = parser.add_argument_group("run")
@@ -106,7 +104,7 @@ def settings_of(args: argparse.Namespace) -> dict[str, Any]:
     return {
         "system": args.system,
         "options": given(args, tasks.SYSTEM_OPTIONS),
-        "sizes": given(args, _SIZES),
+        "sizes": given(args, tasks.SIZES),
         "preset": args.preset,
         "seed": args.seed,
         "particles": args.particles,
@@ -127,7 +125,7 @@ def check_arguments(args: argparse.Namespace) -> list[str]:
     if args.system is None:
         if args.data is None or args.model is None:
             raise InputError("Give --system NAME, or --data TABLE with --model FILE.")
-        unused, source = [*tasks.SYSTEM_OPTIONS, *_SIZES], "your own data"
+        unused, source = [*tasks.SYSTEM_OPTIONS, *tasks.SIZES], "your own data"
     elif args.system == "traffic":
         if args.data is None:
             raise InputError(WHERE)

@@ -144,4 +144,6 @@ def isotropic(
 
 
 def sticky(modes: int, stay: float) -> Float[np.ndarray, "mode mode"]:
+    if modes == 1:
+        return np.ones((1, 1))
     return np.where(np.eye(modes, dtype=bool), stay, (1 - stay) / (modes - 1))

@@ -11,6 +11,7 @@ from jmf_jax.limits import COVARIANCE_DIMENSION
 from jmf_jax.model import Model, observes_linearly
 from jmf_jax.pytree import replace
 from jmf_jax.statistics import Statistics
+from jmf_jax.systems.system import sticky
 from jmf_jax.training import moments
 from jmf_jax.training.moments import centre, over_rows, positive, typical
 from jmf_jax.trajectories import Trajectories, hold_latest
@@ -49,7 +50,7 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     q = _visible_change(F, H, r)
     mean, spread = centre(points), positive(typical(xs - centre(xs)), 3 * q * np.max(change / r))
     mean = np.where(np.isfinite(xs).any((0, 1)), centre(xs), mean)
-    guesses = [Guess(q, r, moments.sticky_transition(modes), np.eye(len(r)))]
+    guesses = [Guess(q, r, sticky(modes, moments.STAY), np.eye(len(r)))]
 
     if _labelled_pairs(xs).sum() >= _FEWEST_PAIRS:
         noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
@@ -58,7 +59,7 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
         pooled = np.maximum(positive(typical(likeliest), 0.0), 1e-3 * heuristic)
         q, r = np.split(pooled, [states])
         correlation = moments.correlation(likeliest[..., states:] / r)
-        guesses = [Guess(q, r, moments.sticky_transition(modes), correlation)]
+        guesses = [Guess(q, r, sticky(modes, moments.STAY), correlation)]
         if modes > 1 and states <= COVARIANCE_DIMENSION:
             levels, transition = moments.baum_welch(noise, pooled)
             guesses.append(Guess(levels[:, :states], levels[:, states:], transition, correlation))

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 from jmf_jax import equations
 from jmf_jax.compiling import tuned_jit
 from jmf_jax.model import Model
+from jmf_jax.systems.system import sticky
 
 _EM_ITERATIONS = 30
 _EM_WINDOW = 50
-_STAY = 0.9
+STAY = 0.9  # The first guess of how likely a mode is to last another step.
 
 
 def typical(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
@@ -81,12 +82,6 @@ def correlation(noise: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n n"]
     return 0.98 * moment / np.outer(size, size) + 0.02 * np.eye(len(size))
 
 
-def sticky_transition(modes: int) -> Float[np.ndarray, "mode mode"]:
-    if modes == 1:
-        return np.ones((1, 1))
-    return np.where(np.eye(modes, dtype=bool), _STAY, (1 - _STAY) / (modes - 1))
-
-
 def baum_welch(
     noise: Float[np.ndarray, "trajectory time mode n"], pooled: Float[np.ndarray, "n"]
 ) -> tuple[Float[np.ndarray, "mode n"], Float[np.ndarray, "mode mode"]]:
@@ -98,7 +93,7 @@ def baum_welch(
     modes = noise.shape[2]
     # Unequal variances let modes with like equations take different roles.
     variance = np.linspace(0.8, 1.2, modes)[:, None] * np.ones(len(pooled))
-    transition = sticky_transition(modes)
+    transition = sticky(modes, STAY)
     for _ in range(_EM_ITERATIONS):
         cost = np.einsum("tbmn,mn->tbm", squares, 1 / variance)
         cost += np.einsum("tbmn,mn->tbm", known, np.log(variance))
