@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import take_current_trace
 
 # XLA hands sums and products to a library built for large arrays. Leaving it only the products lets
@@ -47,3 +48,13 @@ def tuned_jit(
         return (nested if inside_transformation() else outermost())(*arguments, **keywords)
 
     return call
+
+
+def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Jit `function(shared, *arrays)` over [trajectory, time] and return float64 NumPy arrays."""
+
+    def mapped(shared: Any, *arrays: Any) -> Any:
+        return jax.vmap(jax.vmap(lambda *row: function(shared, *row)))(*arrays)
+
+    compiled = tuned_jit(mapped)
+    return lambda *args: jax.tree.map(lambda a: np.asarray(a, float), compiled(*args))

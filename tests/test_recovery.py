@@ -7,6 +7,11 @@ import pytest
 from helpers import TINY
 
 import jmf_jax as jmf
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gate import Gate
+from jmf_jax.filters.start import Start
+from jmf_jax.pytree import replace
+from jmf_jax.training.finishing import with_tightest_gate
 
 MODEL_BASED = ["jmfnet", "kalmannet", "fitted-imm", "neural-imm"]
 FAULTS = {
@@ -96,3 +101,44 @@ def test_two_sensors_at_different_rates_and_a_nonlinear_start():
     np.testing.assert_allclose(
         jmf.run(fitted, h(elsewhere, None).at[3].set(np.nan)[None]).mean[0], elsewhere, atol=0.1
     )
+
+
+def gated(model, statistics, spread, sigmas):
+    _, states, observations = model.shape
+    start = Start(
+        jnp.zeros(states), spread, jnp.ones(observations), jnp.ones((observations, states)), 3
+    )
+    return FittedIMM(model, statistics, start, Gate(jnp.float32(sigmas), jnp.float32(10)))
+
+
+def test_a_filter_lost_under_a_nonlinear_h_does_not_run_away():
+    # Anchors close together, and a lag through which the ranges depend on the velocity too.
+    anchors, names = jnp.array([[2.5, 0], [-2.5, 0], [0, 1], [0, -1]]), ["x", "vx", "y", "vy"]
+
+    def h(x, u):
+        return jnp.linalg.norm(anchors - (x[::2] - 0.2 * x[1::2])[None], axis=1)
+
+    model = jmf.Model([jmf.Mode(jmf.motion.constant_velocity(names, 0.1), h)], names)
+    statistics = jmf.Statistics(np.diag([1e-4, 1e-3, 1e-4, 1e-3]), 0.01 * np.eye(4))
+    system = jmf.systems.System(model, statistics, jnp.array([15.0, 0, 10, 0]), 300)
+    data = system.sample(jax.random.key(0), 64)
+    wrong = np.random.default_rng(0).normal(size=(64, 4)) * [[20, 2, 20, 2]]
+    filter = gated(model, statistics, jnp.array([15.0, 2, 15, 2]), 5)
+    errors = np.abs(jmf.run(filter, data.observations, wrong).mean - data.states)[:, -50:]
+    assert errors.max() < 5
+
+
+def test_the_gate_narrows_to_keep_out_what_a_noisy_mode_lets_in(linear, long):
+    R = linear.statistics.R * jnp.array([1, 100])[:, None, None]
+    noisy = replace(linear.statistics, R=R)
+    ys = long.observations.copy()
+    ys[:, 20::20, 0] += 100  # 4.4 standard deviations of the noisy mode.
+    spoiled, spread = replace(long, observations=ys), jnp.full(4, 100.0)
+
+    def chosen(statistics, sigmas, data):
+        filter = gated(linear.model, statistics, spread, sigmas)
+        return with_tightest_gate(filter, data, data).gate.sigmas
+
+    assert chosen(noisy, 5, spoiled) == 2.5
+    assert chosen(noisy, 100, spoiled) == 100  # Calibration saw no outliers.
+    assert chosen(linear.statistics, 3, long) == 3  # Any narrower would drop good observations.

@@ -19,7 +19,7 @@ from jmf_jax.filters.gaussian import (
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
 from jmf_jax.linalg import diagonal, from_diagonal, matmul
-from jmf_jax.model import Model
+from jmf_jax.model import Model, observes_linearly
 from jmf_jax.pytree import pytree
 from jmf_jax.statistics import Statistics
 
@@ -72,8 +72,11 @@ def gated_correct(
     model: Model, start: Start, prediction: Prediction, Q: Array, R: Array, screened: Screened
 ) -> tuple[Belief, Estimate, Float[Array, "mode state state"]]:
     """The IMM's correction, with Q widened where the filter jumps. Also returns that Q."""
-    widened = screened.jump & start.revealed[None]
-    Q += from_diagonal(jnp.where(widened, JUMP_WIDTH**2 * diagonal(prediction.covs + Q), 0))
+    widening = JUMP_WIDTH**2 * diagonal(prediction.covs + Q)
+    if not observes_linearly(model):
+        # A linearised h holds only nearby. Unbounded, each jump would overshoot more than the last.
+        widening = jnp.minimum(widening, jnp.square(start.spread)[None])
+    Q += from_diagonal(jnp.where(screened.jump & start.revealed[None], widening, 0))
     belief, estimate = correct(model, prediction, Q, R, screened.y)
     assert estimate.log_likelihood is not None
     cost = _OUTLIER_COST * (screened.strikes > 0).sum()

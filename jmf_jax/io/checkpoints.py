@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jmf_jax import equations
+from jmf_jax.compiling import over_rows
 from jmf_jax.errors import InputError, unknown
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
@@ -17,7 +18,6 @@ from jmf_jax.io.files import damaged, read_json
 from jmf_jax.model import Model
 from jmf_jax.precision import keep_precision
 from jmf_jax.pytree import REGISTRY, assemble, replace
-from jmf_jax.training.moments import over_rows
 
 RUN_FILE = "run.json"
 FILTERS = "filters"

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmf_jax import equations, limits
+from jmf_jax.compiling import over_rows
 from jmf_jax.errors import DivergenceError, InputError
 from jmf_jax.filters.dataset import group_size, resized
 from jmf_jax.filters.features import Scales
@@ -19,20 +20,16 @@ from jmf_jax.model import Model
 from jmf_jax.pytree import replace
 from jmf_jax.statistics import Statistics
 from jmf_jax.training import guesses
-from jmf_jax.training.moments import (
-    best_mode,
-    centre,
-    over_rows,
-    positive,
-    typical,
-)
+from jmf_jax.training.moments import best_mode, centre, positive, typical
 from jmf_jax.training.ridge import Pairs, ridge
 from jmf_jax.trajectories import Trajectories
 
 _LONGEST_SAMPLE = 4000
 _Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
-# Standard deviations and rows. A tighter gate than the first must earn its place.
-_GATES = [Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))]
+# Standard deviations and rows. A tighter gate than the wide one must earn its place.
+WIDE_GATE, *_TIGHT_GATES = (
+    Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
+)
 _GATE_MARGIN = 0.02
 
 
@@ -103,13 +100,13 @@ def _best_imm(
         tried = ((attempt(g, f, gate), g, f) for g in candidates for f in _Q_FACTORS)
         return min(tried, key=lambda result: result[0].cost)
 
-    best, guess, factor = search(_GATES[0])
+    best, guess, factor = search(WIDE_GATE)
     if not np.isfinite(best.cost):
         raise DivergenceError(
             "No level of noise keeps a filter finite on the training data. Check that the model's "
             "f and h are finite on these states, and that its units are those of the data."
         )
-    gated = min((attempt(guess, factor, gate) for gate in _GATES[1:]), key=lambda a: a.cost)
+    gated = min((attempt(guess, factor, gate) for gate in _TIGHT_GATES), key=lambda a: a.cost)
     return search(gated.filter.gate)[0] if gated.cost < best.cost - _GATE_MARGIN else best
 
 
@@ -177,7 +174,7 @@ def _by_regression(
     gain = ridge(summed(change, innovation), summed(check_change, check_innovation)).T / size
     modes = len(model.modes)
     scales = _scales(sample, guess.q, np.tile(size, (modes, 1)), innovation)
-    return Calibration(scales, start, _GATES[0], np.tile(gain, (modes, 1, 1)), None, None)
+    return Calibration(scales, start, WIDE_GATE, np.tile(gain, (modes, 1, 1)), None, None)
 
 
 def _scales(

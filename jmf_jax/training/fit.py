@@ -13,7 +13,7 @@ from jmf_jax.errors import InputError
 from jmf_jax.model import Model, first_mode_only
 from jmf_jax.precision import keep_precision, precision_for
 from jmf_jax.pytree import replace
-from jmf_jax.training import recipes
+from jmf_jax.training import finishing, recipes
 from jmf_jax.training.calibration import Calibration, as_device_floats, calibrate, keeps_covariances
 from jmf_jax.training.config import MODEL_FREE, WITH_COVARIANCE, Config, configure
 from jmf_jax.training.loop import Progress, Trainer
@@ -119,8 +119,10 @@ class Session:
             config = self.config(name)
             with precision_for(self.data.observations, self.data.states):
                 filter, history = self._run(name, self.trainer(name, config))
+                if name in WITH_COVARIANCE and self.labelled:
+                    filter = finishing.with_tightest_gate(filter, self.data, self.validation)
                 if name == "neural-imm" and self.labelled:
-                    filter = recipes.with_honest_widths(filter, self.validation)
+                    filter = finishing.with_honest_widths(filter, self.validation)
             self.trained[name] = Trained(keep_precision(filter), config, history)
         return self.trained[name]
 

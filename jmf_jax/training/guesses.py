@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmf_jax import equations
+from jmf_jax.compiling import over_rows
 from jmf_jax.filters.start import Start, locate
 from jmf_jax.limits import COVARIANCE_DIMENSION
 from jmf_jax.model import Model, observes_linearly
@@ -13,7 +14,7 @@ from jmf_jax.pytree import replace
 from jmf_jax.statistics import Statistics
 from jmf_jax.systems.system import sticky
 from jmf_jax.training import moments
-from jmf_jax.training.moments import centre, over_rows, positive, typical
+from jmf_jax.training.moments import centre, positive, typical
 from jmf_jax.trajectories import Trajectories, hold_latest
 
 _FEWEST_PAIRS = 10

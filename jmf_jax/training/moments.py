@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jmf_jax import equations
-from jmf_jax.compiling import tuned_jit
+from jmf_jax.compiling import over_rows
 from jmf_jax.model import Model
 from jmf_jax.systems.system import sticky
 
@@ -40,16 +39,6 @@ def centre(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
 
 def positive(sizes: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, fallback)
-
-
-def over_rows(function: Any) -> Any:
-    """Jit `function(model, *arrays)` over [trajectory, time] and return float64 NumPy arrays."""
-
-    def mapped(model: Model, *arrays: Any) -> Any:
-        return jax.vmap(jax.vmap(lambda *row: function(model, *row)))(*arrays)
-
-    compiled = tuned_jit(mapped)
-    return lambda *args: jax.tree.map(lambda a: np.asarray(a, float), compiled(*args))
 
 
 @over_rows

@@ -12,20 +12,16 @@ from jmf_jax import limits
 from jmf_jax.compiling import tuned_jit
 from jmf_jax.errors import InputError
 from jmf_jax.filters import features, model_free
-from jmf_jax.filters.dataset import run_in_groups
 from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.gains import DirectGain, FactoredGain, Gain, WeightedGain
 from jmf_jax.filters.gate import JUMP_WIDTH
 from jmf_jax.filters.jmfnet import JMFNet
 from jmf_jax.filters.neural_imm import NeuralIMM
-from jmf_jax.filters.protocol import Z_95
 from jmf_jax.linalg import cholesky, matmul, transpose, triangular
 from jmf_jax.model import Model, first_mode_only
 from jmf_jax.pytree import replace
 from jmf_jax.training.calibration import Calibration, as_device_floats
 from jmf_jax.training.config import Config
-from jmf_jax.training.moments import positive, typical
-from jmf_jax.trajectories import Trajectories
 
 Params = dict[str, Any]
 
@@ -131,32 +127,12 @@ def neural_imm(
         None,
         calibration.scales,
         fitted.start,
-        fitted.gate,
+        calibration.gate,
         unwidened,
         sizes,
         labelled,
     )
     return _initialised(_neural_weights, template, key)
-
-
-def with_honest_widths(filter: NeuralIMM, validation: Trajectories) -> NeuralIMM:
-    """A network is surer of itself than it should be on data that it has not seen.
-
-    Each state's deviation is scaled to fit the validation errors: by their mean square, or by
-    their 95th percentile if that asks for more.
-    """
-    sigmas = []
-    for _, group, estimate in run_in_groups(filter, validation):
-        deviation = np.sqrt(np.einsum("btii->bti", estimate.cov))
-        sigmas.append(
-            (np.abs(estimate.mean - group.states) / deviation).reshape(-1, deviation.shape[-1])
-        )
-    pooled = np.concatenate(sigmas)
-    tails = [
-        np.quantile(c[np.isfinite(c)], 0.95) if np.isfinite(c).any() else np.nan for c in pooled.T
-    ]
-    factor = positive(np.maximum(typical(pooled), np.array(tails) / Z_95), 1.0)
-    return replace(filter, log_width=as_device_floats(np.log(factor)))
 
 
 def _neural_weights(filter: NeuralIMM, key: PRNGKeyArray) -> Params:
