@@ -57,6 +57,11 @@ SWEEPS: dict[str, dict[Any, Setting]] = {
     "traffic": {"traffic": setting("traffic")},
 }
 
+# Whether the particle filter does badly only for want of particles.
+PARTICLE_RUNS = {
+    count: Run(setting("linear"), REFERENCES, 0, (("particles", count),)) for count in (1000, 5000)
+}
+
 ABLATED = ("linear", "lorenz", "patrol")
 ABLATIONS = {
     "joint training": (("schedule", "joint"),),
@@ -101,6 +106,8 @@ def seed_count(setting: Setting, preset: str) -> int:
 def runs_of(experiment: str, preset: str) -> list[Run]:
     if experiment == "sensitivity":
         return [run for study in sensitivity(preset).values() for run in study]
+    if experiment == "particles":
+        return list(PARTICLE_RUNS.values())
     if experiment == "ablations":
         tunings = ((), *ablations(preset).values())
         return [
@@ -109,7 +116,7 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
     runs = []
     for each in SWEEPS.get(experiment, {}).values():
         # The model-free networks never see a mismatch, and the paper's noise sweep leaves them out.
-        filters = MODEL_BASED if each.options and each.system in ("linear", "quadratic") else EVERY
+        filters = MODEL_BASED if each.options and experiment in ("noise", "quadratic") else EVERY
         filters = [f for f in filters if each.system != "traffic" or "imm" not in f]
         seeds = seed_count(each, preset)
         runs.append(Run(each, REFERENCES))
@@ -119,4 +126,4 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
     return runs
 
 
-EXPERIMENTS = (*SWEEPS, "sensitivity", "ablations", "examples")
+EXPERIMENTS = (*SWEEPS, "particles", "sensitivity", "ablations", "examples")

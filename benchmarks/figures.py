@@ -15,16 +15,7 @@ sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 import jmf_jax as jmf
 from jmf_jax.report.plots import figure
 
-_SHOWN = (
-    "jmfnet",
-    "neural-imm",
-    "fitted-imm",
-    "kalmannet",
-    "gru",
-    "lstm",
-    "transformer",
-    "known-mode",
-)
+_SHOWN = ("jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm", "transformer")
 
 
 def plot_sweeps(
@@ -37,12 +28,15 @@ def plot_sweeps(
                 points = {
                     x: np.mean(s[filter]) / s["imm"][0] for x, s in sweep.items() if filter in s
                 }
-                if points:
-                    (lines[filter],) = axes.plot(*zip(*points.items()), ".-", color=f"C{colour}")
+                if len(points) > 1:
+                    # Lines often coincide, so each has a marker of its own.
+                    style = {"marker": "ox+s^vD"[colour], "fillstyle": "none", "linewidth": 1}
+                    (lines[filter],) = axes.plot(*zip(*points.items()), f"C{colour}", **style)
             axes.axhline(1, color="k", linewidth=0.5)
             title = "linear" if name == "noise" else name
             axes.set(title=title, xlabel=labels[name], ylabel="test MSE over the IMM's")
-        canvas.legend(lines.values(), lines, loc="outside upper center", ncols=8)
+            axes.set_xticks(list(sweep))
+        canvas.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
 
 
 def plot_examples(path: Path) -> None:

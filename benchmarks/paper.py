@@ -19,7 +19,7 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.experiments import EXPERIMENTS, REFERENCES, Run, Setting, runs_of
+from benchmarks.experiments import EXPERIMENTS, PARTICLE_RUNS, REFERENCES, Run, Setting, runs_of
 from benchmarks.report import RESULTS, write_report
 from jmf_jax import DivergenceError, InputError
 from jmf_jax.cli import tasks
@@ -45,8 +45,6 @@ def task_of(
     }
     if setting.system == "traffic":
         return tasks.on_traffic(settings, metr_la)
-    if preset == "quick" and SIMULATED[setting.system]().length >= 1000:
-        settings["sizes"]["test_size"] = 256  # The particle filter would take minutes on more.
     return tasks.simulated(settings, tasks.TOLD_THE_STATISTICS, training=True)
 
 
@@ -60,6 +58,9 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
     if run.setting.system in SIMULATED:
         train_size = sample_sizes(preset, SIMULATED[run.setting.system]().length, run.filter)[0]
     task = task_of(run.setting, preset, metr_la, train_size)
+    if run in PARTICLE_RUNS.values():
+        larger = dataclasses.replace(task.references["particle"], **dict(run.tuning))
+        return {"particle": score(larger, task.test)}
     if run.filter == REFERENCES:
         return task.test_scores({})
     try:
@@ -92,6 +93,22 @@ def claimed(folder: Path) -> Iterator[bool]:
             yield True
 
 
+def perform_missing(runs: list[Run], results: Path, preset: str, metr_la: Path | None) -> None:
+    for setting in dict.fromkeys(run.setting for run in runs):
+        folder = results / preset / setting.name
+        with claimed(folder) as ours:
+            for run in (run for run in runs if ours and run.setting == setting):
+                if (path := folder / f"{run.name}.json").exists():
+                    continue
+                if setting.system == "traffic" and metr_la is None:
+                    print("traffic: skipped, for want of --metr-la")
+                    break
+                result = perform(run, preset, metr_la)
+                with replacing(path) as file:
+                    file.write(json.dumps(result) + "\n")
+                print(setting.name, run.name, result.get("test", result), flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
@@ -117,19 +134,7 @@ def main() -> None:
     runs = [
         run for run in runs if run.seed < args.seeds and run.filter in (*args.filter, REFERENCES)
     ]
-    for setting in dict.fromkeys(run.setting for run in runs):
-        folder = args.results / args.preset / setting.name
-        with claimed(folder) as ours:
-            for run in (run for run in runs if ours and run.setting == setting):
-                if (path := folder / f"{run.name}.json").exists():
-                    continue
-                if setting.system == "traffic" and args.metr_la is None:
-                    print("traffic: skipped, for want of --metr-la")
-                    break
-                result = perform(run, args.preset, args.metr_la)
-                with replacing(path) as file:
-                    file.write(json.dumps(result) + "\n")
-                print(setting.name, run.name, result.get("test", result), flush=True)
+    perform_missing(runs, args.results, args.preset, args.metr_la)
     if not args.no_report:
         write_report(args.results, args.preset)
 

@@ -18,6 +18,7 @@ sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
 from benchmarks import experiments, figures
 from benchmarks.experiments import REFERENCES, SWEEPS, Run, Setting
+from jmf_jax.training.config import MODEL_FREE
 
 RESULTS = ROOT / "benchmarks" / "results"
 PAGES = (ROOT / "docs" / "results.md", ROOT / "docs" / "performance.md")
@@ -62,8 +63,8 @@ def cell(values: Sequence[float] | None, style: str = "#.4g") -> str:
     if not np.isfinite(values).all():
         return "diverged"
     mean = format(np.mean(values), style).rstrip(".")
-    spread = ".1%" if "%" in style else ".2g"
-    return mean if len(values) == 1 else f"{mean} ± {np.std(values, ddof=1):{spread}}"
+    spread = "#.2g" if "g" in style else style
+    return mean if len(set(values)) == 1 else f"{mean} ± {np.std(values, ddof=1):{spread}}"
 
 
 def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
@@ -93,6 +94,18 @@ def experiment_tables(results: Results) -> dict[str, str]:
     }
     tables["linear"] = by_filter(
         "", {**splits, "test, gmm noise": results.scores(SWEEPS["linear"]["gmm"])}
+    )
+    tables["noise"] = by_filter(
+        _HEADINGS["noise"],
+        {
+            level: {n: v for n, v in results.scores(each).items() if n not in MODEL_FREE}
+            for level, each in SWEEPS["noise"].items()
+        },
+    )
+    counts = {200: Run(defaults["linear"], REFERENCES), **experiments.PARTICLE_RUNS}
+    found = (results.of(run).get("particle") for run in counts.values())
+    tables["particles"] = markdown(
+        ["particles", *counts], [["`particle`", *(cell(row and [row["mse"]]) for row in found)]]
     )
     parts = {
         s: results.scores(defaults["traffic"], split=s) for s in ("train", "validation", "test")
@@ -127,35 +140,39 @@ def experiment_tables(results: Results) -> dict[str, str]:
 
 
 def uwb_table(folder: Path) -> str:
-    def merged(pattern: str) -> dict[str, float]:
-        return {
-            k: v for path in folder.glob(pattern) for k, v in json.loads(path.read_text()).items()
-        }
-
-    def means(found: dict[str, float]) -> list[str]:
-        routes = ([v for name, v in found.items() if route in name] for route in "AB")
+    def cells(pattern: str) -> list[str]:
+        """The mean over all drives and over each route's, for the seeds that scored all eight."""
+        seeds: dict[str, dict[str, float]] = {}
+        for path in sorted(folder.glob(pattern)):
+            seeds.setdefault(path.stem.partition("=")[2], {}).update(json.loads(path.read_text()))
+        whole = [found for found in seeds.values() if len(found) == 8]
         return [
-            cell([np.mean(v)], ".3f") if len(found) == 8 else "-"
-            for v in (list(found.values()), *routes)
+            cell([np.mean([v for d, v in found.items() if route in d]) for found in whole], ".3f")
+            for route in ("", "A", "B")
         ]
 
-    rows = [
-        [label, *means(merged(f"authors_{name}.json")), "", "", ""]
-        for name, label in (
-            ("LS", "authors' least squares"),
-            ("ESKF", "authors' filter, with an IMU"),
-        )
+    authors = {"LS": "authors' least squares", "ESKF": "authors' filter, with an IMU"}
+    rows = [[label, *cells(f"authors_{name}.json"), "", "", ""] for name, label in authors.items()]
+    rows += [
+        [f"`{name}`", *cells(f"drives*_{name}_*.json"), *cells(f"route*_{name}_*.json")]
+        for name in _ORDER[:4]
     ]
-    for name in _ORDER[:4]:
-        rows.append(
-            [
-                f"`{name}`",
-                *means(merged(f"drives*_{name}.json")),
-                *means(merged(f"route*_{name}.json")),
-            ]
-        )
     header = ["RMSE, m", "unseen drive", "of A", "of B", "unseen route", "A from B", "B from A"]
     return markdown(header, rows)
+
+
+def fixes_table(folder: Path) -> str:
+    """From the `metrics.json` of `train` runs."""
+    runs = [json.loads(path.read_text())["test"] for path in sorted(folder.glob("fixes_*.json"))]
+    rows = [
+        [
+            f"`{name}`",
+            cell([run[name]["mse"] for run in runs], ".3f"),
+            cell([run[name]["coverage"] for run in runs if "coverage" in run[name]], ".1%"),
+        ]
+        for name in runs[0]
+    ]
+    return markdown(["", "MSE", "95% coverage"], rows)
 
 
 def speed_table(speed: dict[str, Any]) -> str:
@@ -219,6 +236,7 @@ def committed_tables() -> dict[str, str]:
     return {
         **experiment_tables(Results(RESULTS / "quick")),
         "uwb": uwb_table(RESULTS / "uwb"),
+        "fixes": fixes_table(RESULTS / "uwb"),
         "speed": speed_table(json.loads((RESULTS / "speed.json").read_text())),
         "scaling": scaling_table(json.loads((RESULTS / "scaling.json").read_text())),
     }

@@ -6,6 +6,7 @@ Every drive is scored by filters that never saw it. Finished folds are kept, so 
 """
 
 import argparse
+import itertools
 import json
 import sys
 from collections.abc import Callable
@@ -23,6 +24,7 @@ import jmf_jax as jmf
 from benchmarks.uwb_data import ANCHORS, DT, Drive, read_drives
 
 FILTERS = ("fitted-imm", "kalmannet", "jmfnet", "neural-imm")
+SEEDS = 3
 RESULTS = Path(__file__).parent / "results" / "uwb"
 
 STATES = ("x", "vx", "y", "vy")
@@ -93,10 +95,10 @@ def folds(drives: list[Drive]) -> dict[str, list[Drive]]:
     return by_drive | {f"route{route}": held for route, held in routes.items()}
 
 
-def held_out_rmse(name: str, drives: list[Drive], held: list[Drive]) -> dict[str, float]:
+def held_out_rmse(name: str, seed: int, drives: list[Drive], held: list[Drive]) -> dict[str, float]:
     held_names = {drive.name for drive in held}
     data = trajectories([drive for drive in drives if drive.name not in held_names])
-    filter = jmf.fit(name, model(calibrate_sensor(data)), data)
+    filter = jmf.fit(name, model(calibrate_sensor(data)), data, seed)
     means = [jmf.run(filter, drive.ranges, inputs=inputs(drive)).mean for drive in held]
     return {d.name: d.rmse(d.times, np.asarray(mean)[:, ::2]) for d, mean in zip(held, means)}
 
@@ -118,6 +120,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("upstream", type=Path, help="the folder that holds Dynamic_measurements")
     parser.add_argument("--filter", nargs="+", choices=FILTERS, default=FILTERS)
+    parser.add_argument("--seeds", type=int, default=SEEDS)
     parser.add_argument("--out", type=Path, default=RESULTS)
     args = parser.parse_args()
     drives = read_drives(args.upstream)
@@ -130,11 +133,11 @@ def main() -> None:
     for name, figures in authors_rmse(drives).items():
         keep(args.out / f"authors_{name}.json", figures)
         print(f"{name}: {np.mean(list(figures.values())):.3f} m, as published")
-    for name in args.filter:
-        for fold, held in folds(drives).items():
-            if not (path := args.out / f"{fold}_{name}.json").exists():
-                keep(path, held_out_rmse(name, drives, held))
-            print(name, fold, path.read_text(), end="", flush=True)
+    held_out = folds(drives)
+    for name, fold, seed in itertools.product(args.filter, held_out, range(args.seeds)):
+        if not (path := args.out / f"{fold}_{name}_seed={seed}.json").exists():
+            keep(path, held_out_rmse(name, seed, drives, held_out[fold]))
+        print(path.stem, path.read_text(), end="", flush=True)
 
 
 if __name__ == "__main__":

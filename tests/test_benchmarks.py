@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import report, uwb
+from benchmarks import paper, report, uwb
 from benchmarks.experiments import EXPERIMENTS, runs_of
 from benchmarks.uwb_data import read_drives
 
@@ -27,3 +27,27 @@ def test_the_sixteen_published_uwb_figures(data_dir):
     assert np.mean(list(found["ESKF"].values())) == pytest.approx(0.854, abs=5e-4)
     held = [d.name for fold, part in uwb.folds(drives).items() if "drives" in fold for d in part]
     assert sorted(held) == sorted(found["LS"]) and len(held) == 8
+
+
+def test_every_run_of_the_quick_preset_is_committed():
+    results = report.Results(report.RESULTS / "quick")
+    runs = {run for name in EXPERIMENTS for run in runs_of(name, "quick")}
+    assert not [f"{run.setting.name}/{run.name}" for run in runs if not results.of(run)]
+
+
+def test_an_interrupted_experiment_resumes_where_it_stopped(tmp_path, monkeypatch):
+    performed = []
+
+    def perform(run, preset, metr_la):
+        performed.append(run)
+        if len(performed) == 3:
+            raise KeyboardInterrupt
+        return {"test": {"mse": 1.0}}
+
+    monkeypatch.setattr(paper, "perform", perform)
+    asked = runs_of("patrol", "quick")
+    with pytest.raises(KeyboardInterrupt):
+        paper.perform_missing(asked, tmp_path, "quick", None)
+    paper.perform_missing(asked, tmp_path, "quick", None)
+    assert performed == asked[:3] + asked[2:]
+    assert all(map(report.Results(tmp_path / "quick").of, asked))
