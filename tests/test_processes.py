@@ -10,6 +10,7 @@ import pytest
 from helpers import finish, start_python
 
 import jmf_jax as jmf
+from jmf_jax.io import bundles
 
 COMMAND = "-m jmf_jax.train --system linear --filter fitted-imm --epochs 8 --batches 10"
 SIZES = "--batch-size 7 --train-size 64 --validation-size 64 --test-size 64 --noise gmm"
@@ -44,6 +45,21 @@ def test_resuming_after_ctrl_c_and_sigkill_ends_on_the_same_weights(unbroken, tm
         assert not (tmp_path / "metrics.json").exists()
     finish(train(tmp_path, "--resume"))
     np.testing.assert_array_equal(weights(tmp_path), unbroken)
+
+
+def test_ctrl_c_waits_for_a_checkpoint_to_be_whole(stored, tmp_path, monkeypatch):
+    filter, checkpointer = stored("fitted-imm"), bundles._checkpointer
+
+    def interrupted():
+        signal.raise_signal(signal.SIGINT)
+        return checkpointer()
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(bundles, "_checkpointer", interrupted)
+        jmf.save(filter, tmp_path)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    np.testing.assert_array_equal(jmf.load(tmp_path).statistics.Q, filter.statistics.Q)
 
 
 def test_three_devices_match_one(unbroken, tmp_path):

@@ -15,12 +15,14 @@ import jax
 import numpy as np
 
 from jmf_jax.io.files import damaged, read_json, sync, write_json
+from jmf_jax.io.interrupts import ctrl_c_deferred
 
 MANIFEST = "checkpoint.json"
 _CLUTTER = ("Thumbs.db", "desktop.ini")  # What a file manager may add, besides hidden files.
 _FOLDER = re.compile(r"arrays-(\d+)")
 
 
+@ctrl_c_deferred()
 def write_bundle(directory: Path, content: dict[str, Any], arrays: list[np.ndarray]) -> None:
     directory = directory.resolve()
     directory.mkdir(parents=True, exist_ok=True)
@@ -47,6 +49,7 @@ def write_bundle(directory: Path, content: dict[str, Any], arrays: list[np.ndarr
         shutil.rmtree(path, ignore_errors=True)
 
 
+@ctrl_c_deferred()
 def read_bundle(directory: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
     """Orbax is given the files only once they are known to be whole."""
     manifest = read_json(directory / MANIFEST)
