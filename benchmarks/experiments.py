@@ -10,6 +10,7 @@ from jmf_jax.training.config import MODEL_FREE, Config
 SEEDED = ("jmfnet", "kalmannet", "neural-imm")
 MODEL_BASED = ("fitted-imm", *SEEDED)
 EVERY = (*MODEL_BASED, *MODEL_FREE)
+REPORT_ORDER = ("jmfnet", "neural-imm", "fitted-imm", "kalmannet", *MODEL_FREE)
 REFERENCES = "references"  # The filters and baselines that need no training, scored together.
 
 

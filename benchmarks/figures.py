@@ -13,9 +13,8 @@ import numpy as np
 sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
+from benchmarks.experiments import REPORT_ORDER
 from jmf_jax.report.plots import figure
-
-_SHOWN = ("jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm", "transformer")
 
 
 def plot_sweeps(
@@ -24,7 +23,7 @@ def plot_sweeps(
     with figure(path, 11, 7) as canvas:
         lines = {}
         for axes, (name, sweep) in zip(canvas.subplots(2, 2).flat, sweeps.items()):
-            for colour, filter in enumerate(_SHOWN):
+            for colour, filter in enumerate(REPORT_ORDER):
                 points = {
                     x: np.mean(s[filter]) / s["imm"][0] for x, s in sweep.items() if filter in s
                 }

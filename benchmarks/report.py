@@ -17,13 +17,12 @@ import numpy as np
 sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
 from benchmarks import experiments, figures
-from benchmarks.experiments import REFERENCES, SWEEPS, Run, Setting
+from benchmarks.experiments import REFERENCES, REPORT_ORDER, SWEEPS, Run, Setting
 from jmf_jax.training.config import MODEL_FREE
 
 RESULTS = ROOT / "benchmarks" / "results"
 PAGES = (ROOT / "docs" / "results.md", ROOT / "docs" / "performance.md")
 
-_ORDER = ("jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm", "transformer")
 _HEADINGS = {"noise": "R in dB", "quadratic": "m_q", "pendulum": "variance", "lorenz": "R in dB"}
 
 
@@ -46,7 +45,7 @@ class Results:
         """Each filter's score for each seed. A run that diverged scores infinity."""
         rows = {
             name: [run.get(split, {key: None}) for run in self.seeds(setting, name)]
-            for name in _ORDER
+            for name in REPORT_ORDER
         }
         if split == "test":
             rows |= {name: [row] for name, row in self.of(Run(setting, REFERENCES)).items()}
@@ -75,7 +74,7 @@ def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
 
 def by_filter(corner: str, columns: dict[Any, dict[str, list[float]]], style: str = "#.4g") -> str:
     found = dict.fromkeys(name for column in columns.values() for name in column)
-    names = sorted(found, key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER))
+    names = [name for name in dict.fromkeys([*REPORT_ORDER, *found]) if name in found]
     rows = ([f"`{n}`", *(cell(column.get(n), style) for column in columns.values())] for n in names)
     return markdown([corner, *columns], rows)
 
@@ -83,37 +82,30 @@ def by_filter(corner: str, columns: dict[Any, dict[str, list[float]]], style: st
 def experiment_tables(results: Results) -> dict[str, str]:
     defaults = {name: Setting(name) for name in SWEEPS if name != "noise"}
     simulated = {name: each for name, each in defaults.items() if name != "traffic"}
-    tables = {
-        name: by_filter(
-            _HEADINGS.get(name, ""), {v: results.scores(each) for v, each in sweep.items()}
-        )
+
+    def by_split(each: Setting) -> dict[str, dict[str, list[float]]]:
+        return {s: results.scores(each, split=s) for s in ("train", "validation", "test")}
+
+    columns = {
+        name: {value: results.scores(each) for value, each in sweep.items()}
         for name, sweep in SWEEPS.items()
     }
-    splits = {
-        s: results.scores(defaults["linear"], split=s) for s in ("train", "validation", "test")
+    columns["linear"] = by_split(defaults["linear"]) | {"test, gmm noise": columns["linear"]["gmm"]}
+    columns["noise"] = {
+        level: {name: values for name, values in scores.items() if name not in MODEL_FREE}
+        for level, scores in columns["noise"].items()
     }
-    tables["linear"] = by_filter(
-        "", {**splits, "test, gmm noise": results.scores(SWEEPS["linear"]["gmm"])}
-    )
-    tables["noise"] = by_filter(
-        _HEADINGS["noise"],
-        {
-            level: {n: v for n, v in results.scores(each).items() if n not in MODEL_FREE}
-            for level, each in SWEEPS["noise"].items()
-        },
-    )
+    columns["traffic"] = by_split(defaults["traffic"]) | {
+        f"test, {p}": results.scores(defaults["traffic"], f"mse_{p}") for p in ("seen", "unseen")
+    }
+    corners = {**_HEADINGS, "traffic": "mph²"}
+    tables = {name: by_filter(corners.get(name, ""), found) for name, found in columns.items()}
+
     counts = {200: Run(defaults["linear"], REFERENCES), **experiments.PARTICLE_RUNS}
     found = (results.of(run).get("particle") for run in counts.values())
     tables["particles"] = markdown(
         ["particles", *counts], [["`particle`", *(cell(row and [row["mse"]]) for row in found)]]
     )
-    parts = {
-        s: results.scores(defaults["traffic"], split=s) for s in ("train", "validation", "test")
-    }
-    parts |= {
-        f"test, {p}": results.scores(defaults["traffic"], f"mse_{p}") for p in ("seen", "unseen")
-    }
-    tables["traffic"] = by_filter("mph²", parts)
     for key in ("mode_accuracy", "coverage"):
         tables[key] = by_filter(
             "", {n: results.scores(each, key) for n, each in simulated.items()}, ".1%"
@@ -155,7 +147,7 @@ def uwb_table(folder: Path) -> str:
     rows = [[label, *cells(f"authors_{name}.json"), "", "", ""] for name, label in authors.items()]
     rows += [
         [f"`{name}`", *cells(f"drives*_{name}_*.json"), *cells(f"route*_{name}_*.json")]
-        for name in _ORDER[:4]
+        for name in REPORT_ORDER[:4]
     ]
     header = ["RMSE, m", "unseen drive", "of A", "of B", "unseen route", "A from B", "B from A"]
     return markdown(header, rows)
