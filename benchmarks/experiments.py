@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jmf_jax.training.config import MODEL_FREE, Config
+from jmf_jax.methods.config import Config
 
+MODEL_FREE = ("gru", "lstm", "transformer")
 SEEDED = ("jmfnet", "kalmannet", "neural-imm")
 MODEL_BASED = ("fitted-imm", *SEEDED)
 EVERY = (*MODEL_BASED, *MODEL_FREE)
@@ -34,7 +35,7 @@ class Run:
     @property
     def name(self) -> str:
         tuning = (f"{key}={value}" for key, value in self.tuning)
-        return "_".join([self.filter, *tuning, f"seed={self.seed}"])
+        return "_".join([f"{self.setting.name}/{self.filter}", *tuning, f"seed={self.seed}"])
 
 
 def setting(system: str, **options: Any) -> Setting:

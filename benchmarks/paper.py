@@ -2,7 +2,7 @@
 
     python benchmarks/paper.py [lorenz traffic ...] [--metr-la PATH] [--preset paper]
 
-Each finished run is a file, and is not run again. Several processes may share the work. All runs of
+A finished run is not run again. Several processes may share the work. All runs of
 a setting share their data, so a seed changes the initial weights and the order of batches.
 """
 
@@ -11,7 +11,6 @@ import contextlib
 import dataclasses
 import fcntl
 import functools
-import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,29 +19,24 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.experiments import EXPERIMENTS, PARTICLE_RUNS, REFERENCES, Run, Setting, runs_of
-from benchmarks.report import RESULTS, write_report
+from benchmarks.records import RESULTS, add_record, read_records
+from benchmarks.report import write_report
 from jmf_jax import DivergenceError, InputError
-from jmf_jax.cli import tasks
-from jmf_jax.cli.runtime import use_all_cores, use_compilation_cache
-from jmf_jax.io.files import replacing
-from jmf_jax.report.scores import score
+from jmf_jax.estimation.scores import score
+from jmf_jax.experiments import tasks
+from jmf_jax.experiments.runtime import use_all_cores, use_compilation_cache
+from jmf_jax.experiments.tasks import sample_sizes
+from jmf_jax.methods.registry import REGISTRY
+from jmf_jax.methods.session import Session
 from jmf_jax.systems import SIMULATED
-from jmf_jax.training.config import LEARNED, sample_sizes
-from jmf_jax.training.fit import Session
 
 
 @functools.lru_cache(maxsize=1)
 def task_of(
     setting: Setting, preset: str, metr_la: Path | None, train_size: int | None
 ) -> tasks.Task:
-    settings = {
-        "system": setting.system,
-        "options": dict(setting.options),
-        "sizes": {} if train_size is None else {"train_size": train_size},
-        "preset": preset,
-        "seed": 0,
-        "particles": 200,
-    }
+    sizes = {} if train_size is None else {"train_size": train_size}
+    settings = tasks.Settings(setting.system, dict(setting.options), sizes, preset)
     if setting.system == "traffic":
         return tasks.on_traffic(settings, metr_la)
     return tasks.simulated(settings, tasks.TOLD_THE_STATISTICS, training=True)
@@ -81,10 +75,10 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def claimed(folder: Path) -> Iterator[bool]:
-    """A process takes a whole setting. The lock goes with the process, however that ends."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / ".lock").open("w") as file:
+def claimed(path: Path) -> Iterator[bool]:
+    """A process takes a whole system. The lock goes with the process, however that ends."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.with_suffix(".lock").open("w") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -94,19 +88,17 @@ def claimed(folder: Path) -> Iterator[bool]:
 
 
 def perform_missing(runs: list[Run], results: Path, preset: str, metr_la: Path | None) -> None:
-    for setting in dict.fromkeys(run.setting for run in runs):
-        folder = results / preset / setting.name
-        with claimed(folder) as ours:
-            for run in (run for run in runs if ours and run.setting == setting):
-                if (path := folder / f"{run.name}.json").exists():
+    for system in dict.fromkeys(run.setting.system for run in runs):
+        path = results / preset / f"{system}.jsonl"
+        with claimed(path) as ours:
+            for run in (run for run in runs if ours and run.setting.system == system):
+                if run.name in read_records(path):
                     continue
-                if setting.system == "traffic" and metr_la is None:
+                if system == "traffic" and metr_la is None:
                     print("traffic: skipped, for want of --metr-la")
                     break
-                result = perform(run, preset, metr_la)
-                with replacing(path) as file:
-                    file.write(json.dumps(result) + "\n")
-                print(setting.name, run.name, result.get("test", result), flush=True)
+                add_record(path, run.name, result := perform(run, preset, metr_la))
+                print(run.name, result.get("test", result), flush=True)
 
 
 def main() -> None:
@@ -118,7 +110,9 @@ def main() -> None:
     parser.add_argument(
         "--metr-la", type=Path, help="the data for traffic, which is skipped without"
     )
-    parser.add_argument("--filter", nargs="+", choices=LEARNED, default=LEARNED, help="only these")
+    parser.add_argument(
+        "--filter", nargs="+", choices=REGISTRY, default=list(REGISTRY), help="only these"
+    )
     parser.add_argument("--seeds", type=int, default=100, help="at most this many of each")
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--no-report", action="store_true", help="leave the tables and figures")

@@ -5,6 +5,7 @@
 A page marks a table's place with `<!-- table: NAME -->` and `<!-- end -->`.
 """
 
+import fnmatch
 import json
 import re
 import sys
@@ -17,10 +18,9 @@ import numpy as np
 sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
 from benchmarks import experiments, figures
-from benchmarks.experiments import REFERENCES, REPORT_ORDER, SWEEPS, Run, Setting
-from jmf_jax.training.config import MODEL_FREE
+from benchmarks.experiments import MODEL_FREE, REFERENCES, REPORT_ORDER, SWEEPS, Run, Setting
+from benchmarks.records import RESULTS, read_records
 
-RESULTS = ROOT / "benchmarks" / "results"
 PAGES = (ROOT / "docs" / "results.md", ROOT / "docs" / "performance.md")
 
 _HEADINGS = {"noise": "R in dB", "quadratic": "m_q", "pendulum": "variance", "lorenz": "R in dB"}
@@ -29,10 +29,10 @@ _HEADINGS = {"noise": "R in dB", "quadratic": "m_q", "pendulum": "variance", "lo
 class Results:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.records = {k: v for p in folder.glob("*.jsonl") for k, v in read_records(p).items()}
 
     def of(self, run: Run) -> dict[str, Any]:
-        path = self.folder / run.setting.name / f"{run.name}.json"
-        return json.loads(path.read_text()) if path.exists() else {}
+        return self.records.get(run.name, {})
 
     def seeds(self, setting: Setting, filter: str) -> list[dict[str, Any]]:
         """Those of the seeds that the experiment asks for and that have been run."""
@@ -131,12 +131,12 @@ def experiment_tables(results: Results) -> dict[str, str]:
     return tables
 
 
-def uwb_table(folder: Path) -> str:
+def uwb_table(records: dict[str, Any]) -> str:
     def cells(pattern: str) -> list[str]:
         """The mean over all drives and over each route's, for the seeds that scored all eight."""
         seeds: dict[str, dict[str, float]] = {}
-        for path in sorted(folder.glob(pattern)):
-            seeds.setdefault(path.stem.partition("=")[2], {}).update(json.loads(path.read_text()))
+        for run in fnmatch.filter(records, pattern):
+            seeds.setdefault(run.partition("=")[2], {}).update(records[run]["rmse"])
         whole = [found for found in seeds.values() if len(found) == 8]
         return [
             cell([np.mean([v for d, v in found.items() if route in d]) for found in whole], ".3f")
@@ -144,18 +144,18 @@ def uwb_table(folder: Path) -> str:
         ]
 
     authors = {"LS": "authors' least squares", "ESKF": "authors' filter, with an IMU"}
-    rows = [[label, *cells(f"authors_{name}.json"), "", "", ""] for name, label in authors.items()]
+    rows = [[label, *cells(f"authors_{name}"), "", "", ""] for name, label in authors.items()]
     rows += [
-        [f"`{name}`", *cells(f"drives*_{name}_*.json"), *cells(f"route*_{name}_*.json")]
+        [f"`{name}`", *cells(f"drives*_{name}_*"), *cells(f"route*_{name}_*")]
         for name in REPORT_ORDER[:4]
     ]
     header = ["RMSE, m", "unseen drive", "of A", "of B", "unseen route", "A from B", "B from A"]
     return markdown(header, rows)
 
 
-def fixes_table(folder: Path) -> str:
+def fixes_table(records: dict[str, Any]) -> str:
     """From the `metrics.json` of `train` runs."""
-    runs = [json.loads(path.read_text())["test"] for path in sorted(folder.glob("fixes_*.json"))]
+    runs = [record["test"] for record in records.values()]
     rows = [
         [
             f"`{name}`",
@@ -227,8 +227,8 @@ def scaling_table(scaling: dict[str, Any]) -> str:
 def committed_tables() -> dict[str, str]:
     return {
         **experiment_tables(Results(RESULTS / "quick")),
-        "uwb": uwb_table(RESULTS / "uwb"),
-        "fixes": fixes_table(RESULTS / "uwb"),
+        "uwb": uwb_table(read_records(RESULTS / "uwb.jsonl")),
+        "fixes": fixes_table(read_records(RESULTS / "uwb_fixes.jsonl")),
         "speed": speed_table(json.loads((RESULTS / "speed.json").read_text())),
         "scaling": scaling_table(json.loads((RESULTS / "scaling.json").read_text())),
     }

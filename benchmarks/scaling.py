@@ -18,8 +18,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
-from jmf_jax.systems.system import System, isotropic, sticky
-from jmf_jax.training.fit import Session
+from jmf_jax.methods.session import Session
+from jmf_jax.model.statistics import sticky
+from jmf_jax.systems.system import System, isotropic
 
 USUAL = {"length": 50, "batch": 16, "modes": 2, "states": 4}
 CHANGES = [{}, {"length": 500}, {"batch": 160}, {"modes": 20}, {"states": 12}, {"states": 40}]
@@ -43,7 +44,7 @@ def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
     data = system.sample(jax.random.key(0), batch)
     tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
     session = Session(system.model, data, data, 0, "quick", tuning)
-    trainer = session.trainer("jmfnet", session.config("jmfnet"))
+    trainer = session.trainer("jmfnet")
     learner, imm = trainer.first_learner(), jmf.IMM(system.model, system.statistics)
     net = trainer.filter(learner.params)
     works = {

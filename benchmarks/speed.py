@@ -25,8 +25,8 @@ sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
-from jmf_jax.cli.runtime import use_all_cores
-from jmf_jax.training.fit import Session
+from jmf_jax.experiments.runtime import use_all_cores
+from jmf_jax.methods.session import Session
 from jmf_jax.training.loop import Trainer
 
 Result = dict[str, Any]
@@ -54,7 +54,7 @@ def linear_data(count: int) -> tuple[jmf.systems.System, jmf.Trajectories]:
 def paper_trainer(batch_size: int) -> Trainer:
     system, data = linear_data(2048)
     session = Session(system.model, data, data[:16], 0, "paper", {"batch_size": batch_size})
-    return session.trainer("jmfnet", session.config("jmfnet"))
+    return session.trainer("jmfnet")
 
 
 def torch_twin(trainer: Trainer) -> tuple[Any, Any, list[Any]]:

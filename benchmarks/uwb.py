@@ -7,7 +7,6 @@ Every drive is scored by filters that never saw it. Finished folds are kept, so 
 
 import argparse
 import itertools
-import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -21,11 +20,11 @@ from scipy.optimize import least_squares
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
+from benchmarks.records import RESULTS, add_record, read_records
 from benchmarks.uwb_data import ANCHORS, DT, Drive, read_drives
 
 FILTERS = ("fitted-imm", "kalmannet", "jmfnet", "neural-imm")
 SEEDS = 3
-RESULTS = Path(__file__).parent / "results" / "uwb"
 
 STATES = ("x", "vx", "y", "vy")
 TAG_HEIGHT = 1.0  # Metres.
@@ -121,23 +120,16 @@ def main() -> None:
     parser.add_argument("upstream", type=Path, help="the folder that holds Dynamic_measurements")
     parser.add_argument("--filter", nargs="+", choices=FILTERS, default=FILTERS)
     parser.add_argument("--seeds", type=int, default=SEEDS)
-    parser.add_argument("--out", type=Path, default=RESULTS)
+    parser.add_argument("--out", type=Path, default=RESULTS / "uwb.jsonl")
     args = parser.parse_args()
     drives = read_drives(args.upstream)
-    args.out.mkdir(parents=True, exist_ok=True)
-
-    def keep(path: Path, figures: dict[str, float]) -> None:
-        path.with_suffix(".partial").write_text(json.dumps(figures) + "\n")
-        path.with_suffix(".partial").replace(path)
-
     for name, figures in authors_rmse(drives).items():
-        keep(args.out / f"authors_{name}.json", figures)
-        print(f"{name}: {np.mean(list(figures.values())):.3f} m, as published")
+        add_record(args.out, f"authors_{name}", {"rmse": figures})
     held_out = folds(drives)
     for name, fold, seed in itertools.product(args.filter, held_out, range(args.seeds)):
-        if not (path := args.out / f"{fold}_{name}_seed={seed}.json").exists():
-            keep(path, held_out_rmse(name, seed, drives, held_out[fold]))
-        print(path.stem, path.read_text(), end="", flush=True)
+        if (run := f"{fold}_{name}_seed={seed}") not in read_records(args.out):
+            add_record(args.out, run, {"rmse": held_out_rmse(name, seed, drives, held_out[fold])})
+        print(run, read_records(args.out)[run], flush=True)
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.errors import InputError
-from jmf_jax.linalg import matvec
-from jmf_jax.mode import Inputs
-from jmf_jax.pytree import pytree, static
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.linalg import matvec
+from jmf_jax.core.pytree import pytree, static
+from jmf_jax.model.mode import Inputs
 
 __all__ = ["constant_acceleration", "constant_turn", "constant_velocity"]
 
@@ -46,11 +46,34 @@ class Motion:
 
 
 def constant_velocity(states: Sequence[str], dt: float | None = None) -> Motion:
-    """Straight on. Any accelerations drop to zero, and other states stay as they are."""
+    """Straight on: p += v dt. Accelerations drop to zero, and other states stay as they are.
+
+    Args:
+        states: The names of the model's states.
+        dt: The step in seconds. Without it, the model's last input.
+
+    Returns:
+        An `f` for `Mode`.
+
+    Raises:
+        InputError: If the states lack a position with its velocity.
+    """
     return Motion(jnp.asarray(_coasting(states)), jnp.zeros(()), dt)
 
 
 def constant_acceleration(states: Sequence[str], dt: float | None = None) -> Motion:
+    """p += v dt + a dt²/2 and v += a dt, on every axis.
+
+    Args:
+        states: The names of the model's states.
+        dt: The step in seconds. Without it, the model's last input.
+
+    Returns:
+        An `f` for `Mode`.
+
+    Raises:
+        InputError: If the states lack an acceleration.
+    """
     terms = _coasting(states)
     for position, velocity, acceleration in _axes(states):
         if acceleration is None:
@@ -62,7 +85,19 @@ def constant_acceleration(states: Sequence[str], dt: float | None = None) -> Mot
 
 
 def constant_turn(states: Sequence[str], turn_rate: float, dt: float | None = None) -> Motion:
-    """Turn from the first axis toward the second at `turn_rate` rad/s. A third axis coasts."""
+    """Along a circle, from the first axis toward the second. A third axis coasts.
+
+    Args:
+        states: The names of the model's states.
+        turn_rate: In rad/s.
+        dt: The step in seconds. Without it, the model's last input.
+
+    Returns:
+        An `f` for `Mode`.
+
+    Raises:
+        InputError: If the states lack two axes.
+    """
     axes, terms = _axes(states), _coasting(states)
     if len(axes) < 2:
         raise InputError('A turn needs two axes, such as the states ["x", "vx", "y", "vy"].')

@@ -1,13 +1,24 @@
 import os
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-FIXTURES = ROOT / "tests" / "fixtures"
-RUN = FIXTURES / "format1" / "run"
+_SCRATCH = tempfile.TemporaryDirectory()
+
+
+def unpacked(archive, folder):
+    """The archives hold what a release wrote. Never make them again."""
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"{archive}.zip", folder)
+    return Path(folder)
+
+
+RUN = unpacked("format1", _SCRATCH.name) / "run"
 
 LEARNED = ["jmfnet", "kalmannet", "gru", "lstm", "transformer", "fitted-imm", "neural-imm"]
 TINY = {"epochs": 2, "batches": 10, "batch_size": 8, "hidden_size": 8, "mode_size": 8}
@@ -57,3 +68,10 @@ def finish(process):
 
 def python(*arguments, **environment):
     return finish(start_python(*arguments, **environment))
+
+
+def assert_fit_for_a_gpu(traced):
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    for product in re.findall(r"stablehlo\.dot_general.*", text):
+        assert "HIGHEST, HIGHEST" in product

@@ -1,1 +1,1 @@
-"""The commands. Unlike the library, they may configure JAX."""
+"""The commands: each parses its flags and calls one function."""

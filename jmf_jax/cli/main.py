@@ -6,12 +6,13 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, NoReturn
 
 from jmf_jax.cli import estimate, evaluate, simulate, train
-from jmf_jax.errors import DivergenceError, InputError
+from jmf_jax.core.errors import DivergenceError, InputError
 
-_COMMANDS: dict[str, Any] = {
+_COMMANDS: dict[str, ModuleType] = {
     "train": train,
     "evaluate": evaluate,
     "estimate": estimate,
@@ -25,7 +26,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**settings, allow_abbrev=False)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # As in --x0 -1,0,2,0.
 
-    def error(self, message: str) -> Any:
+    def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 

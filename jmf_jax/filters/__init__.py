@@ -1,1 +1,1 @@
-"""The `init`/`step` protocol, its driver `run`, and one filter a file."""
+"""The `init`/`step` protocol, the Gaussian algebra, then one filter a file."""

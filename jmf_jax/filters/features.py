@@ -5,26 +5,35 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.equations import for_each_mode, is_seen, step_ratio
-from jmf_jax.linalg import diagonal
-from jmf_jax.mode import Inputs
-from jmf_jax.model import Model, observes_linearly
-from jmf_jax.pytree import pytree
+from jmf_jax.core.linalg import diagonal
+from jmf_jax.core.pytree import AnyArray, pytree
+from jmf_jax.model.equations import (
+    for_each_mode,
+    innovations,
+    is_seen,
+    linearise_h,
+    move,
+    step_ratio,
+)
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model, observes_linearly
 
-_LARGEST_JACOBIAN = 64
-_DOUBT_DECAY = 0.85
+_LARGEST_JACOBIAN = 64  # Entries. More would outnumber all other features.
+_START_DECAY = 0.85  # A vague start matters for the first twenty rows or so.
+_LARGEST_FEATURE = 1e3  # In typical sizes. Its square is still safe in float32.
+_OLDEST = 300  # Rows. Longer gaps all look alike to a network.
 
 
 @pytree
 class Scales:
     """Typical sizes, so that the networks see numbers near 1 whatever the user's units."""
 
-    error: Float[Array, "state"]
-    innovation: Float[Array, "mode obs"]
-    innovation_change: Float[Array, "obs"]
-    observation_mean: Float[Array, "obs"]
-    observation_spread: Float[Array, "obs"]
-    observation_change: Float[Array, "obs"]
+    error: Float[AnyArray, "state"]
+    innovation: Float[AnyArray, "mode obs"]
+    innovation_change: Float[AnyArray, "obs"]
+    observation_mean: Float[AnyArray, "obs"]
+    observation_spread: Float[AnyArray, "obs"]
+    observation_change: Float[AnyArray, "obs"]
 
 
 class Memory(NamedTuple):
@@ -35,7 +44,7 @@ class Memory(NamedTuple):
     correction: Float[Array, "mode state"]
     mode_probs: Float[Array, "mode"]
     age: Float[Array, "obs"]  # Rows since each component was last seen.
-    doubt: Float[Array, ""]  # How vague the start was. It fades.
+    start_uncertainty: Float[Array, ""]  # How vague the start was. It fades.
 
 
 class Row(NamedTuple):
@@ -48,6 +57,18 @@ class Row(NamedTuple):
     H: Float[Array, "mode obs state"]
 
 
+def predict_row(model: Model, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs) -> Row:
+    priors = move(model, for_each_mode(model, x), u)
+    expected, H = linearise_h(model, priors, u)
+    return Row(y, u, priors, innovations(model, y, expected), H)
+
+
+def blank_row(model: Model) -> Row:
+    m, s, o = model.shape
+    u = jnp.ones(len(model.inputs)) if model.inputs else None
+    return Row(jnp.zeros(o), u, jnp.zeros((m, s)), jnp.zeros((m, o)), jnp.zeros((m, o, s)))
+
+
 def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]) -> Memory:
     modes, states, observations = model.shape
     return Memory(
@@ -56,7 +77,7 @@ def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]
         correction=jnp.zeros((modes, states)),
         mode_probs=jnp.eye(modes)[0],
         age=jnp.zeros(observations),
-        doubt=jnp.log1p((diagonal(P0) / scales.error**2).mean()),
+        start_uncertainty=jnp.log1p((diagonal(P0) / scales.error**2).mean()),
     )
 
 
@@ -68,19 +89,19 @@ def remember(memory: Memory, row: Row, correction: Array, mode_probs: Array) -> 
         correction=correction,
         mode_probs=mode_probs,
         age=jnp.where(seen, 0, memory.age + 1),
-        doubt=_DOUBT_DECAY * memory.doubt,
+        start_uncertainty=_START_DECAY * memory.start_uncertainty,
     )
 
 
 def squash(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Linear near zero and a square root far out: magnitudes survive, outliers do not swamp."""
-    x = jnp.clip(x, -1e3, 1e3)
+    x = jnp.clip(x, -_LARGEST_FEATURE, _LARGEST_FEATURE)
     return x / jnp.sqrt(jnp.sqrt(1 + x * x))
 
 
-def misfit(scales: Scales, row: Row) -> Float[Array, "mode"]:
+def mode_nll(scales: Scales, row: Row) -> Float[Array, "mode"]:
     """Each mode's negative log likelihood, roughly, under heavy-tailed noise of the usual size."""
-    sigmas = jnp.clip(row.innovation / scales.innovation, -1e3, 1e3)
+    sigmas = jnp.clip(row.innovation / scales.innovation, -_LARGEST_FEATURE, _LARGEST_FEATURE)
     log_size = jnp.log(scales.innovation / scales.innovation.min(0, keepdims=True))
     width = jnp.where(is_seen(row.y)[None], log_size, 0).sum(-1)
     return width + 4 * jnp.log1p(jnp.square(sigmas).sum(-1) / max(8, 2 * len(row.y)))
@@ -109,23 +130,25 @@ def relative_features(
 
     The mode network gets the features of all modes, the gain network those of one.
     """
-    seen, misfits = is_seen(row.y), misfit(scales, row)
+    seen, nlls = is_seen(row.y), mode_nll(scales, row)
     change = jnp.where(seen[None], row.innovation - memory.innovation, 0)
     own = [
         row.innovation / scales.innovation,
         change / scales.innovation_change[None],
         (row.priors - row.priors.mean(0, keepdims=True)) / scales.error[None],
         memory.correction / scales.error[None],
-        misfits[:, None],
-        misfits[:, None] - misfits.mean(),
+        nlls[:, None],
+        nlls[:, None] - nlls.mean(),
         memory.mode_probs[:, None],
     ]
     if not observes_linearly(model) and row.H[0].size <= _LARGEST_JACOBIAN:
         slopes = row.H * scales.error[None, None] / scales.innovation[..., None]
         own.append(slopes.reshape(len(slopes), -1))
     of_modes = squash(jnp.concatenate(own, axis=1))
-    timing = jnp.stack([memory.doubt / 2, squash(jnp.asarray(step_ratio(model, row.u) - 1))])
-    shared = jnp.concatenate([1.0 - seen, jnp.log1p(jnp.minimum(memory.age, 300)), timing])
+    timing = jnp.stack(
+        [memory.start_uncertainty / 2, squash(jnp.asarray(step_ratio(model, row.u) - 1))]
+    )
+    shared = jnp.concatenate([1.0 - seen, jnp.log1p(jnp.minimum(memory.age, _OLDEST)), timing])
     for_gain = [of_modes, for_each_mode(model, shared), jnp.eye(len(model.modes))]
     return jnp.concatenate([of_modes.ravel(), shared]), jnp.concatenate(for_gain, axis=1)
 

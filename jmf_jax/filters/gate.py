@@ -1,7 +1,7 @@
 """How learned filters survive what their training never showed them.
 
 An observation far from every mode's prediction is dropped. When that goes on, the filter
-is the one at fault, and it jumps to the observations.
+is the one at fault, and it reacquires the track from the observations.
 """
 
 from typing import NamedTuple
@@ -9,18 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.equations import is_seen
-from jmf_jax.pytree import pytree
+from jmf_jax.core.pytree import pytree
+from jmf_jax.model.equations import is_seen
 
-JUMP_WIDTH = 100.0  # A jump is an update whose prior is this many times wider than usual.
-_ROWS_BETWEEN_JUMPS = 20  # A jump mends only what is observed. Ordinary updates mend the rest.
+REACQUISITION_FACTOR = 100.0  # Widens the prior so far that the observation alone decides.
+# Reacquiring mends only what is observed. These ordinary updates mend the rest.
+_ROWS_BETWEEN_REACQUISITIONS = 20
 
 
 class Screened(NamedTuple):
     y: Float[Array, "obs"]
-    strikes: Float[Array, "obs"]
+    rejections: Float[Array, "obs"]
     lost: Bool[Array, ""]
-    jump: Bool[Array, ""]
+    reacquire: Bool[Array, ""]
 
 
 @pytree
@@ -31,16 +32,19 @@ class Gate:
     patience: Float[Array, ""]
 
     def screen(
-        self, strikes: Float[Array, "obs"], y: Float[Array, "obs"], sigmas: Float[Array, "mode obs"]
+        self,
+        rejections: Float[Array, "obs"],
+        y: Float[Array, "obs"],
+        sigmas: Float[Array, "mode obs"],
     ) -> Screened:
-        """`strikes` counts each component's run of rows outside the gate."""
+        """`rejections` counts each component's run of rows outside the gate."""
         far = jnp.abs(sigmas).min(0) > self.sigmas
-        strikes = jnp.where(is_seen(y), jnp.where(far, strikes + 1, 0), strikes)
-        overdue = strikes - jnp.round(self.patience)
+        rejections = jnp.where(is_seen(y), jnp.where(far, rejections + 1, 0), rejections)
+        overdue = rejections - jnp.round(self.patience)
         lost = far & (overdue > 0)
         return Screened(
             y=jnp.where(far & ~lost, jnp.nan, y),
-            strikes=strikes,
+            rejections=rejections,
             lost=lost.any(),
-            jump=(lost & (overdue % _ROWS_BETWEEN_JUMPS == 1)).any(),
+            reacquire=(lost & (overdue % _ROWS_BETWEEN_REACQUISITIONS == 1)).any(),
         )

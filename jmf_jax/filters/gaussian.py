@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.equations import for_each_mode, innovations, is_seen, linearise_f, linearise_h
+from jmf_jax.core.linalg import matmul, matvec, outer, sandwich, solve, transpose
 from jmf_jax.filters.protocol import Estimate
-from jmf_jax.linalg import matmul, matvec, outer, sandwich, solve, transpose
-from jmf_jax.mode import Inputs
-from jmf_jax.model import Model
+from jmf_jax.model.equations import for_each_mode, innovations, is_seen, linearise_f, linearise_h
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model
 
 # The log of zero. Finite, so that sums and gradients over impossible modes stay finite.
 IMPOSSIBLE = -1e30
-_LARGEST_MISFIT = 1e25
+_LARGEST_NIS = 1e25  # Of the normalised innovation squared. It stays clear of IMPOSSIBLE.
 
 
 class Belief(NamedTuple):
@@ -42,7 +42,7 @@ class Trace(NamedTuple):
     belief: Belief
     Q: Float[Array, "mode state state"]
     log_transition: Float[Array, "mode mode"]
-    log_width: Float[Array, "state"] | None = None  # Scales the reported standard deviations.
+    log_inflation: Float[Array, "state"] | None = None  # Scales the reported standard deviations.
 
 
 def safe_log(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -73,8 +73,8 @@ def without_missing(
     return jnp.where(seen[:, None], H, 0), jnp.where(both, R, jnp.eye(len(R)))
 
 
-def log_density(misfit: Array, log_det: Array, seen: Bool[Array, "obs"]) -> Array:
-    bounded = jnp.where(abs(misfit) < _LARGEST_MISFIT, abs(misfit), _LARGEST_MISFIT)
+def log_density(nis: Array, log_det: Array, seen: Bool[Array, "obs"]) -> Array:
+    bounded = jnp.where(abs(nis) < _LARGEST_NIS, abs(nis), _LARGEST_NIS)
     return -0.5 * (bounded + log_det + seen.sum() * float(np.log(2 * np.pi)))
 
 
@@ -96,11 +96,11 @@ def kalman_update(
     # (I - K H) P (I - K H)ᵀ + K R Kᵀ, grouped so that no two state-sized matrices multiply.
     cov -= matmul(K, cross)
     cov += matmul(matmul(K, R) - matmul(cov, transpose(H)), transpose(K))
-    misfit = (innovation * matvec(inverse, innovation)).sum()
+    nis = (innovation * matvec(inverse, innovation)).sum()
     return (
         mean + matvec(K, innovation),
         (cov + transpose(cov)) / 2,
-        log_density(misfit, log_det, seen),
+        log_density(nis, log_det, seen),
     )
 
 

@@ -1,23 +1,25 @@
 """The paper's model-free baselines. They use the model for its column names and nothing else."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jmf_jax.equations import is_seen
-from jmf_jax.filters.features import Scales, squash
+from jmf_jax.core.linalg import matvec
+from jmf_jax.core.pytree import AnyArray, Params, pytree, static
+from jmf_jax.filters.capabilities import IgnoresModel, Sweeping
+from jmf_jax.filters.features import Scales, blank_row, squash
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
-from jmf_jax.linalg import matvec
-from jmf_jax.mode import Inputs
-from jmf_jax.model import Model
+from jmf_jax.model.equations import is_seen
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model
+from jmf_jax.networks.layers import Network
 from jmf_jax.networks.model_free import Cache, LSTMNetwork, TransformerNetwork
 from jmf_jax.networks.recurrent import Hidden, RecurrentNetwork
-from jmf_jax.pytree import pytree, static
 
-_LONGEST_PARALLEL_SWEEP = 200
+_LONGEST_PARALLEL_SWEEP = 200  # Rows. Attention over more costs more than stepping.
 
 
 @pytree
@@ -27,12 +29,12 @@ class Regression:
     The networks learn what it leaves, so they need not reproduce large coordinates.
     """
 
-    mean: Float[Array, "state"]
-    from_y: Float[Array, "state obs"]
-    from_x0: Float[Array, "state state"] | None
-    residual: Float[Array, "state"]
-    input_mean: Float[Array, "input"] | None
-    input_spread: Float[Array, "input"] | None
+    mean: Float[AnyArray, "state"]
+    from_y: Float[AnyArray, "state obs"]
+    from_x0: Float[AnyArray, "state state"] | None
+    residual: Float[AnyArray, "state"]
+    input_mean: Float[AnyArray, "input"] | None
+    input_spread: Float[AnyArray, "input"] | None
 
 
 class Reading(NamedTuple):
@@ -52,11 +54,11 @@ class TransformerState(NamedTuple):
 
 
 @pytree
-class RecurrentFilter:
+class RecurrentFilter(IgnoresModel):
     """A GRU or an LSTM from observations to states. Made by `fit`."""
 
     model: Model
-    params: Any
+    params: Params
     regression: Regression
     scales: Scales
     start: Start
@@ -68,24 +70,29 @@ class RecurrentFilter:
         return RecurrentState(_first_reading(self, x0, P0), hidden)
 
     def step(
-        self, state: RecurrentState, y: ArrayLike, u: Any = None
+        self, state: RecurrentState, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[RecurrentState, Estimate]:
         reading, (features, guess) = read(self, state.reading, *checked_row(self.model, y, u))
         hidden, output = self._network.apply({"params": self.params["net"]}, state.hidden, features)
         return RecurrentState(reading, hidden), Estimate(guess + self.regression.residual * output)
 
+    def first_weights(self, key: PRNGKeyArray) -> Params:
+        state = self.init(self.start.mean)
+        features, _ = read(self, state.reading, *blank_row(self.model)[:2])[1]
+        return {"net": self._network.init(key, state.hidden, features)["params"]}
+
     @property
-    def _network(self) -> Any:
+    def _network(self) -> Network:
         kind = LSTMNetwork if self.cell == "lstm" else RecurrentNetwork
         return kind(self.sizes[0], len(self.model.states))
 
 
 @pytree
-class TransformerFilter:
+class TransformerFilter(IgnoresModel, Sweeping):
     """A causal Transformer over the last `context` rows. Made by `fit`."""
 
     model: Model
-    params: Any
+    params: Params
     regression: Regression
     scales: Scales
     start: Start
@@ -100,14 +107,14 @@ class TransformerFilter:
         return TransformerState(_first_reading(self, x0, P0), cache, jnp.zeros((), jnp.int32))
 
     def step(
-        self, state: TransformerState, y: ArrayLike, u: Any = None
+        self, state: TransformerState, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[TransformerState, Estimate]:
         y, u = checked_row(self.model, y, u)
         state, estimate = self._attend(state, y[None], None if u is None else u[None], None)
         return state, Estimate(estimate.mean[0])
 
-    def _sweep(
-        self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None = None
+    def sweep(
+        self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None
     ) -> tuple[TransformerState, Estimate]:
         """Rows of a short sweep attend in parallel. In a long one that would be quadratic."""
         if key is not None or len(ys) <= _LONGEST_PARALLEL_SWEEP:
@@ -117,7 +124,7 @@ class TransformerFilter:
     def _attend(
         self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None
     ) -> tuple[TransformerState, Estimate]:
-        def read_row(reading: Reading, row: Any) -> tuple[Reading, Any]:
+        def read_row(reading: Reading, row: tuple[Array, Inputs]) -> tuple[Reading, PyTree]:
             return read(self, reading, *row)
 
         reading, (features, guesses) = jax.lax.scan(read_row, state.reading, (ys, us))
@@ -131,8 +138,13 @@ class TransformerFilter:
         estimate = Estimate(guesses + self.regression.residual[None] * output)
         return TransformerState(reading, cache, state.position + len(ys)), estimate
 
+    def first_weights(self, key: PRNGKeyArray) -> Params:
+        state = self.init(self.start.mean)
+        features, _ = read(self, state.reading, *blank_row(self.model)[:2])[1]
+        return {"net": self._network.init(key, *state[1:], features[None])["params"]}
+
     @property
-    def _network(self) -> Any:
+    def _network(self) -> Network:
         return TransformerNetwork(self.heads, self.head_width, len(self.model.states), self.dropout)
 
 
@@ -154,7 +166,7 @@ def read(
     change = (latest - jnp.where(is_seen(last.y), last.y, latest)) / scales.observation_change
     standard = (latest - scales.observation_mean) / scales.observation_spread
     features = [jnp.clip(standard, -10, 10), jnp.clip(change, -30, 30), 1.0 - seen]
-    guess = regression.mean + matvec(regression.from_y, standard)
+    guess = matvec(regression.from_y, standard) + regression.mean
     if regression.from_x0 is not None:
         guess += matvec(regression.from_x0, last.x0 - regression.mean)
         features.append(squash((last.x0 - regression.mean) / filter.start.spread))

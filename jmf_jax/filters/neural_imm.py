@@ -1,17 +1,20 @@
 """An IMM that keeps its covariances while a network adapts its statistics at every step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jmf_jax.equations import innovations, step_ratio
+from jmf_jax.core.linalg import outer, sandwich, triangular
+from jmf_jax.core.pytree import AnyArray, Params, pytree, static
+from jmf_jax.filters.capabilities import LearnedFilter, Smoothable
 from jmf_jax.filters.features import (
     Memory,
     Row,
     Scales,
+    blank_row,
     initial_memory,
     relative_features,
     remember,
@@ -23,11 +26,11 @@ from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.gaussian import Belief, Trace, initial_belief, normalise, predict, safe_log
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
-from jmf_jax.linalg import outer, sandwich, triangular
-from jmf_jax.model import Model
+from jmf_jax.model.equations import innovations, step_ratio
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics
+from jmf_jax.networks.layers import Network
 from jmf_jax.networks.recurrent import Hidden, NoiseNetwork
-from jmf_jax.pytree import pytree, static
-from jmf_jax.statistics import Statistics
 
 
 class Adaptation(NamedTuple):
@@ -39,7 +42,7 @@ class Adaptation(NamedTuple):
     R_mean: Float[Array, "obs"]  # The part of the noise that earlier rows predict.
     modes: Float[Array, "mode"]  # Log odds of each mode in this step.
     transition: Float[Array, "mode mode"]  # Log odds of each switch in the next.
-    width: Float[Array, "state"]  # Log scale of the reported standard deviations.
+    inflation: Float[Array, "state"]  # Log scale of the reported standard deviations.
 
 
 class NeuralState(NamedTuple):
@@ -47,11 +50,11 @@ class NeuralState(NamedTuple):
     hidden: Hidden
     adaptation: Adaptation
     memory: Memory
-    strikes: Float[Array, "obs"]
+    rejections: Float[Array, "obs"]
 
 
 @pytree
-class NeuralIMM:
+class NeuralIMM(LearnedFilter, Smoothable):
     """Made by `fit`. `statistics` are the fitted IMM's, which the network adapts.
 
     With `sees_current` the network looks at an observation before weighing it. A filter trained
@@ -60,11 +63,11 @@ class NeuralIMM:
 
     model: Model
     statistics: Statistics
-    params: Any
+    params: Params
     scales: Scales
     start: Start
     gate: Gate
-    log_width: Float[Array, "state"]  # Widens the reported covariance to fit validation data.
+    log_inflation: Float[Array, "state"]  # Widens the reported covariance to fit validation data.
     sizes: tuple[int, ...] = static()
     sees_current: bool = static()
 
@@ -75,14 +78,11 @@ class NeuralIMM:
             hidden=tuple(jnp.zeros(size) for size in self.sizes[1:]),
             adaptation=Adaptation(*map(jnp.zeros, self._shapes)),
             memory=initial_memory(self.model, self.scales, P0),
-            strikes=jnp.zeros(len(self.model.observations)),
+            rejections=jnp.zeros(len(self.model.observations)),
         )
 
-    def step(self, state: NeuralState, y: ArrayLike, u: Any = None) -> tuple[NeuralState, Estimate]:
-        return self._traced_step(state, y, u)[:2]
-
-    def _traced_step(
-        self, state: NeuralState, y: ArrayLike, u: Any
+    def traced_step(
+        self, state: NeuralState, y: ArrayLike, u: ArrayLike | None
     ) -> tuple[NeuralState, Estimate, Trace]:
         model, statistics = self.model, self.statistics
         y, u = checked_row(model, y, u)
@@ -93,7 +93,7 @@ class NeuralIMM:
 
         deviation = innovation_deviation(prediction, Q, R)
         screened = self.gate.screen(
-            state.strikes, y, innovations(model, y, prediction.expected) / deviation
+            state.rejections, y, innovations(model, y, prediction.expected) / deviation
         )
         innovation = innovations(model, screened.y, prediction.expected)
         row = Row(screened.y, u, prediction.means, innovation, prediction.H)
@@ -111,12 +111,17 @@ class NeuralIMM:
 
         correction = belief.means - prediction.means
         memory = remember(state.memory, row, correction, jnp.exp(belief.log_probs))
-        log_width = self.log_width + now.width
-        estimate = estimate._replace(cov=jnp.asarray(estimate.cov) * outer(jnp.exp(log_width)))
-        state = NeuralState(belief, hidden, latest, memory, screened.strikes)
-        return state, estimate, Trace(belief, Q, log_transition, log_width)
+        log_inflation = self.log_inflation + now.inflation
+        estimate = estimate._replace(cov=jnp.asarray(estimate.cov) * outer(jnp.exp(log_inflation)))
+        state = NeuralState(belief, hidden, latest, memory, screened.rejections)
+        return state, estimate, Trace(belief, Q, log_transition, log_inflation)
 
-    def _features(self, memory: Memory, row: Row, deviation: Array) -> Float[Array, "feature"]:
+    def first_weights(self, key: PRNGKeyArray) -> Params:
+        state = self.init(self.start.mean)
+        inputs = self._features(state.memory, blank_row(self.model), self.scales.innovation)
+        return {"noise": self._network.init(key, state.hidden, inputs)["params"]}
+
+    def _features(self, memory: Memory, row: Row, deviation: AnyArray) -> Float[Array, "feature"]:
         shared = relative_features(self.model, self.scales, memory, row)[0]
         own = jnp.stack([row.innovation / deviation, jnp.log(deviation / self.scales.innovation)])
         return jnp.concatenate([shared, squash(own).ravel()])
@@ -138,5 +143,5 @@ class NeuralIMM:
         return [(m, s), (m, o), (o, o), (o,), (m,), (m, m), (s,)]
 
     @property
-    def _network(self) -> Any:
+    def _network(self) -> Network:
         return NoiseNetwork(self.sizes[0], int(sum(np.prod(shape) for shape in self._shapes)))

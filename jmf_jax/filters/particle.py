@@ -1,20 +1,21 @@
 """The bootstrap particle filter over state and mode."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jmf_jax import equations, limits
-from jmf_jax.errors import InputError
+from jmf_jax.core import limits
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.linalg import cholesky, matmul, matvec, solve, transpose
+from jmf_jax.core.pytree import checked_pytree, static
 from jmf_jax.filters.gaussian import log_density, normalise, without_missing
-from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.linalg import cholesky, matmul, matvec, solve, transpose
-from jmf_jax.mode import Inputs
-from jmf_jax.model import Model
-from jmf_jax.pytree import pytree, static
-from jmf_jax.statistics import Statistics, check_match
+from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
+from jmf_jax.model import equations
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics, check_match
 
 
 class Cloud(NamedTuple):
@@ -23,9 +24,21 @@ class Cloud(NamedTuple):
     key: PRNGKeyArray
 
 
-@pytree
-class ParticleFilter:
-    """Log weights and systematic resampling at every step. `seed` fixes its random draws."""
+@checked_pytree
+class ParticleFilter(Filter):
+    """The bootstrap filter over state and mode, with systematic resampling at every step.
+
+    See Gordon, Salmond and Smith, IEE Proceedings F 140(2), 1993.
+
+    Args:
+        model: The modes.
+        statistics: Their Q and R, and Π.
+        particles: How many.
+        seed: Fixes its random draws.
+
+    Raises:
+        InputError: If the sizes of the two do not agree.
+    """
 
     model: Model
     statistics: Statistics
@@ -47,7 +60,9 @@ class ParticleFilter:
         states = x0[None] + matmul(noise, transpose(cholesky(P0)))
         return Cloud(states, jnp.zeros(self.particles, jnp.int32), key)
 
-    def step(self, state: Cloud, y: ArrayLike, u: Any = None) -> tuple[Cloud, Estimate]:
+    def step(
+        self, state: Cloud, y: ArrayLike, u: ArrayLike | None = None
+    ) -> tuple[Cloud, Estimate]:
         y, u = checked_row(self.model, y, u)
         key, switch_key, move_key, resample_key = jax.random.split(state.key, 4)
         modes = draw_modes(switch_key, self.statistics.transition[state.modes])
@@ -80,8 +95,8 @@ class ParticleFilter:
         _, inverses, log_dets = jax.vmap(
             lambda R: solve(without_missing(R, R, seen)[1], jnp.eye(len(y)))
         )(self.statistics.R)
-        misfit = (innovation * matvec(inverses[mode], innovation)).sum()
-        return x, log_density(misfit, log_dets[mode], seen)
+        nis = (innovation * matvec(inverses[mode], innovation)).sum()
+        return x, log_density(nis, log_dets[mode], seen)
 
 
 def draw_modes(key: PRNGKeyArray, probs: Float[Array, "*batch mode"]) -> Int[Array, "*batch"]:

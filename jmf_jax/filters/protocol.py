@@ -1,20 +1,27 @@
 """What every filter offers, and the checks that their `init` and `step` share."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jmf_jax.equations import resolve_inputs
-from jmf_jax.errors import InputError
-from jmf_jax.mode import Inputs
-from jmf_jax.model import Model
+from jmf_jax.core.errors import InputError
+from jmf_jax.model.equations import resolve_inputs
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model
 
 Z_95 = 1.959964  # A 95% band reaches this many standard deviations.
 
 
 class Estimate(NamedTuple):
-    """A field is None where the filter has no such thing."""
+    """What a filter makes of a step, or of many. A field is None where it has no such thing.
+
+    Attributes:
+        mean: [..., state].
+        cov: [..., state, state].
+        mode_probs: [..., mode].
+        log_likelihood: log p(y_t | earlier rows), [...].
+    """
 
     mean: Float[Array, "*time state"]
     cov: Float[Array, "*time state state"] | None = None
@@ -22,17 +29,46 @@ class Estimate(NamedTuple):
     log_likelihood: Float[Array, "*time"] | None = None
 
 
+@runtime_checkable
 class Filter(Protocol):
-    """A pytree with pure `init` and `step` methods for one trajectory."""
+    """A pytree with pure `init` and `step` methods for one trajectory.
 
-    @property
-    def model(self) -> Model: ...
+    Attributes:
+        model: Names and sizes of what it estimates and observes.
+    """
 
-    def init(self, x0: Any, P0: Any = None) -> Any:
-        """The filter's state one step before the first observation. No P0 means x0 is exact."""
+    model: Model
 
-    def step(self, state: Any, y: Any, u: Any = None) -> tuple[Any, Estimate]:
-        """Predict one step, then correct with `y`. NaN components of `y` are missing."""
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
+        """Begin a recording.
+
+        Args:
+            x0: The state one step before the first observation, [state].
+            P0: Its covariance, [state, state]. Without it x0 is exact.
+
+        Returns:
+            The filter's state, a pytree to pass to `step`.
+
+        Raises:
+            InputError: If a shape is wrong.
+        """
+
+    def step(
+        self, state: PyTree, y: ArrayLike, u: ArrayLike | None = None
+    ) -> tuple[PyTree, Estimate]:
+        """Predict one step, then correct with an observation.
+
+        Args:
+            state: From `init` or the last `step`.
+            y: [obs]. NaN components are missing.
+            u: The step's inputs, [input].
+
+        Returns:
+            The new state, and this step's `Estimate`.
+
+        Raises:
+            InputError: If a shape is wrong.
+        """
 
 
 def checked_start(
@@ -49,7 +85,9 @@ def checked_start(
     return x0, P0
 
 
-def checked_row(model: Model, y: ArrayLike, u: Any) -> tuple[Float[Array, "obs"], Inputs]:
+def checked_row(
+    model: Model, y: ArrayLike, u: ArrayLike | None
+) -> tuple[Float[Array, "obs"], Inputs]:
     y = jnp.asarray(y, float)
     if y.shape != (len(model.observations),):
         raise InputError(

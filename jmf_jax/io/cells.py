@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jmf_jax import limits
-from jmf_jax.errors import InputError
+from jmf_jax.core import limits
+from jmf_jax.core.errors import InputError
 from jmf_jax.io.files import decodings, read_bytes, warn_of_guess
 
 _DELIMITERS = ",;\t| "
-_HEADER_LINES = 100
+_HEADER_LINES = 100  # Loggers' preambles are shorter than this.
 
 
 class Cells(NamedTuple):

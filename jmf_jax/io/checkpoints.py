@@ -1,27 +1,30 @@
 """Save and load filters. Loading builds only this package's classes, and runs no stored code."""
 
-import dataclasses
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jmf_jax import equations
-from jmf_jax.compiling import over_rows
-from jmf_jax.errors import InputError, unknown
+from jmf_jax.core.compiling import over_rows
+from jmf_jax.core.errors import InputError, unknown
+from jmf_jax.core.precision import keep_precision
+from jmf_jax.core.pytree import replace
+from jmf_jax.filters.capabilities import LearnedFilter, offers
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.files import damaged, read_json
-from jmf_jax.model import Model
-from jmf_jax.precision import keep_precision
-from jmf_jax.pytree import REGISTRY, assemble, replace
+from jmf_jax.io.formats import STORED_NAMES, restored, stored_fields
+from jmf_jax.model import equations
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model
 
 RUN_FILE = "run.json"
 FILTERS = "filters"
-_PROBES = 4
+_PROBES = 4  # States at which a model is fingerprinted. Two models rarely agree even at one.
 
 
 class _UserCodeError(Exception):
@@ -29,9 +32,19 @@ class _UserCodeError(Exception):
 
 
 def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a filter to a folder. A model of your own Python functions is only fingerprinted."""
+    """Write a filter to a folder. A model of your own Python functions is only fingerprinted.
+
+    Args:
+        filter: One of this package's filters.
+        path: The folder. A crash leaves what it held before.
+        overwrite: Whether to replace a filter that is there.
+
+    Raises:
+        InputError: If the filter is of another kind, or the folder is taken.
+        OSError: If it cannot be written.
+    """
     directory = Path(path)
-    if not hasattr(filter, "step") or REGISTRY.get(type(filter).__name__) is not type(filter):
+    if not isinstance(filter, Filter) or type(filter) not in STORED_NAMES:
         raise InputError("save takes one of this package's filters, then a path.")
     if (directory / RUN_FILE).exists():
         raise InputError(f"{directory} is a training run's folder. Save to another.")
@@ -42,28 +55,45 @@ def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) 
         model = _encode(filter.model, arrays)
     except _UserCodeError:
         model, arrays = None, []
-    fields = {name: _encode(part, arrays) for name, part in vars(filter).items() if name != "model"}
+    fields = {
+        name: _encode(part, arrays)
+        for name, part in stored_fields(filter).items()
+        if name != "model"
+    }
     content = {
-        "filter": type(filter).__name__,
+        "filter": STORED_NAMES[type(filter)],
         "fields": fields,
         "model": model,
         "outline": outline(filter.model),
-        "probes": _encode(probe(filter.model, getattr(filter, "start", None)), arrays),
+        "probes": _encode(
+            probe(filter.model, filter.start if offers(filter, LearnedFilter) else None), arrays
+        ),
     }
     write_bundle(directory, content, arrays)
 
 
-def load(path: str | PathLike[str], model: Model | None = None, *, name: str | None = None) -> Any:
-    """Read a saved filter, or from a run's folder the one called `name` (by default its first).
+def load(
+    path: str | PathLike[str], model: Model | None = None, *, name: str | None = None
+) -> Filter:
+    """Read a filter that this or any earlier release stored.
 
-    Pass `model` where it is your own Python. It must be the one that the filter was saved with.
+    Args:
+        path: A saved filter's folder, or a run's.
+        model: The model that it was made with, where that is your own Python.
+        name: Which of a run's filters. By default its first.
+
+    Returns:
+        The filter.
+
+    Raises:
+        InputError: If the folder is damaged or too new, or the model is missing or differs.
     """
     directory = _filter_folder(Path(path), name)
     content, arrays = read_bundle(directory)
     try:
         stored, probes = _decode(content["model"], arrays), _decode(content["probes"], arrays)
         fields = {key: _decode(part, arrays) for key, part in content["fields"].items()}
-        filter = _instance(content["filter"], {**fields, "model": stored})
+        filter = restored(content["filter"], {**fields, "model": stored})
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise damaged(directory) from error
     if model is not None:
@@ -113,7 +143,7 @@ def _filter_folder(directory: Path, name: str | None) -> Path:
     return folder
 
 
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, jax.Array | np.ndarray):
@@ -123,13 +153,13 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return [_encode(item, arrays) for item in value]
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
-    if REGISTRY.get(type(value).__name__) is type(value):
-        fields = {name: _encode(part, arrays) for name, part in vars(value).items()}
-        return {"class": type(value).__name__, "fields": fields}
+    if type(value) in STORED_NAMES:
+        fields = {name: _encode(part, arrays) for name, part in stored_fields(value).items()}
+        return {"class": STORED_NAMES[type(value)], "fields": fields}
     raise _UserCodeError
 
 
-def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _decode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
     if isinstance(value, list):
         return tuple(_decode(item, arrays) for item in value)
     if not isinstance(value, dict):
@@ -140,13 +170,7 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
         key: _decode(item, arrays)
         for key, item in value["dict" if "dict" in value else "fields"].items()
     }
-    return parts if "dict" in value else _instance(value["class"], parts)
-
-
-def _instance(name: str, fields: dict[str, Any]) -> Any:
-    if fields.keys() != {field.name for field in dataclasses.fields(REGISTRY[name])}:
-        raise ValueError(f"wrong fields for {name}")
-    return assemble(REGISTRY[name], fields)
+    return parts if "dict" in value else restored(value["class"], parts)
 
 
 def probe(model: Model, start: Start | None = None) -> dict[str, Any]:
@@ -160,7 +184,7 @@ def probe(model: Model, start: Start | None = None) -> dict[str, Any]:
 
 
 @over_rows
-def _evaluate(model: Model, x: jax.Array, u: Any) -> tuple[jax.Array, jax.Array]:
+def _evaluate(model: Model, x: jax.Array, u: Inputs) -> tuple[jax.Array, jax.Array]:
     xs = equations.for_each_mode(model, x)
     return equations.move(model, xs, u), equations.observe(model, xs, u)
 
@@ -171,7 +195,7 @@ def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, 
 
 
 def _check_same_model(
-    path: Any, model: Model, saved: dict[str, Any], probes: dict[str, Any]
+    path: str | PathLike[str], model: Model, saved: dict[str, Any], probes: dict[str, Any]
 ) -> None:
     problem = f"This model does not match the one that {path} was made with"
     if not isinstance(model, Model):

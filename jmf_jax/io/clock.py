@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jmf_jax.io.cells import Cells
 from jmf_jax.io.numbers import plain, plain_column, read_numbers
-from jmf_jax.model import Model, is_timed
+from jmf_jax.model.model import Model, is_timed
 
 _UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 _EPOCH = 1e8  # Seconds. A larger time is a date, not a duration.

@@ -1,6 +1,5 @@
 """Read text as people save it, and write files so that a crash never leaves half of one."""
 
-import codecs
 import contextlib
 import json
 import os
@@ -9,19 +8,18 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from jmf_jax import limits
-from jmf_jax.errors import InputError
+import charset_normalizer
+from charset_normalizer.utils import identify_sig_or_bom
+
+from jmf_jax.core import limits
+from jmf_jax.core.errors import InputError
 
 FORMAT_VERSION = 1
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+# charset-normalizer tells the Unicode forms apart, but misjudges the code page of a short file.
+# So each of these is tried, and the caller keeps the one that spells the names it expects.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp936", "cp949", "cp850")
+_WIDE = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or zip archive",
     b"\x1f\x8b": "compressed",
@@ -42,10 +40,12 @@ def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
     for magic, kind in _NOT_TEXT.items():
         if raw.startswith(magic):
             raise InputError(f"{path} is {kind}, not text. Save or unpack it as a text file.")
-    marked = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
-    head = raw[:4096]
-    if marked is None and head.count(0) > len(head) // 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    wide = (
+        charset_normalizer.from_bytes(raw[:4096], cp_isolation=_WIDE).best()
+        if 0 in raw[:4096]
+        else None
+    )
+    marked = identify_sig_or_bom(raw)[0] or (wide.encoding if wide else None)
     try:
         text = raw.decode(marked or "utf-8")
     except UnicodeDecodeError as error:

@@ -4,7 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
+from types import FrameType
 
 
 @contextlib.contextmanager
@@ -13,12 +13,12 @@ def ctrl_c_deferred() -> Iterator[None]:
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    pressed: list[Any] = []
+    pressed: list[tuple[int, FrameType | None]] = []
 
-    def hold(*event: Any) -> None:
-        pressed.append(event)
+    def hold(number: int, frame: FrameType | None) -> None:
+        pressed.append((number, frame))
         if len(pressed) > 1:  # A second press gets through, in case the disk hangs.
-            handler(*event)
+            handler(number, frame)
 
     signal.signal(signal.SIGINT, hold)
     try:

@@ -1,12 +1,12 @@
 """The METR-LA freeway speeds, in any of their three public forms."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jmf_jax import limits
-from jmf_jax.errors import InputError
+from jmf_jax.core import limits
+from jmf_jax.core.errors import InputError
 from jmf_jax.systems.traffic import Speeds
 
 WHERE = (
@@ -33,7 +33,7 @@ def read_speeds(path: Path) -> Speeds:
     return Speeds(tuple(sensors), values, np.round(day_share * 1440).astype(int) % 1440)
 
 
-def _from_hdf5(path: Path) -> tuple[Any, Any, np.ndarray]:
+def _from_hdf5(path: Path) -> tuple[Iterable[str], np.ndarray, np.ndarray]:
     import h5py
 
     with h5py.File(path, "r") as file:
@@ -42,7 +42,7 @@ def _from_hdf5(path: Path) -> tuple[Any, Any, np.ndarray]:
         return sensors, frame["block0_values"][:], frame["axis1"][:] % _DAY / _DAY
 
 
-def _from_csv(path: Path) -> tuple[Any, Any, np.ndarray]:
+def _from_csv(path: Path) -> tuple[Iterable[str], np.ndarray, np.ndarray]:
     import pandas as pd
 
     frame = pd.read_csv(path, index_col=0, encoding="utf-8-sig")
@@ -54,7 +54,7 @@ def _from_csv(path: Path) -> tuple[Any, Any, np.ndarray]:
     )
 
 
-def _from_npy(path: Path) -> tuple[Any, Any, np.ndarray]:
+def _from_npy(path: Path) -> tuple[Iterable[str], np.ndarray, np.ndarray]:
     array = np.load(path, allow_pickle=False)
     if array.ndim != 3 or array.shape[2] != 2:
         raise ValueError(f"its shape is {array.shape}, not [time, sensor, 2]")

@@ -11,13 +11,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jmf_jax import limits, motion
-from jmf_jax.errors import InputError, unknown
+from jmf_jax import motion
+from jmf_jax.core import limits
+from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.io.cells import fold
 from jmf_jax.io.files import decodings, read_bytes, warn_of_guess
-from jmf_jax.mode import Equation, Linear, Mode, as_floats
-from jmf_jax.model import Model
+from jmf_jax.model.mode import Equation, Linear, Mode, as_floats
+from jmf_jax.model.model import Model
 
 _KEYS = ("states", "observations", "inputs", "dt", "modes")
 _MODE_KEYS = ("name", "motion", "turn_rate", "F", "H", "B", "angles")
@@ -25,7 +27,17 @@ _MOTIONS = ("constant-velocity", "constant-turn", "constant-acceleration")
 
 
 def read_model(source: str | PathLike[str]) -> Model:
-    """Read `robot.toml`, or run `robot.py:name` and take the `Model` of that name."""
+    """Read a model file. docs/data.md describes the format.
+
+    Args:
+        source: `robot.toml`, or `robot.py:name` to run that file and take the `Model` so named.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: Naming the key or line at fault.
+    """
     file, colon, name = str(source).rpartition(":")
     if colon and file.endswith(".py"):
         return _from_python(Path(file), name)
@@ -91,7 +103,9 @@ def _from_toml(content: dict[str, Any]) -> Model:
     return Model(modes, states, observations, [*inputs, "dt"] if timed else inputs, dt)
 
 
-def _observations(content: dict[str, Any], states: list[str]) -> tuple[list[str], Any]:
+def _observations(
+    content: dict[str, Any], states: list[str]
+) -> tuple[list[str], np.ndarray | None]:
     """The observed columns, and H if they are given as column = state."""
     given = content["observations"]
     if not isinstance(given, dict):
@@ -129,7 +143,9 @@ def _dynamics(
     return stock(states, dt)
 
 
-def _mode(entry: dict[str, Any], f: Equation, H: Any, shape: tuple[int, int], states: int) -> Mode:
+def _mode(
+    entry: dict[str, Any], f: Equation, H: np.ndarray | None, shape: tuple[int, int], states: int
+) -> Mode:
     if H is None and "H" not in entry:
         raise InputError("Give it an H, or say under [observations] what each column measures.")
     if not isinstance(entry.get("name", ""), str):
@@ -140,7 +156,7 @@ def _mode(entry: dict[str, Any], f: Equation, H: Any, shape: tuple[int, int], st
 
 def _matrix(
     entry: dict[str, Any], key: str, shape: tuple[int, int], padded: tuple[int, int]
-) -> Any:
+) -> Array:
     """The matrix, with zeros for any accelerations that were added to the states."""
     matrix = as_floats(key, entry[key])
     if matrix.shape not in (shape, padded):
@@ -159,8 +175,10 @@ def _known_keys(
     return result
 
 
-def _spelled(kind: str, given: Any, choices: tuple[str, ...] | list[str]) -> str:
-    matches = [given] if given in choices else [c for c in choices if fold(c) == fold(str(given))]
+def _spelled(kind: str, given: object, choices: tuple[str, ...] | list[str]) -> str:
+    matches = (
+        [str(given)] if given in choices else [c for c in choices if fold(c) == fold(str(given))]
+    )
     if len(matches) != 1:
         raise unknown(kind, given, choices)
     return matches[0]
@@ -174,7 +192,7 @@ def _names(content: dict[str, Any], key: str) -> list[str]:
     return [name.strip() for name in names]
 
 
-def _number(what: str, value: Any) -> float:
+def _number(what: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         found = "is missing" if value is None else f"is {value!r}"
         raise InputError(f"{what} {found}. Give a number, without quotes.")

@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IG
 def decimal_mark(cells: Cells, names: Sequence[str]) -> str:
     """1,234 and 1.234 could be read two ways. The other cells, or the delimiter, must settle it."""
     proof: dict[str, tuple[int, str]] = {}
-    doubt: dict[str, tuple[int, str]] = {}
+    ambiguous: dict[str, tuple[int, str]] = {}
     if not any("," in "".join(cells.columns[name]) for name in names):
         return "."
     for name in names:
@@ -29,24 +29,26 @@ def decimal_mark(cells: Cells, names: Sequence[str]) -> str:
             if cell.count(mark) > 1:
                 proof.setdefault("." if mark == "," else ",", (row, name))
             else:
-                (doubt if _GROUPED[mark].fullmatch(cell) else proof).setdefault(mark, (row, name))
+                (ambiguous if _GROUPED[mark].fullmatch(cell) else proof).setdefault(
+                    mark, (row, name)
+                )
     if len(proof) == 1:
         (mark,) = proof
         other = "." if mark == "," else ","
         # A lone 1,234 among 0.5s is as likely a slip as a thousand, unless others are grouped too.
-        if other not in doubt or any(
+        if other not in ambiguous or any(
             "," in c and "." in c for n in names for c in cells.columns[n]
         ):
             return mark
-        row, name = doubt[other]
+        row, name = ambiguous[other]
     elif proof:
         row, name = max(proof.values())
-    elif cells.delimiter == ";" and "." not in doubt:
+    elif cells.delimiter == ";" and "." not in ambiguous:
         return ","
-    elif not doubt:
+    elif not ambiguous:
         return "."
     else:
-        row, name = doubt.get(",") or doubt["."]
+        row, name = ambiguous.get(",") or ambiguous["."]
     raise cells.error(
         row,
         name,

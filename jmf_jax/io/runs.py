@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmf_jax.errors import InputError
+from jmf_jax.core.errors import InputError
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.checkpoints import FILTERS, RUN_FILE
 from jmf_jax.io.files import damaged, read_json, replacing, write_json
+from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.loop import Progress
-from jmf_jax.trajectories import Trajectories
 
 METRICS = "metrics.json"
 TEST_DATA = "test.npz"
@@ -26,8 +26,8 @@ _KEYS = {"filters": list, "references": list, "settings": dict, "data": str}
 class RunFolder:
     """With several hosts, all read the folder and only the first writes to it."""
 
-    def __init__(self, path: Path, resume: bool = False) -> None:
-        self.path, self.resume = path, resume
+    def __init__(self, path: Path, resume: bool = False, overwrite: bool = False) -> None:
+        self.path, self.resume, self.overwrite = path, resume, overwrite
         self.writes = jax.process_index() == 0
 
     def description(self) -> dict[str, Any]:
@@ -38,13 +38,13 @@ class RunFolder:
             raise damaged(self.path / RUN_FILE)
         return description
 
-    def check_free(self, overwrite: bool) -> None:
+    def check_free(self) -> None:
         """Refuse, before any work is done, to replace what the user has not asked to."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give --out a folder.")
         is_run = (self.path / RUN_FILE).exists()
         present = [name for name in (*_OWN, MANIFEST) if (self.path / name).exists()]
-        if not self.writes or not present or (is_run and (overwrite or self.resume)):
+        if not self.writes or not present or (is_run and (self.overwrite or self.resume)):
             return
         if present == [RUN_FILE] and self.description():  # One of ours that never got going.
             return

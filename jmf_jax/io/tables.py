@@ -3,19 +3,20 @@
 import zipfile
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jmf_jax import limits, motion
-from jmf_jax.errors import InputError, unknown
+from jmf_jax import motion
+from jmf_jax.core import limits
+from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.io.cells import Cells, match_columns, read_cells
 from jmf_jax.io.clock import Clock, read_clock
 from jmf_jax.io.numbers import decimal_mark, plain, read_numbers
-from jmf_jax.model import Model
-from jmf_jax.trajectories import Trajectories, check_data
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories, check_data
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
 _FOOTERS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -34,7 +35,18 @@ class Table(NamedTuple):
 
 
 def read_trajectories(path: str | PathLike[str], model: Model) -> Trajectories:
-    """Read a text table or an `.npz` file whose columns or arrays are named after the model's."""
+    """Read recordings from a table. docs/data.md describes the formats.
+
+    Args:
+        path: A text table or an `.npz` file, with columns named after the model's.
+        model: Says which columns to read, and the time step.
+
+    Returns:
+        One trajectory for each name in the column `trajectory`.
+
+    Raises:
+        InputError: Naming the line and column at fault.
+    """
     return read_table(Path(path), model).data
 
 
@@ -107,7 +119,7 @@ def _from_cells(cells: Cells, model: Model, dt: float | None) -> Table:
     lengths = pd.Series(step).groupby(trajectory).max().to_numpy() + 1
     _check_size(cells, model, strides, len(names) * int(lengths.max()))
 
-    def spread(values: np.ndarray, blank: float = np.nan) -> Any:
+    def spread(values: np.ndarray, blank: float = np.nan) -> np.ndarray:
         array = np.full((len(names), lengths.max(), *values.shape[1:]), blank)
         array[trajectory, step] = values
         return array

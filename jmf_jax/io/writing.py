@@ -11,7 +11,7 @@ import numpy as np
 from jmf_jax.io.files import replacing
 from jmf_jax.io.numbers import plain
 
-_ROWS_AT_ONCE = 65_536
+_ROWS_AT_ONCE = 65_536  # Bounds the text held in memory.
 
 
 def as_text(cell: str) -> str:

@@ -1,17 +1,28 @@
 """The layers that the recurrent networks share."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 # A network's output multiplies positions, so it may not drop to TF32 either.
 Dense = functools.partial(nn.Dense, precision="highest")
 # A filter whose network says nothing is a stable one, so training starts there.
-SilentDense = functools.partial(Dense, kernel_init=nn.initializers.zeros)
+ZeroDense = functools.partial(Dense, kernel_init=nn.initializers.zeros)
+
+
+class Network(Protocol):
+    """A Flax module as the filters call it. Flax's own `apply` is typed as a union."""
+
+    @property
+    def init(self) -> Callable[..., Mapping[str, PyTree]]: ...
+
+    @property
+    def apply(self) -> Callable[..., PyTree]: ...
 
 
 class GRU(nn.Module):
@@ -41,7 +52,9 @@ def _gated(from_x: Array, from_hidden: Array, hidden: Array) -> Array:
 def _gated_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """BPTT then stores five arrays a step, half of what autodiff would."""
 
-    def change(reset: Array, keep: Array, new: Array, h_new: Array, hidden: Array, d: Any) -> Array:
+    def change(
+        reset: Array, keep: Array, new: Array, h_new: Array, hidden: Array, d: PyTree
+    ) -> Array:
         (x_reset, x_keep, x_new), (h_reset, h_keep, d_h_new) = map(_thirds, d[:2])
         d_reset = reset * (1 - reset) * (x_reset + h_reset)
         d_new = (1 - new * new) * (x_new + reset * d_h_new + h_new * d_reset)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jmf_jax.networks.layers import Dense, SilentDense
+from jmf_jax.networks.layers import Dense, ZeroDense
 from jmf_jax.networks.recurrent import Hidden
 
 Cache = tuple[Float[Array, "context width"], ...]
@@ -25,7 +25,7 @@ class LSTMNetwork(nn.Module):
         write, forget, new, read = jnp.split(gates, 4)
         cell = nn.sigmoid(forget + 1) * cell + nn.sigmoid(write) * jnp.tanh(new)
         output = nn.sigmoid(read) * jnp.tanh(cell)
-        return (cell, output), SilentDense(self.outputs, name="output")(output)
+        return (cell, output), ZeroDense(self.outputs, name="output")(output)
 
 
 class TransformerNetwork(nn.Module):
@@ -60,7 +60,7 @@ class TransformerNetwork(nn.Module):
             updated.append(history[-context:])
         for layer in range(2):
             x = nn.relu(Dense(self.head_width, name=f"readout{layer}")(x))
-        return tuple(updated), SilentDense(self.outputs, name="output")(x)
+        return tuple(updated), ZeroDense(self.outputs, name="output")(x)
 
 
 def _sinusoids(steps: Int[Array, "time"], width: int) -> Float[Array, "time width"]:

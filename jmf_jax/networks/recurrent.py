@@ -3,7 +3,7 @@
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from jmf_jax.networks.layers import GRU, Dense, SilentDense
+from jmf_jax.networks.layers import GRU, Dense, ZeroDense
 
 Hidden = tuple[Float[Array, "*batch hidden"], ...]
 
@@ -23,7 +23,7 @@ class RecurrentNetwork(nn.Module):
         for layer, state in enumerate(hidden):
             x = GRU(name=f"gru{layer}")(state, x)
             updated.append(x)
-        return tuple(updated), SilentDense(self.outputs, name="output")(x)
+        return tuple(updated), ZeroDense(self.outputs, name="output")(x)
 
 
 class ModeNetwork(RecurrentNetwork):

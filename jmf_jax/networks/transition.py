@@ -1,13 +1,11 @@
 """A mode's f, learned from data."""
 
-from typing import Any
-
 import flax.linen as nn
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jmf_jax.mode import Inputs
-from jmf_jax.networks.layers import Dense, SilentDense
-from jmf_jax.pytree import pytree, static
+from jmf_jax.core.pytree import Params, pytree, static
+from jmf_jax.model.mode import Inputs
+from jmf_jax.networks.layers import Dense, ZeroDense
 
 
 class TransitionNetwork(nn.Module):
@@ -18,19 +16,19 @@ class TransitionNetwork(nn.Module):
         hidden = x
         for layer in range(3):
             hidden = nn.relu(Dense(self.width, name=f"hidden{layer}")(hidden))
-        return SilentDense(x.shape[-1], name="output")(hidden)
+        return ZeroDense(x.shape[-1], name="output")(hidden)
 
 
 @pytree
 class LearnedTransition:
     """The network gives the change of state, so that untrained it predicts no change."""
 
-    params: Any
+    params: Params
     centre: Float[Array, "state"]
     spread: Float[Array, ""]
     width: int = static()
 
     def __call__(self, x: Float[Array, "state"], u: Inputs) -> Float[Array, "state"]:
         standard = (x - self.centre) / self.spread
-        change: Any = TransitionNetwork(self.width).apply({"params": self.params}, standard)
+        change: PyTree = TransitionNetwork(self.width).apply({"params": self.params}, standard)
         return x + self.spread * change

@@ -1,1 +1,1 @@
-"""Scores, their table and plots."""
+"""Baselines, tables and plots."""

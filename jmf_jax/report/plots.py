@@ -8,15 +8,18 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from jaxtyping import PyTree
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jmf_jax.estimation.scores import Scores
 from jmf_jax.filters.protocol import Z_95, Estimate
 from jmf_jax.io.files import replacing
-from jmf_jax.model import Model
-from jmf_jax.report.plain import measured_states
-from jmf_jax.report.scores import Scores
-from jmf_jax.trajectories import Trajectories
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.report.baselines import measured_states
+from jmf_jax.training.loop import History
 
 # Users' names are text: a $ in one starts no formula.
 _STYLE: Any = {
@@ -26,7 +29,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
-_MOST_PANELS = 6
+_MOST_PANELS = 6  # More would not fit a screen.
 
 
 @contextlib.contextmanager
@@ -76,7 +79,9 @@ def plot_estimates(
         canvas.legend(labelled.values(), labelled, loc="outside upper center", ncols=8)
 
 
-def _draw(axes: Any, estimate: Any, state: int, zero: Any, colour: str, name: str) -> None:
+def _draw(
+    axes: Axes, estimate: Estimate, state: int, zero: np.ndarray | float, colour: str, name: str
+) -> None:
     line = np.asarray(estimate.mean)[:, state] - zero
     axes.plot(line, color=colour, linewidth=1, label=name)
     if estimate.cov is not None:
@@ -92,7 +97,7 @@ def plot_modes(
 ) -> None:
     rows = {name: e.mode_probs for name, e in estimates.items() if e.mode_probs is not None}
     if example.modes is not None:
-        one_hot: Any = np.asarray(example.modes[0])[:, None] == np.arange(len(model.modes))
+        one_hot: PyTree = np.asarray(example.modes[0])[:, None] == np.arange(len(model.modes))
         rows = {"truth": one_hot, **rows}
     if not rows:
         return
@@ -106,7 +111,7 @@ def plot_modes(
         canvas.legend(areas, model.mode_names, loc="outside upper center", ncols=8, title=title)
 
 
-def plot_learning(path: Path, histories: Mapping[str, list[dict[str, Any]]], metric: str) -> None:
+def plot_learning(path: Path, histories: Mapping[str, History], metric: str) -> None:
     with figure(path, 10, 3.8) as canvas:
         panels = canvas.subplots(1, 2)
         for name, history in histories.items():
@@ -125,7 +130,7 @@ def plot_learning(path: Path, histories: Mapping[str, list[dict[str, Any]]], met
 
 def plot_scores(path: Path, scores: Mapping[str, Scores]) -> None:
     for key, label in (("mse", "test MSE"), ("observation_nll", "test NLL of an observation")):
-        values = {name: row[key] for name, row in scores.items() if row.get(key) is not None}
+        values = {n: value for n, row in scores.items() if (value := row.get(key)) is not None}
         if values:
             with figure(path, 7, 1 + 0.4 * len(values)) as canvas:
                 axes = canvas.subplots()

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jmf_jax.model import Model
-from jmf_jax.report.scores import Scores
-from jmf_jax.statistics import Statistics
+from jmf_jax.estimation.scores import Scores
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics
 
 _COLUMNS = {
     "mse": ("MSE", "#.4g"),
@@ -19,7 +19,7 @@ _COLUMNS = {
     "mode_accuracy": ("mode accuracy", ".1%"),
     "observation_nll": ("observation NLL", "#.4g"),
 }
-_LARGEST_PRINTED_MATRIX = 8
+_LARGEST_PRINTED_MATRIX = 8  # Columns that fit a terminal.
 
 
 def score_table(scores: Mapping[str, Scores]) -> str:

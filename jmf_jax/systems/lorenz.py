@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.linalg import matvec
-from jmf_jax.mode import Inputs, Linear, Mode
-from jmf_jax.model import Model
-from jmf_jax.pytree import pytree
-from jmf_jax.systems.system import System, isotropic, sticky
+from jmf_jax.core.linalg import matvec
+from jmf_jax.core.pytree import pytree
+from jmf_jax.model.mode import Inputs, Linear, Mode
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import sticky
+from jmf_jax.systems.system import System, isotropic
 
 _DT = 0.02
 _CONSTANT = [[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]]
@@ -43,6 +44,19 @@ class Spherical:
 
 
 def lorenz(noise: str = "gaussian", noise_db: float = -20.0) -> System:
+    """The Lorenz attractor at Taylor orders 2, 4 and 5, the last seen in spherical coordinates.
+
+    Args:
+        noise: "gaussian", "laplace" or "gmm".
+        noise_db: Makes R 10^(dB/10) I.
+
+    Returns:
+        The system. docs/paper.md lists its values.
+
+    Raises:
+        InputError: If an argument is out of range.
+    """
+
     def step(order: int) -> LorenzStep:
         return LorenzStep(jnp.array([(k <= order) / math.factorial(k) for k in range(6)]))
 

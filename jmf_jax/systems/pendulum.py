@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jmf_jax.errors import InputError
-from jmf_jax.mode import Linear, Mode
-from jmf_jax.model import Model
-from jmf_jax.pytree import pytree
-from jmf_jax.systems.system import System, isotropic, sticky
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.pytree import pytree
+from jmf_jax.model.mode import Linear, Mode
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import sticky
+from jmf_jax.systems.system import System, isotropic
 
 _DT = 0.01
 _GRAVITY_OVER_LENGTH = 9.81 / 10
@@ -35,7 +36,19 @@ def _kicks(key: PRNGKeyArray, modes: Int[Array, "time"]) -> Float[Array, "time 3
 
 
 def pendulum(noise: str = "gaussian", noise_db: float | None = None, sigma: float = 0.1) -> System:
-    """`sigma` is the variance of the process noise. No filter is told of the kicks."""
+    """A pendulum that is free, damped, driven or kicked. No filter is told of the kicks.
+
+    Args:
+        noise: "gaussian", "laplace" or "gmm".
+        noise_db: Makes R 10^(dB/10) I.
+        sigma: The variance of the process noise.
+
+    Returns:
+        The system. docs/paper.md lists its values.
+
+    Raises:
+        InputError: If an argument is out of range.
+    """
     if not sigma > 0:
         raise InputError(f"sigma is a variance and must be positive, not {sigma}.")
     forces = {"free": (0, 0), "damped": (0.2, 0), "driven": (0, 1), "kicked": (0, 0)}

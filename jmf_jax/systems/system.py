@@ -1,26 +1,26 @@
 """A simulated system, and the sampler that all of them share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jmf_jax import limits
-from jmf_jax.compiling import inside_transformation, tuned_jit
-from jmf_jax.equations import for_each_mode, move, observe
-from jmf_jax.errors import InputError, unknown
-from jmf_jax.filters.dataset import group_size
+from jmf_jax.core import limits
+from jmf_jax.core.compiling import inside_transformation, tuned_jit
+from jmf_jax.core.errors import InputError, unknown
+from jmf_jax.core.linalg import cholesky, matvec
+from jmf_jax.core.pytree import checked_pytree, static
+from jmf_jax.estimation.groups import group_size
 from jmf_jax.filters.particle import draw_modes
-from jmf_jax.linalg import cholesky, matvec
-from jmf_jax.model import Model
-from jmf_jax.pytree import pytree, static
-from jmf_jax.statistics import Statistics
-from jmf_jax.trajectories import Trajectories
+from jmf_jax.model.equations import for_each_mode, move, observe
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics
+from jmf_jax.model.trajectories import Trajectories
 
-_HOST_STEPS = 2**21
+_HOST_STEPS = 2**21  # More would crowd a small GPU.
 
 
 def _gaussian(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
@@ -40,12 +40,22 @@ def _gmm(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
 NOISES = {"gaussian": _gaussian, "laplace": _laplace, "gmm": _gmm}  # Each has variance 1.
 
 
-@pytree
+@checked_pytree
 class System:
-    """`model` is what filters are given. The data come from `truth`, where that differs.
+    """A jump Markov system to sample from.
 
-    `schedule(key, length)` replaces the Markov chain, and `disturbance(key, modes)` adds to the
-    process noise. A model's one input, if it has any, is the time.
+    Args:
+        model: What filters are given. Its one input, if it has any, is the time.
+        statistics: The true Q, R and Π.
+        x0: The state before the first step, [state], in the first mode.
+        length: The usual number of steps.
+        noise: Of the observations: "gaussian", "laplace" or "gmm", all with covariance R.
+        truth: The model that makes the data, where that differs.
+        schedule: `schedule(key, length)` gives the modes, in place of the Markov chain.
+        disturbance: `disturbance(key, modes)`, [time, state], adds to the process noise.
+
+    Raises:
+        InputError: If the noise is unknown.
     """
 
     model: Model
@@ -62,9 +72,18 @@ class System:
             raise unknown("noise", self.noise, NOISES)
 
     def sample(self, key: PRNGKeyArray, count: int, length: int | None = None) -> Trajectories:
-        """Each step draws the mode, moves the state, then observes it.
+        """Simulate. Each step draws the mode, moves the state, then observes it.
 
-        Above two million steps in all, the result is in NumPy arrays on the host.
+        Args:
+            key: A JAX random key.
+            count: How many trajectories.
+            length: Their steps. By default the system's own.
+
+        Returns:
+            Trajectories with states, modes and x0. Above two million steps they are NumPy arrays.
+
+        Raises:
+            InputError: If there would be nothing, or too much.
         """
         length = self.length if length is None else length
         if count < 1 or length < 1:
@@ -79,10 +98,12 @@ class System:
         )
 
 
-def _sample_in_parts(system: System, key: PRNGKeyArray, count: int, length: int) -> dict[str, Any]:
+def _sample_in_parts(
+    system: System, key: PRNGKeyArray, count: int, length: int
+) -> dict[str, np.ndarray]:
     """Parts of one size share a compiled program, and the whole need not fit on the device."""
     part = min(count, group_size(system.model, length))
-    rows: dict[str, Any] = {}
+    rows: dict[str, np.ndarray] = {}
     for first in range(0, count, part):
         for name, values in _sample(system, key, first + np.arange(part), length).items():
             if name not in rows:
@@ -106,7 +127,7 @@ def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Arr
     unit_noise = NOISES[system.noise](observation_key, (length, observations))
     us = jnp.arange(1.0, length + 1)[:, None] * (model.dt or 1.0) if model.inputs else None
 
-    def step(x: Array, row: Any) -> tuple[Array, Any]:
+    def step(x: Array, row: tuple[Array, Array, Inputs]) -> tuple[Array, PyTree]:
         mode, push, u = row
         x = move(model, for_each_mode(model, x), u)[mode] + push
         return x, (x, observe(model, for_each_mode(model, x), u)[mode])
@@ -132,7 +153,7 @@ _sample = tuned_jit(_sample_batch, static_argnums=3)
 
 
 def isotropic(
-    model: Model, q: float | list[float], r: float, transition: Any, noise_db: float | None
+    model: Model, q: float | list[float], r: float, transition: PyTree, noise_db: float | None
 ) -> Statistics:
     """Q = q I for each mode and R = r I. `noise_db` replaces r with 10^(dB/10)."""
     modes, states, observations = model.shape
@@ -141,9 +162,3 @@ def isotropic(
     r = r if noise_db is None else 10 ** (noise_db / 10)
     Q = np.broadcast_to(q, modes)[:, None, None] * np.eye(states)
     return Statistics(Q, np.stack([r * np.eye(observations)] * modes), transition)
-
-
-def sticky(modes: int, stay: float) -> Float[np.ndarray, "mode mode"]:
-    if modes == 1:
-        return np.ones((1, 1))
-    return np.where(np.eye(modes, dtype=bool), stay, (1 - stay) / (modes - 1))

@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jmf_jax.mode import Inputs, Linear, Mode, as_floats
-from jmf_jax.model import Model
-from jmf_jax.pytree import pytree
-from jmf_jax.systems.system import System, isotropic, sticky
+from jmf_jax.core.pytree import pytree
+from jmf_jax.model.mode import Inputs, Linear, Mode, as_floats
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import sticky
+from jmf_jax.systems.system import System, isotropic
 
+# These values, and those of the other systems, are the paper's or are listed in docs/paper.md.
 _STATES = ("x", "vx", "y", "vy")
 _POSITION = np.eye(4)[::2]
 _X0 = (0.0, 10.0, 0.0, 10.0)
@@ -33,14 +35,36 @@ def _turn(rate: float, dt: float, name: str) -> Mode:
 
 
 def linear(noise: str = "gaussian", noise_db: float | None = None) -> System:
-    """Constant velocity and constant turn."""
+    """Constant velocity and constant turn, over 50 steps.
+
+    Args:
+        noise: "gaussian", "laplace" or "gmm".
+        noise_db: Makes R 10^(dB/10) I.
+
+    Returns:
+        The system. docs/paper.md lists its values.
+
+    Raises:
+        InputError: If an argument is out of range.
+    """
     model = _model([_straight(1, "straight"), _turn(0.1, 1, "turn")], 1)
     statistics = isotropic(model, [0.5, 2], 5, _TWO_MODES, noise_db)
     return System(model, statistics, jnp.array(_X0), 50, noise)
 
 
 def linear4(noise: str = "gaussian", noise_db: float | None = None) -> System:
-    """Forward, left, backward and right, over 2,000 short steps."""
+    """Forward, left, backward and right, over 2,000 short steps.
+
+    Args:
+        noise: "gaussian", "laplace" or "gmm".
+        noise_db: Makes R 10^(dB/10) I.
+
+    Returns:
+        The system. docs/paper.md lists its values.
+
+    Raises:
+        InputError: If an argument is out of range.
+    """
     dt = 0.01
     modes = [
         _straight(dt, "forward"),
@@ -72,7 +96,19 @@ class Accelerating:
 def quadratic(
     noise: str = "gaussian", noise_db: float | None = None, mismatch: float = 0.0
 ) -> System:
-    """Constant and position-dependent acceleration. `mismatch` is the paper's m_q."""
+    """Constant and position-dependent acceleration.
+
+    Args:
+        noise: "gaussian", "laplace" or "gmm".
+        noise_db: Makes R 10^(dB/10) I.
+        mismatch: The paper's m_q, a bias in the model that filters are given.
+
+    Returns:
+        The system. docs/paper.md lists its values.
+
+    Raises:
+        InputError: If an argument is out of range.
+    """
 
     def biased(bias: float) -> Model:
         laws = {"constant": [0, 0, 1], "quadratic": [1e-6, -5e-3, 0.5]}
@@ -93,7 +129,18 @@ def _patrol_schedule(key: PRNGKeyArray, length: int) -> Int[Array, "time"]:
 
 
 def patrol(noise: str = "gaussian", noise_db: float | None = None) -> System:
-    """Straight, left, straight, right, nearly by the clock. Π is the nearest Markov chain."""
+    """Straight, left, straight, right, nearly by the clock. Π is the nearest Markov chain.
+
+    Args:
+        noise: "gaussian", "laplace" or "gmm".
+        noise_db: Makes R 10^(dB/10) I.
+
+    Returns:
+        The system. docs/paper.md lists its values.
+
+    Raises:
+        InputError: If an argument is out of range.
+    """
     model = _model([_straight(1, "straight"), _turn(0.3, 1, "left"), _turn(-0.3, 1, "right")], 1)
     transition = [[14 / 15, 1 / 30, 1 / 30], [0.1, 0.9, 0], [0.1, 0, 0.9]]
     statistics = isotropic(model, 0.01, 5, transition, noise_db)

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jmf_jax.errors import InputError
-from jmf_jax.mode import Equation, Inputs, Mode
-from jmf_jax.model import Model
-from jmf_jax.pytree import pytree, static
-from jmf_jax.trajectories import Trajectories, hold_latest
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.pytree import pytree, static
+from jmf_jax.model.mode import Equation, Inputs, Mode
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories, hold_latest
 
 MODES = ("morning", "midday", "afternoon", "night")
 LENGTH = 50
 SEEN = 100
 
+# The paper's: the hour at which each mode begins, and the rows in a spliced piece.
 _HOURS = (6, 10, 15, 19)
 _SHORTEST_PIECE, _LONGEST_PIECE = 5, 10
 _ROWS_PER_DAY = 288

@@ -1,1 +1,1 @@
-"""`fit`, and its parts: presets, calibration, segments, losses, ALS and the loop."""
+"""Gradient descent through any filter: ALS, segments, losses and the loop."""

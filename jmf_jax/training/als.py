@@ -1,25 +1,20 @@
 """Alternating least squares (the paper's Algorithm 2): one network learns, the other is frozen."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jmf_jax.filters.start import choose
+from jmf_jax.core.pytree import Params, T, choose
 
-Params = dict[str, Any]
 Phase = tuple[str, ...]  # The networks that learn in it.
 
 
-def phases_of(params: Params, schedule: str) -> tuple[Phase, ...]:
-    networks = sorted(params, key=lambda name: name != "mode")  # The paper starts with the modes.
-    return (tuple(networks),) if schedule == "joint" else tuple((name,) for name in networks)
-
-
-def optimiser(phase: Phase, clip_norm: Any, weight_decay: Any) -> optax.GradientTransformation:
+def optimiser(
+    phase: Phase, clip_norm: ArrayLike, weight_decay: ArrayLike
+) -> optax.GradientTransformation:
     """Each phase has its own Adam moments, and clips by its own networks' norm."""
     learning = optax.chain(
         optax.clip_by_global_norm(clip_norm),
@@ -33,8 +28,8 @@ def optimiser(phase: Phase, clip_norm: Any, weight_decay: Any) -> optax.Gradient
 
 
 def phase_gradient(
-    loss: Callable[[Params], tuple[Array, Any]], params: Params, phase: Phase
-) -> tuple[tuple[Array, Any], Params]:
+    loss: Callable[[Params], tuple[Array, T]], params: Params, phase: Phase
+) -> tuple[tuple[Array, T], Params]:
     """The gradient flows through a frozen network, but none is worked out for its weights."""
     learning = {name: params[name] for name in phase}
     result, grads = jax.value_and_grad(lambda own: loss({**params, **own}), has_aux=True)(learning)

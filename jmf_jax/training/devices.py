@@ -1,13 +1,14 @@
 """Where training's arrays live: the batch is split over all devices, and the rest is copied."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import ArrayLike, PyTree
 
-AXIS = "lane"
-EVERYWHERE, BY_LANE, BY_UPDATE_AND_LANE = (
+from jmf_jax.core.pytree import T
+
+AXIS = "slot"
+EVERYWHERE, BY_SLOT, BY_UPDATE_AND_SLOT = (
     PartitionSpec(),
     PartitionSpec(AXIS),
     PartitionSpec(None, AXIS),
@@ -21,10 +22,10 @@ def all_devices() -> Mesh:
     return Mesh(np.array(jax.devices()), (AXIS,))
 
 
-def place(tree: Any, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> Any:
+def place(tree: T, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> T:
     """Every host holds the whole array and gives its own devices their parts."""
 
-    def put(leaf: Any) -> jax.Array:
+    def put(leaf: ArrayLike) -> jax.Array:
         array = np.asarray(leaf)
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
         return jax.make_array_from_callback(
@@ -34,12 +35,12 @@ def place(tree: Any, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> Any:
     return jax.tree.map(put, tree)
 
 
-def fetch(tree: Any) -> Any:
+def fetch(tree: T) -> T:
     """This host's copy of arrays that every device holds."""
     return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), tree)
 
 
-def fits_on_device(tree: Any) -> bool:
+def fits_on_device(tree: PyTree) -> bool:
     memory = jax.local_devices()[0].memory_stats() or {}
     room = memory["bytes_limit"] // 3 if "bytes_limit" in memory else _HOST_ROOM
     return sum(leaf.nbytes for leaf in jax.tree.leaves(tree)) <= room

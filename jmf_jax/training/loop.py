@@ -3,18 +3,21 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+import optax
+from jaxtyping import Float, PyTree
 
-from jmf_jax.errors import DivergenceError
+from jmf_jax.core.errors import DivergenceError
+from jmf_jax.core.pytree import AnyArray, Params
+from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training import als, devices
-from jmf_jax.training.config import Config
+from jmf_jax.training.config import TrainingConfig
 from jmf_jax.training.losses import validation_loss
-from jmf_jax.training.recipes import Params, Untrained
-from jmf_jax.training.segments import Lanes, Plan, Rows, cut, make_plan
+from jmf_jax.training.segments import Plan, Rows, Slots, cut, make_plan
 from jmf_jax.training.updates import (
     Carried,
     Learner,
@@ -23,11 +26,27 @@ from jmf_jax.training.updates import (
     train_updates,
     train_updates_for_hours,
 )
-from jmf_jax.trajectories import Trajectories
 
-_UPDATES_PER_CALL = 50
-_WARM_UP = 0.03
-_FINAL_RATE = 0.01
+_UPDATES_PER_CALL = 50  # Hides the cost of a call, and still moves the progress bar.
+_WARM_UP = 0.03  # Share of the run in which Adam's moments settle.
+_FINAL_RATE = 0.01  # Of the peak. The last updates then only average out the batches' noise.
+
+History = list[dict[str, float]]  # Each epoch's losses.
+
+
+class Untrained(NamedTuple):
+    """`assemble(template, params)` is the filter. ALS takes the `groups` of `params` in turn.
+
+    With `shared_gradient` one compiled gradient serves every group, which halves the compile time.
+    Separate ones run faster where a frozen group lies outside the recursion.
+    """
+
+    template: LearnedFilter
+    params: Params
+    assemble: Callable[..., LearnedFilter]
+    groups: tuple[als.Phase, ...]
+    rate: float
+    shared_gradient: bool = True
 
 
 class Progress(NamedTuple):
@@ -35,32 +54,31 @@ class Progress(NamedTuple):
 
     learner: Learner
     best: Params
-    history: list[dict[str, Any]]
+    history: History
 
 
 class Trainer:
     """Trains one filter. An epoch depends only on the seed and the `Progress` before it."""
 
     def __init__(
-        self, untrained: Untrained, unit: Any, data: Trajectories, config: Config, seed: int
+        self,
+        untrained: Untrained,
+        unit: Float[AnyArray, "state"],
+        data: Trajectories,
+        config: TrainingConfig,
+        seed: int,
     ) -> None:
         self.untrained, self.data, self.config, self.seed = untrained, data, config, seed
-        phases, self.mesh = als.phases_of(untrained.params, config.schedule), devices.all_devices()
+        together, self.mesh = (sum(untrained.groups, ()),), devices.all_devices()
+        phases = together if config.schedule == "joint" else untrained.groups
+        gradients = together if untrained.shared_gradient else phases
         settings = config.segment, config.tempering, config.nll_weight
-        # A mode network that sees the innovations is inside the recursion, so freezing it saves
-        # little work, and one gradient for both phases halves the compile time.
-        gradients = (
-            phases if config.features == "paper" else als.phases_of(untrained.params, "joint")
-        )
-        self.task = Task(untrained.build, phases, gradients, *settings, self.mesh)
+        self.task = Task(untrained.assemble, phases, gradients, *settings, self.mesh)
         self.width = math.ceil(config.batch_size / self.mesh.size) * self.mesh.size
         self.constants = devices.place((untrained.template, unit), self.mesh)
         self.rows = Rows._make((data.observations, data.states, data.inputs))
         fits = devices.fits_on_device(self.rows)
         self.resident = devices.place(self.rows, self.mesh) if fits else None
-        self.rate = (
-            config.statistics_rate if "statistics" in untrained.params else config.learning_rate
-        )
 
         # Scarce data are seen many times over, and need that much more holding back.
         share = config.batch_size * config.segment / float(np.sum(data.lengths))
@@ -71,8 +89,8 @@ class Trainer:
         moments = jax.eval_shape(lambda: tuple(als.optimiser(p, 1, 0).init(params) for p in phases))
         return Learner(params, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), moments))
 
-    def filter(self, params: Params) -> Any:
-        return _build(self.untrained.build, self.untrained.template, params)
+    def filter(self, params: Params) -> LearnedFilter:
+        return _build(self.untrained.assemble, self.untrained.template, params)
 
     def epochs(
         self, validation: Trajectories, progress: Progress | None, advance: Callable[[float], None]
@@ -107,46 +125,46 @@ class Trainer:
         for turn in range(passes):
             rng = np.random.default_rng([self.seed, epoch, turn])
             plan = make_plan(template.model, template.start, self.data, config, config.batches, rng)
-            index, carried = np.arange(len(plan.visit)), self._idle_lanes()
+            index, carried = np.arange(len(plan.episode)), self.idle_slots()
             done = epoch + (turn + (index + 1) / len(index)) / passes
             phase = (turn + index * (config.alternate == "batch")) % passes
             columns = phase, self._rates(done / config.epochs), rng.integers(2**31, size=len(index))
             for first in range(0, len(index), _UPDATES_PER_CALL):
                 count = min(_UPDATES_PER_CALL, len(index) - first)
                 chunk = (np.resize(column[first:][:count], _UPDATES_PER_CALL) for column in columns)
-                settings: Any = count, config.clip_norm, self.weight_decay, *chunk
+                settings: PyTree = count, config.clip_norm, self.weight_decay, *chunk
                 schedule = devices.place(Schedule(*settings), self.mesh)
-                data, lanes = self._feed(plan, first)
+                data, slots = self.feed(plan, first)
                 learner, values, carried = update(
-                    self.task, *self.constants, data, schedule, learner, lanes, carried
+                    self.task, *self.constants, data, schedule, learner, slots, carried
                 )
                 losses.append(devices.fetch(values)[:count])
                 advance(float(done[first + count - 1]))
         return devices.fetch(learner), np.concatenate(losses)
 
-    def _feed(self, plan: Plan, first: int) -> tuple[Rows, Lanes]:
+    def feed(self, plan: Plan, first: int) -> tuple[Rows, Slots]:
         """The data stay on the device if they fit. Otherwise just these updates' rows go there."""
-        lanes, data = plan.lanes(first, _UPDATES_PER_CALL, self.width), self.resident
+        slots, data = plan.slots(first, _UPDATES_PER_CALL, self.width), self.resident
         if data is None:
-            rows = cut(self.rows, lanes, plan.segment)
+            rows = cut(self.rows, slots, plan.segment)
             data = devices.place(
                 jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows), self.mesh
             )
-            own: Any = np.arange(lanes.rows.size).reshape(lanes.rows.shape)
-            lanes = lanes._replace(trajectory=own, offset=0 * own)
-        return data, devices.place(lanes, self.mesh, devices.BY_UPDATE_AND_LANE)
+            own: PyTree = np.arange(slots.rows.size).reshape(slots.rows.shape)
+            slots = slots._replace(trajectory=own, offset=0 * own)
+        return data, devices.place(slots, self.mesh, devices.BY_UPDATE_AND_SLOT)
 
-    def _idle_lanes(self) -> Carried:
+    def idle_slots(self) -> Carried:
         template = self.untrained.template
         state = jax.eval_shape(template.init, template.start.mean)
         zeros = jax.tree.map(lambda a: np.zeros((self.width, *a.shape), a.dtype), state)
-        return devices.place(Carried(zeros, np.zeros(self.width, bool)), self.mesh, devices.BY_LANE)
+        return devices.place(Carried(zeros, np.zeros(self.width, bool)), self.mesh, devices.BY_SLOT)
 
     def _rates(self, share_done: np.ndarray) -> np.ndarray:
         if self.config.decay == "constant":
-            return np.full(len(share_done), self.rate)
-        cosine = _FINAL_RATE + (1 - _FINAL_RATE) * (1 + np.cos(np.pi * share_done)) / 2
-        return self.rate * cosine * np.minimum(1, share_done / _WARM_UP)
+            return np.full(len(share_done), self.untrained.rate)
+        cosine = optax.cosine_decay_schedule(self.untrained.rate, 1, _FINAL_RATE)
+        return np.asarray(cosine(share_done)) * np.minimum(1, share_done / _WARM_UP)
 
     def _validate(self, params: Params, validation: Trajectories) -> float:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -157,7 +175,7 @@ class Trainer:
 _build = jax.jit(lambda build, template, params: build(template, params), static_argnums=0)
 
 
-def _check_outcome(history: list[dict[str, Any]], labelled: bool) -> None:
+def _check_outcome(history: History, labelled: bool) -> None:
     """Keeping the best weights must not pass off a failed run as a trained filter."""
     first, *later = (entry["validation"] for entry in history)
     ruined = min(later) > (1.5 * first if labelled else first + 1)

@@ -1,24 +1,25 @@
 """What training minimises, and what validation chooses by."""
 
-from typing import Any
-
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.equations import is_seen
-from jmf_jax.filters.dataset import run_in_groups
-from jmf_jax.filters.protocol import Estimate
-from jmf_jax.linalg import diagonal
+from jmf_jax.core.linalg import diagonal
+from jmf_jax.estimation.groups import run_in_groups
+from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.model.equations import is_seen
+from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.segments import Rows
-from jmf_jax.trajectories import Trajectories
+
+_PERTURBED_KNEE = 4.0  # Two typical errors. Past that, a staged fault counts logarithmically.
 
 
 def segment_loss(
     estimate: Estimate,
     rows: Rows,
     unit: Float[Array, "state"],
-    rehearsal: Bool[Array, "lane"],
+    perturbed: Bool[Array, "slot"],
     tempering: float,
     nll_weight: float,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -34,8 +35,13 @@ def segment_loss(
     def tempered(square: Array) -> Array:
         """Errors in an outage, real or staged, are huge and unavoidable. They must not rule."""
         ordinary = tempering * jnp.log1p(square / tempering) if tempering else square
-        return jnp.where(rehearsal[:, None, None], 4 * jnp.log1p(square / 4), ordinary)
+        return jnp.where(
+            perturbed[:, None, None],
+            _PERTURBED_KNEE * jnp.log1p(square / _PERTURBED_KNEE),
+            ordinary,
+        )
 
+    chex.assert_equal_shape([estimate.mean, rows.states])
     labelled, unit = jnp.isfinite(rows.states), unit[None, None]
     error = jnp.where(labelled, estimate.mean - jnp.where(labelled, rows.states, 0), 0) / unit
     loss = tempered(error**2)
@@ -47,7 +53,7 @@ def segment_loss(
     return loss.sum(), labelled.sum(dtype=float)
 
 
-def validation_loss(filter: Any, data: Trajectories) -> float:
+def validation_loss(filter: Filter, data: Trajectories) -> float:
     """The MSE in the user's units or, without true states, the NLL of an observation."""
     total, count = 0.0, 0
     for _, group, estimate in run_in_groups(filter, data):

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmf_jax.errors import InputError
-from jmf_jax.trajectories import Trajectories
+from jmf_jax.core.errors import InputError
+from jmf_jax.model.trajectories import Trajectories
 
-TEST_SHARE = 0.2
+TEST_SHARE = 0.2  # The customary shares.
 VALIDATION_SHARE = 0.15
 
-_MANY_TRAJECTORIES = 20
-_STRETCHES = 12
-_SHORTEST_STRETCH = 50
+_MANY_TRAJECTORIES = 20  # With this many, at least three are held out.
+_STRETCHES = 12  # Enough to sample every part of a few recordings.
+_SHORTEST_STRETCH = 50  # Rows. A shorter one would measure little but the start.
 
 Piece = tuple[int, int, int]  # A trajectory, its first row and its end.
 

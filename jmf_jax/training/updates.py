@@ -2,31 +2,31 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jmf_jax.compiling import tuned_jit
-from jmf_jax.equations import resolve_inputs
+from jmf_jax.core.compiling import tuned_jit
+from jmf_jax.core.pytree import AnyArray, Params, choose
+from jmf_jax.estimation.run import sweep
+from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.protocol import Estimate
-from jmf_jax.filters.run import sweep
-from jmf_jax.filters.start import choose
-from jmf_jax.pytree import AnyArray
+from jmf_jax.model.equations import resolve_inputs
 from jmf_jax.training import als
-from jmf_jax.training.als import Params, Phase
-from jmf_jax.training.devices import AXIS, BY_LANE, BY_UPDATE_AND_LANE, EVERYWHERE
+from jmf_jax.training.als import Phase
+from jmf_jax.training.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
 from jmf_jax.training.losses import segment_loss
-from jmf_jax.training.segments import Lanes, Rows, cut
+from jmf_jax.training.segments import Rows, Slots, cut
 
 
 class Task(NamedTuple):
     """All that shapes the compiled program."""
 
-    build: Callable[[Any, Params], Any]
+    assemble: Callable[..., LearnedFilter]
     phases: tuple[Phase, ...]
     gradients: tuple[Phase, ...]  # One for each phase, or one that serves them all.
     segment: int
@@ -41,10 +41,10 @@ class Learner(NamedTuple):
 
 
 class Carried(NamedTuple):
-    """Each lane's filter state. A lane that went non-finite rests until its next visit."""
+    """Each slot's filter state. A slot that went non-finite rests until its next episode."""
 
-    state: Any
-    alive: Bool[AnyArray, "lane"]
+    state: PyTree
+    alive: Bool[AnyArray, "slot"]
 
 
 class Schedule(NamedTuple):
@@ -58,24 +58,24 @@ class Schedule(NamedTuple):
 
 def _train_updates(
     task: Task,
-    template: Any,
+    template: LearnedFilter,
     unit: Float[Array, "state"],
     data: Rows,
     schedule: Schedule,
     learner: Learner,
-    lanes: Lanes,
+    slots: Slots,
     carried: Carried,
 ) -> tuple[Learner, Float[Array, "update"], Carried]:
     """Also returns each update's loss, which is NaN where the update was skipped."""
 
-    def on_device(shared: Any, lanes: Lanes, carried: Carried) -> tuple[Learner, Array, Carried]:
+    def on_device(shared: PyTree, slots: Slots, carried: Carried) -> tuple[Learner, Array, Carried]:
         template, unit, data, schedule, learner = shared
 
         def update(
             i: Array, loop: tuple[Learner, Array, Carried]
         ) -> tuple[Learner, Array, Carried]:
             learner, losses, carried = loop
-            batch = jax.tree.map(lambda column: column[i], lanes)
+            batch = jax.tree.map(lambda column: column[i], slots)
             loss = _batch_loss(task, template, unit, data, batch, carried, schedule.seed[i])
             learner, value, carried = _update(task, loss, learner, schedule, i)
             return learner, losses.at[i].set(value), carried
@@ -86,11 +86,11 @@ def _train_updates(
     sharded = jax.shard_map(
         on_device,
         mesh=task.mesh,
-        in_specs=(EVERYWHERE, BY_UPDATE_AND_LANE, BY_LANE),
-        out_specs=(EVERYWHERE, EVERYWHERE, BY_LANE),
+        in_specs=(EVERYWHERE, BY_UPDATE_AND_SLOT, BY_SLOT),
+        out_specs=(EVERYWHERE, EVERYWHERE, BY_SLOT),
         check_vma=False,
     )
-    return sharded((template, unit, data, schedule, learner), lanes, carried)
+    return sharded((template, unit, data, schedule, learner), slots, carried)
 
 
 train_updates = tuned_jit(_train_updates, static_argnums=0)
@@ -98,7 +98,7 @@ train_updates_for_hours = tuned_jit(_train_updates, long_running=True, static_ar
 
 
 def _update(
-    task: Task, loss: Callable[..., Any], learner: Learner, schedule: Schedule, i: Array
+    task: Task, loss: Callable[..., PyTree], learner: Learner, schedule: Schedule, i: Array
 ) -> tuple[Learner, Array, Carried]:
     phase, rate = schedule.phase[i], schedule.rate[i]
     gradients = [functools.partial(als.phase_gradient, loss, phase=each) for each in task.gradients]
@@ -120,7 +120,13 @@ def _update(
 
 
 def _batch_loss(
-    task: Task, template: Any, unit: Array, data: Rows, batch: Lanes, carried: Carried, seed: Array
+    task: Task,
+    template: LearnedFilter,
+    unit: Array,
+    data: Rows,
+    batch: Slots,
+    carried: Carried,
+    seed: Array,
 ) -> Callable[[Params], tuple[Array, tuple[Array, Carried]]]:
     alive = batch.restart | carried.alive
     rows = cut(data, batch._replace(rows=batch.rows * alive), task.segment)
@@ -129,20 +135,18 @@ def _batch_loss(
     P0 = batch.cold[:, None, None] * template.start.cov[None]
     fresh = jax.vmap(template.init)(batch.x0, P0)
     states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
-    lane = jax.lax.axis_index(AXIS) * len(alive) + jnp.arange(len(alive))
+    slot = jax.lax.axis_index(AXIS) * len(alive) + jnp.arange(len(alive))
 
     @jax.jit  # Traced once, however many phases differentiate it.
     def loss(params: Params) -> tuple[Array, tuple[Array, Carried]]:
-        filter = task.build(template, params)
+        filter = task.assemble(template, params)
 
-        def one(state: Any, ys: Array, us: Any, lane: Array) -> tuple[Any, Estimate]:
-            if hasattr(filter, "dropout"):
-                return filter._sweep(state, ys, us, jax.random.fold_in(jax.random.key(seed), lane))
-            return sweep(filter, state, ys, us)
+        def one(state: PyTree, ys: Array, us: Array | None, slot: Array) -> tuple[PyTree, Estimate]:
+            return sweep(filter, state, ys, us, jax.random.fold_in(jax.random.key(seed), slot))
 
-        ends, estimate = jax.vmap(one)(states, rows.observations, us, lane)
+        ends, estimate = jax.vmap(one)(states, rows.observations, us, slot)
         total, count = segment_loss(
-            estimate, rows, unit, batch.rehearsal, task.tempering, task.nll_weight
+            estimate, rows, unit, batch.perturbed, task.tempering, task.nll_weight
         )
         return total, (count, Carried(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1)))
 

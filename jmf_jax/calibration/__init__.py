@@ -1,0 +1,1 @@
+"""What is measured on the training data before the first gradient."""

@@ -1,0 +1,142 @@
+"""Candidate statistics and a first start, from true states where there are any."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmf_jax.calibration import moments
+from jmf_jax.calibration.moments import positive, robust_mean, robust_rms
+from jmf_jax.core.compiling import over_rows
+from jmf_jax.core.limits import COVARIANCE_DIMENSION
+from jmf_jax.core.pytree import replace
+from jmf_jax.estimation.start import locate
+from jmf_jax.filters.start import Start
+from jmf_jax.model import equations
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model, observes_linearly
+from jmf_jax.model.statistics import Statistics, sticky
+from jmf_jax.model.trajectories import Trajectories, hold_latest
+
+_FEWEST_PAIRS = 10  # Of labelled steps. Fewer say less about Q than the observations do.
+_PROBES = 16  # States to linearise at: enough for a median.
+_HORIZON = 5  # Steps in which an acceleration shows in a position.
+
+
+class Guess(NamedTuple):
+    """Standard deviations of the process and observation noise, and Π."""
+
+    q: Float[np.ndarray, "*mode state"]
+    r: Float[np.ndarray, "*mode obs"]
+    transition: Float[np.ndarray, "mode mode"]
+    r_correlation: Float[np.ndarray, "obs obs"]
+
+    def statistics(self, q_factor: float) -> Statistics:
+        def covariances(deviations: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+            each = np.broadcast_to(deviations, (len(self.transition), len(correlation)))
+            return each[:, :, None] * correlation * each[:, None]
+
+        Q = covariances(q_factor * self.q, np.eye(self.q.shape[-1]))
+        return Statistics(Q, covariances(self.r, self.r_correlation), self.transition)
+
+
+def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Start]:
+    """One guess with the same noise in all modes, and with true states one by Baum-Welch too."""
+    modes, states, _ = model.shape
+    ys, xs = np.asarray(sample.observations), np.asarray(sample.states)
+    change = positive(
+        robust_rms(np.diff(ys, axis=1)), positive(robust_rms(ys - robust_mean(ys)), 1.0)
+    )
+    r = positive(robust_rms(np.diff(ys, 2, axis=1)) / np.sqrt(6), change)
+
+    points, us = _typical_points(model, sample, r)
+    F, H = (jacobian[0] for jacobian in _jacobians(model, points[None], us))
+    q = _visible_change(F, H, r)
+    mean, spread = (
+        robust_mean(points),
+        positive(robust_rms(xs - robust_mean(xs)), 3 * q * np.max(change / r)),
+    )
+    mean = np.where(np.isfinite(xs).any((0, 1)), robust_mean(xs), mean)
+    guesses = [Guess(q, r, sticky(modes, moments.STAY), np.eye(len(r)))]
+
+    if _labelled_pairs(xs).sum() >= _FEWEST_PAIRS:
+        noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
+        heuristic = np.concatenate([q, r])
+        likeliest = moments.best_mode(noise)
+        pooled = np.maximum(positive(robust_rms(likeliest), 0.0), 1e-3 * heuristic)
+        q, r = np.split(pooled, [states])
+        correlation = moments.correlation(likeliest[..., states:] / r)
+        guesses = [Guess(q, r, sticky(modes, moments.STAY), correlation)]
+        if modes > 1 and states <= COVARIANCE_DIMENSION:
+            levels, transition = moments.baum_welch(noise, pooled)
+            guesses.append(Guess(levels[:, :states], levels[:, states:], transition, correlation))
+
+    depends_on = (H != 0).any((0, 1)) & np.isfinite(ys).any((0, 1))[:, None]
+    weighed = H * depends_on * q / r[:, None]
+    rank = int(np.linalg.matrix_rank(weighed, rtol=1e-5).max())
+    # Ranges from as many anchors as there are dimensions leave a mirror image. One more does not.
+    needed = rank if observes_linearly(model) else min(rank + 1, int(depends_on.any(1).sum()))
+    start = Start(mean, spread, r, depends_on.astype(float), needed)
+    return guesses, widen(start, spread, _visible_change(F, H, r))
+
+
+def widen(start: Start, spread: np.ndarray, error: np.ndarray) -> Start:
+    """A start that is vague about what the observations reveal, within what float32 can update."""
+    least = np.where(start.observed, 10.0, 1.0)
+    return replace(start, spread=np.clip(spread, least * error, 100 * error))
+
+
+def one_step_residuals(model: Model, sample: Trajectories) -> tuple[np.ndarray, ...]:
+    """`moments.residuals` along the true states, NaN where those are not known."""
+    xs = np.asarray(sample.states)
+    known, filled = np.isfinite(xs), hold_latest(xs)
+    filled = np.where(np.isfinite(filled), filled, robust_mean(xs))
+    us = None if sample.inputs is None else sample.inputs[:, 1:]
+    found = moments.residuals(model, filled[:, :-1], filled[:, 1:], sample.observations[:, 1:], us)
+    usable = _labelled_pairs(xs)[..., None, None]
+    process, *observed = (np.where(usable, residual, np.nan) for residual in found)
+    return np.where((known[:, 1:] & known[:, :-1])[:, :, None], process, np.nan), *observed
+
+
+def _labelled_pairs(xs: np.ndarray) -> np.ndarray:
+    """Steps with nearly all states known, before and after. In a large state a few never are."""
+    labelled = np.isfinite(xs).mean(-1) >= 0.9
+    return labelled[:, 1:] & labelled[:, :-1]
+
+
+def _typical_points(
+    model: Model, sample: Trajectories, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """A few states to linearise at, with their inputs: true ones, or else located ones."""
+    ys, xs = np.asarray(sample.observations), hold_latest(np.asarray(sample.states))
+    complete, seen = np.isfinite(xs).all(-1), np.isfinite(ys).sum(-1)
+    candidates = np.argwhere(complete if complete.any() else seen == seen.max())
+    rows = tuple(candidates[np.linspace(0, len(candidates) - 1, _PROBES).astype(int)].T)
+    us = None if sample.inputs is None else np.asarray(sample.inputs)[rows][None]
+    if complete.any():
+        return xs[rows], us
+    mean = robust_mean(xs if sample.x0 is None else np.asarray(sample.x0))
+    reach = np.full(len(mean), positive(robust_rms(ys - robust_mean(ys)), 1.0).max())
+    vague = Start(mean, reach, noise, np.ones((len(noise), len(mean))), 0)
+    return _locate((model, vague), ys[rows][None], us)[0], us
+
+
+@over_rows
+def _locate(known: tuple[Model, Start], y: Array, u: Inputs) -> Array:
+    return locate(*known, y, u)
+
+
+@over_rows
+def _jacobians(model: Model, x: Array, u: Inputs) -> tuple[Array, Array]:
+    xs = equations.for_each_mode(model, x)
+    return equations.linearise_f(model, xs, u)[1], equations.linearise_h(model, xs, u)[1]
+
+
+def _visible_change(F: np.ndarray, H: np.ndarray, noise: np.ndarray) -> Float[np.ndarray, "state"]:
+    """How far each state must move to shift the next few observations by their noise."""
+    effect, total = H / noise[:, None], np.zeros(H.shape[-1])
+    for _ in range(_HORIZON):
+        total += np.median((effect**2).sum(-2).mean(1), axis=0) / _HORIZON
+        effect = effect @ F
+    with np.errstate(divide="ignore"):
+        return positive(total**-0.5, 1.0)

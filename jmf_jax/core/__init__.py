@@ -1,0 +1,1 @@
+"""Arrays, precision, errors, limits and small linear algebra."""

@@ -1,0 +1,25 @@
+"""The errors that the commands print as a short message instead of a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A model, file or argument cannot be used. The message names the cause and the fix."""
+
+
+class DivergenceError(RuntimeError):
+    """Training or filtering left the range of finite numbers."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a mistyped name, with the nearest valid one."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def flag(name: str) -> str:
+    """A keyword as the commands spell it."""
+    return "--" + name.replace("_", "-")

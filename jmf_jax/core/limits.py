@@ -1,0 +1,17 @@
+"""Sizes above which we refuse at once rather than run out of memory. See docs/data.md."""
+
+from jmf_jax.core.errors import InputError
+
+# Far above any real use, and low enough that the refusal comes before the allocation.
+MODES = 256
+DIMENSION = 4096
+COVARIANCE_DIMENSION = 64
+FILE_BYTES = 2**30
+MODEL_FILE_BYTES = 2**26
+VALUES = 2**30
+WEIGHTS = 2**28
+
+
+def check(what: str, size: int, limit: int, fix: str) -> None:
+    if size > limit:
+        raise InputError(f"Too large: {what} is {size:,} and the limit is {limit:,}. {fix}")

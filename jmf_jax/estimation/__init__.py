@@ -1,0 +1,1 @@
+"""What is done with any filter: run, start, smooth, forecast, score."""

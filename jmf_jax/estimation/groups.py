@@ -1,0 +1,59 @@
+"""Run a filter over a whole data set, in groups of a few fixed shapes and bounded memory."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from jmf_jax.core.limits import COVARIANCE_DIMENSION
+from jmf_jax.core.pytree import AnyArray
+from jmf_jax.estimation.run import Pass, bucket, drive, filter_pass
+from jmf_jax.filters.protocol import Filter
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories
+
+# A group is large enough to hide the cost of a call, and its estimates take under 100 MB.
+_LARGEST_GROUP = 256
+_ROWS_PER_GROUP = 2**17
+_VALUES_PER_GROUP = 2**24
+
+
+def group_size(model: Model, steps: int) -> int:
+    """How many trajectories of this length to filter at once: a power of two."""
+    states = len(model.states)
+    rows = min(
+        _ROWS_PER_GROUP,
+        _VALUES_PER_GROUP // (states * (states if states <= COVARIANCE_DIMENSION else 4)),
+    )
+    return min(_LARGEST_GROUP, 1 << (max(1, rows // steps).bit_length() - 1))
+
+
+def run_in_groups(
+    filter: Filter, data: Trajectories, process: Pass = filter_pass
+) -> Iterator[tuple[Int[np.ndarray, "group"], Trajectories, PyTree]]:
+    """Yield the indices of some trajectories, their data and their estimates, as NumPy arrays."""
+    data = jax.tree.map(np.asarray, data)
+    lengths, longest = np.asarray(data.lengths), data.observations.shape[1]
+    equal = (lengths == longest).all()
+    padded = lengths if equal else np.array([bucket(int(length)) for length in lengths])
+    for steps in map(int, np.unique(padded)):
+        members = np.flatnonzero(padded == steps)
+        size = min(group_size(filter.model, steps), 1 << (len(members) - 1).bit_length())
+        for first in range(0, len(members), size):
+            chosen = members[first : first + size]
+            group = resized(data[np.resize(chosen, size)], steps)
+            estimate = drive(process, filter, group.observations, group.x0, None, group.inputs)
+            real = slice(len(chosen))
+            yield chosen, group[real], jax.tree.map(lambda a, n=real: np.asarray(a)[n], estimate)
+
+
+def resized(data: Trajectories, steps: int) -> Trajectories:
+    def fit(array: AnyArray) -> np.ndarray:
+        padding = [(0, 0), (0, max(0, steps - array.shape[1]))] + [(0, 0)] * (array.ndim - 2)
+        return np.pad(np.asarray(array)[:, :steps], padding)
+
+    rows = {name: getattr(data, name) for name in ("observations", "states", "inputs", "modes")}
+    return Trajectories(
+        x0=data.x0, lengths=np.minimum(data.lengths, steps), **jax.tree.map(fit, rows)
+    )

@@ -1,0 +1,174 @@
+"""The one driver: scan any filter over a recording, or a batch of them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from jmf_jax.core import limits
+from jmf_jax.core.compiling import inside_transformation, tuned_jit
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.precision import keep_precision, precision_for
+from jmf_jax.core.pytree import AnyArray
+from jmf_jax.estimation.start import scan_from_first_fix
+from jmf_jax.filters.capabilities import LearnedFilter, SharesCovariance, Sweeping, offers
+from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.model.equations import is_seen, resolve_inputs
+from jmf_jax.model.statistics import check_covariance
+
+# How one trajectory is processed: (filter, x0, P0, ys, inputs) to its estimates.
+Pass = Callable[..., Estimate]
+
+_SHORTEST_BUCKET = 50  # The paper's usual length, which then needs no padding.
+
+
+def run(
+    filter: Filter,
+    ys: Float[ArrayLike, "*batch time obs"],
+    x0: Float[ArrayLike, "*batch state"] | None = None,
+    P0: Float[ArrayLike, "*batch state state"] | None = None,
+    inputs: Float[ArrayLike, "*batch time input"] | None = None,
+) -> Estimate:
+    """Filter a recording, or a batch of them. Each estimate uses its own row and earlier ones.
+
+    Args:
+        filter: Any `Filter`.
+        ys: Observations, [time, obs] or [batch, time, obs]. NaN is missing.
+        x0: The state one step before the first row, [state] or [batch, state]. Without it a
+            learned filter starts from the first observations.
+        P0: Its covariance, [state, state] or [batch, state, state]. Without it x0 is exact.
+        inputs: [time, input] or [batch, time, input].
+
+    Returns:
+        An `Estimate` whose fields begin with [time] or [batch, time].
+
+    Raises:
+        InputError: If a shape is wrong, or anything but `ys` holds NaN.
+
+    Warns:
+        RuntimeWarning: If an estimate is not finite, outside a JAX transformation.
+    """
+    return drive(filter_pass, filter, ys, x0, P0, inputs)
+
+
+def sweep(
+    filter: Filter, state: PyTree, ys: Array, us: Array | None, key: PRNGKeyArray | None = None
+) -> tuple[PyTree, Estimate]:
+    """Step through the rows."""
+    if offers(filter, Sweeping):
+        return filter.sweep(state, ys, us, key)
+    return jax.lax.scan(lambda state, row: filter.step(state, *row), state, (ys, us))
+
+
+def filter_pass(
+    filter: Filter, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
+) -> Estimate:
+    if x0 is None:
+        return scan_from_first_fix(cast(LearnedFilter, filter), filter.step, P0, ys, us)
+    return sweep(filter, filter.init(x0, P0), ys, us)[1]
+
+
+def bucket(length: int) -> int:
+    """Lengths are padded to a few sizes, so that recordings share compiled programs."""
+    return _SHORTEST_BUCKET << ((length - 1) // _SHORTEST_BUCKET).bit_length()
+
+
+def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> Estimate:
+    ys, x0, P0, inputs = _checked(filter, ys, x0, P0, inputs)
+    if inside_transformation():
+        return _batched(process, filter, ys, x0, P0, inputs)[0]
+
+    _check_values(x0, P0, inputs)
+    if offers(filter, SharesCovariance) and ys.ndim == 3 and is_seen(np.asarray(ys)).all():
+        filter = filter.for_complete_data()
+    length = ys.shape[-2]
+    padding = bucket(length) - length if ys.ndim == 2 else 0
+    double = offers(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
+    with precision_for(ys, double=double):
+        if padding:
+            ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
+            inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")
+        estimate, first_bad = _batched(process, filter, ys, x0, P0, inputs)
+    if (row := int(np.asarray(first_bad).min())) < length:
+        warnings.warn(
+            f"The estimate is not finite from row {row}. Check that f and h are finite there, "
+            "that R is not zero, and that the model does not blow up.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    if padding:
+        estimate = jax.tree.map(lambda leaf: np.asarray(leaf)[:length], estimate)
+    return keep_precision(estimate)
+
+
+def _process_batch(
+    process: Pass,
+    filter: Filter,
+    ys: Array,
+    x0: Array | None,
+    P0: Array | None,
+    inputs: Array | None,
+) -> tuple[Estimate, Array]:
+    def one(x0: Array | None, P0: Array | None, ys: Array, us: Array | None) -> Estimate:
+        us = resolve_inputs(filter.model, us, ys.shape[:1])
+        return process(filter, x0, P0, ys.astype(float), us)
+
+    def axis(array: Array | None, rank: int) -> int | None:
+        return 0 if array is not None and array.ndim > rank else None
+
+    each = jax.vmap(one, (axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
+    estimate = each(x0, P0, ys, inputs)
+    size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
+    limits.check("the number of output values", size, limits.VALUES, "Filter the data in parts.")
+    rows = np.arange(ys.shape[-2]).reshape((1,) * (ys.ndim - 2) + (-1, 1))
+    return estimate, jnp.where(jnp.isfinite(estimate.mean), ys.shape[-2], rows).min((-2, -1))
+
+
+_batched = tuned_jit(_process_batch, static_argnums=0)
+
+
+def as_array(name: str, value: Any) -> Any:
+    if value is None or (isinstance(value, jax.Array | np.ndarray) and value.dtype.kind == "f"):
+        return value
+    try:
+        return (jnp if inside_transformation() else np).asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers. Pad short rows with NaN.") from error
+
+
+def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[Any, Any, Any, Any]:
+    if not isinstance(filter, Filter):
+        raise InputError("The first argument must be a filter, with a model, init and step.")
+    ys, x0 = as_array("ys", ys), as_array("x0", x0)
+    P0, inputs = as_array("P0", P0), as_array("inputs", inputs)
+    _, states, observations = filter.model.shape
+    if ys is None or ys.ndim not in (2, 3) or ys.shape[-1] != observations or not ys.size:
+        raise InputError(
+            f"ys must have shape [time, {observations}] or [batch, time, {observations}], "
+            f"with at least one row, not {np.shape(ys)}."
+        )
+    if x0 is None and not offers(filter, LearnedFilter):
+        raise InputError(f"{type(filter).__name__} needs x0. Only learned filters find their own.")
+    width = len(filter.model.inputs) or (np.shape(inputs) or (1,))[-1]
+    for name, array, shape in (
+        ("x0", x0, (states,)),
+        ("P0", P0, (states, states)),
+        ("inputs", inputs, (ys.shape[-2], width)),
+    ):
+        allowed = dict.fromkeys([shape, (*ys.shape[:-2], *shape)])
+        if array is not None and array.shape not in allowed:
+            options = " or ".join(map(str, allowed))
+            raise InputError(f"{name} must have shape {options}, not {array.shape}.")
+    return ys, x0, P0, inputs
+
+
+def _check_values(x0: AnyArray | None, P0: AnyArray | None, inputs: AnyArray | None) -> None:
+    for name, array in (("x0", x0), ("P0", P0), ("inputs", inputs)):
+        if array is not None and not np.isfinite(np.asarray(array)).all():
+            raise InputError(f"{name} holds NaN or inf. Only observations may be missing.")
+    if P0 is not None:
+        check_covariance("P0", np.asarray(P0))

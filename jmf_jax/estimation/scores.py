@@ -1,0 +1,86 @@
+"""One scorer for every filter and baseline."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+
+from jmf_jax.core.pytree import replace
+from jmf_jax.estimation.groups import run_in_groups
+from jmf_jax.filters.capabilities import ToldTheMode, offers
+from jmf_jax.filters.protocol import Z_95, Estimate, Filter
+from jmf_jax.model.equations import is_seen
+from jmf_jax.model.trajectories import Trajectories
+
+Scores = dict[str, float | None]
+# Named groups of state components, each scored apart as "mse_<name>".
+Subsets = Mapping[str, Bool[np.ndarray, "state"]]
+
+
+def score(filter: Filter, data: Trajectories, subsets: Subsets | None = None) -> Scores:
+    if offers(filter, ToldTheMode):
+        told = np.maximum(np.asarray(data.modes), 0)[..., None].astype(np.float32)
+        inputs = told if data.inputs is None else np.concatenate([data.inputs, told], axis=-1)
+        data = replace(data, inputs=inputs)
+    return score_estimates((group[1:] for group in run_in_groups(filter, data)), subsets)
+
+
+def score_estimates(
+    groups: Iterable[tuple[Trajectories, Estimate]], subsets: Subsets | None = None
+) -> Scores:
+    """Means over trajectories, steps and components. Unlabelled states count for nothing.
+
+    An estimate that is not finite gives None for the scores that it spoils, never a smaller sum.
+    """
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    with np.errstate(all="ignore"):
+        for data, estimate in groups:
+            for name, pair in _sums(data, estimate, subsets or {}).items():
+                totals[name] += pair
+    means = {name: total / count for name, (total, count) in totals.items() if count}
+    return {name: float(mean) if np.isfinite(mean) else None for name, mean in means.items()}
+
+
+def _sums(data: Trajectories, estimate: PyTree, subsets: Subsets) -> dict[str, tuple[float, float]]:
+    sums = {}
+    if data.modes is not None and estimate.mode_probs is not None:
+        known = np.asarray(data.modes) >= 0
+        sums["mode_accuracy"] = (
+            (estimate.mode_probs.argmax(-1) == data.modes)[known].sum(),
+            known.sum(),
+        )
+    labelled = (
+        np.zeros(estimate.mean.shape, bool) if data.states is None else np.isfinite(data.states)
+    )
+    if not labelled.any():
+        if estimate.log_likelihood is not None:
+            seen = is_seen(data.observations).sum()
+            sums["observation_nll"] = -estimate.log_likelihood.sum(dtype=float), seen
+        return sums
+
+    error = np.where(labelled, estimate.mean.astype(float) - data.states, 0)
+    count = labelled.sum()
+    sums["mse"] = (error**2).sum(), count
+    for name, subset in subsets.items():
+        sums[f"mse_{name}"] = (error[..., subset] ** 2).sum(), labelled[..., subset].sum()
+    if estimate.cov is not None:
+        rows = labelled.any(-1)
+        error, labelled, cov = error[rows], labelled[rows], estimate.cov[rows].astype(float)
+        deviation = np.sqrt(np.einsum("nii->ni", cov))
+        nees, log_det = _gaussian_terms(error, cov, labelled)
+        sums["nll"] = (nees + log_det + count * np.log(2 * np.pi)) / 2, count
+        sums["nees"] = nees, count
+        sums["coverage"] = (np.abs(error) <= Z_95 * deviation)[labelled].sum(), count
+    return sums
+
+
+def _gaussian_terms(
+    error: Float[np.ndarray, "row state"], cov: np.ndarray, labelled: np.ndarray
+) -> tuple[float, float]:
+    """The sums of eᵀ P⁻¹ e and of log det P, over the labelled components."""
+    cov = np.where(labelled[:, :, None] & labelled[:, None], cov, np.eye(cov.shape[-1]))
+    sign, log_det = np.linalg.slogdet(cov)
+    if not (sign > 0).all():
+        return np.inf, np.inf
+    return (error * np.linalg.solve(cov, error[..., None])[..., 0]).sum(), log_det.sum()

@@ -1,0 +1,149 @@
+"""States and modes given the whole recording, for the Kalman and IMM family.
+
+Going backward, the smoothed belief over the next step divided by its prediction is the likelihood
+of all later rows. Every pair of present and next mode is updated with it, then the pairs are
+collapsed. With one mode this is the Rauch-Tung-Striebel smoother.
+"""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.linalg import cholesky, matmul, matvec, outer, sandwich, transpose
+from jmf_jax.core.pytree import choose
+from jmf_jax.estimation.run import drive
+from jmf_jax.estimation.start import scan_from_first_fix
+from jmf_jax.filters.capabilities import LearnedFilter, Smoothable, offers
+from jmf_jax.filters.gaussian import Belief, Trace, collapse, mix, normalise
+from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.model.equations import is_seen, linearise_f
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model
+
+
+def smooth(
+    filter: Filter,
+    ys: Float[ArrayLike, "*batch time obs"],
+    x0: Float[ArrayLike, "*batch state"] | None = None,
+    P0: Float[ArrayLike, "*batch state state"] | None = None,
+    inputs: Float[ArrayLike, "*batch time input"] | None = None,
+) -> Estimate:
+    """Like `run`, but every estimate also uses the later observations.
+
+    For one linear mode it is exact (Rauch, Tung and Striebel, AIAA Journal 3(8), 1965).
+
+    Args:
+        filter: A `KalmanFilter`, an `IMM`, or a fitted or neural IMM.
+        ys: Observations, [time, obs] or [batch, time, obs]. NaN is missing.
+        x0: As for `run`.
+        P0: As for `run`.
+        inputs: As for `run`.
+
+    Returns:
+        An `Estimate` whose fields begin with [time] or [batch, time].
+
+    Raises:
+        InputError: If the filter cannot smooth, or as `run` does.
+    """
+    return drive(smooth_pass, smoothable(filter), ys, x0, P0, inputs)
+
+
+def smoothable(filter: Filter) -> Smoothable:
+    if not offers(filter, Smoothable):
+        raise InputError(
+            "This filter cannot smooth. Those that can are KalmanFilter, IMM (imm), fitted-imm "
+            "and neural-imm."
+        )
+    return filter
+
+
+def smooth_pass(
+    filter: Smoothable, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
+) -> Estimate:
+    def forward(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, tuple[Estimate, Trace]]:
+        state, estimate, trace = filter.traced_step(state, y, u)
+        return state, (estimate, trace)
+
+    if x0 is None:
+        filtered, traces = scan_from_first_fix(
+            cast(LearnedFilter, filter), forward, P0, ys, us, look_ahead=True
+        )
+    else:
+        filtered, traces = jax.lax.scan(
+            lambda s, row: forward(s, *row), filter.init(x0, P0), (ys, us)
+        )[1]
+
+    def backward(later: Belief, step: tuple[Belief, Trace, Inputs, Array]) -> tuple[Belief, Belief]:
+        filtered, next, u, informed = step
+        # After the last observation there is nothing to pass back, and coasting may overflow.
+        belief = choose(informed, _step_back(filter.model, filtered, next, u, later), filtered)
+        return belief, belief
+
+    last = jax.tree.map(lambda a: a[-1], traces.belief)
+    informed = jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
+    steps = (
+        jax.tree.map(lambda a: a[:-1], traces.belief),
+        *jax.tree.map(lambda a: a[1:], (traces, us, informed)),
+    )
+    _, earlier = jax.lax.scan(backward, last, steps, reverse=True)
+    smoothed = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
+    probs = jnp.exp(smoothed.log_probs)
+    mean, cov = jax.vmap(collapse)(probs, smoothed.means, smoothed.covs)
+    if traces.log_inflation is not None:
+        cov *= outer(jnp.exp(traces.log_inflation))
+    shown = None if filtered.mode_probs is None else probs
+    return filtered._replace(mean=mean, cov=cov, mode_probs=shown)
+
+
+def _step_back(model: Model, filtered: Belief, next: Trace, u: Inputs, later: Belief) -> Belief:
+    mixed = mix(filtered, next.log_transition)
+    predicted, F = linearise_f(model, mixed.means, u)
+    means, covs, log_fits = jax.vmap(_through_next_mode, (None, 0, 0, 0, 0, 0, 0, 0), 1)(
+        filtered, mixed.means, mixed.covs, predicted, F, next.Q, later.means, later.covs
+    )
+    given_next, _ = normalise(filtered.log_probs[:, None] + next.log_transition + log_fits)
+    log_weights, log_probs = normalise((given_next + later.log_probs[None]).T)
+    means, covs = jax.vmap(collapse)(jnp.exp(log_weights.T), means, covs)
+    return Belief(means, (covs + transpose(covs)) / 2, normalise(log_probs)[0])
+
+
+def _through_next_mode(
+    filtered: Belief,
+    mixed_mean: Float[Array, "state"],
+    mixed_cov: Float[Array, "state state"],
+    predicted: Float[Array, "state"],
+    F: Float[Array, "state state"],
+    Q: Float[Array, "state state"],
+    later_mean: Float[Array, "state"],
+    later_cov: Float[Array, "state state"],
+) -> tuple[Float[Array, "mode state"], Float[Array, "mode state state"], Float[Array, "mode"]]:
+    """Each present mode's posterior and log evidence, given one next mode."""
+    eye = jnp.eye(len(F))
+    # In these coordinates the prediction is N(0, I).
+    whiten = jax.scipy.linalg.solve_triangular(
+        cholesky(sandwich(F, mixed_cov) + Q), eye, lower=True
+    )
+    G, noise, C = matmul(whiten, F), sandwich(whiten, Q), sandwich(whiten, later_cov)
+    # Collapsing can leave C wider than the prediction, which no likelihood does. That excess is
+    # set aside and passed back as noise.
+    widths, axes = jnp.linalg.eigh(jax.lax.stop_gradient(C))
+    excess = matmul(axes * (widths - jnp.clip(widths, 1e-6, 1))[None], axes.T)
+    C, target = C - excess, matvec(whiten, later_mean - predicted)
+
+    def pair(mean: Array, cov: Array) -> tuple[Array, Array, Array]:
+        a, A = matvec(G, mean - mixed_mean), sandwich(G, cov) + noise
+        # The likelihood has precision C⁻¹ - I. Multiplying through by C avoids that inverse.
+        system = C + matmul(eye - C, A)
+        right = jnp.concatenate([(target - matvec(eye - C, a))[:, None], eye - C], axis=1)
+        solved = jnp.linalg.solve(system, right)
+        pull, shrink, cross = solved[:, 0], solved[:, 1:], matmul(cov, G.T)
+        z = a + matvec(A, pull)
+        # At z, C⁻¹ (z - target) = z - pull.
+        quadratic = (pull * (z - a)).sum() + ((z - target) * (z - pull)).sum() - (z * z).sum()
+        log_fit = -0.5 * (jnp.linalg.slogdet(system)[1] + quadratic)
+        return mean + matvec(cross, pull), cov + sandwich(cross, excess - shrink), log_fit
+
+    return jax.vmap(pair)(filtered.means, filtered.covs)

@@ -1,0 +1,99 @@
+"""Start a learned filter from the first observations, when the initial state is unknown."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jmf_jax.core.linalg import matmul, solve, transpose
+from jmf_jax.core.pytree import T, choose
+from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.filters.gaussian import without_missing
+from jmf_jax.filters.start import Start
+from jmf_jax.model import equations
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import Model, observes_linearly
+
+_ITERATIONS = 12  # Levenberg-Marquardt settles in under ten on ranges and bearings.
+_GUESSES = 8  # Enough to fall on both sides of a mirror image.
+
+
+def is_enough(start: Start, seen: Bool[Array, "*batch obs"]) -> Bool[Array, "*batch"]:
+    """Whether these components fix every state that all of them together would."""
+    depends_on = (start.depends_on > 0).reshape((1,) * (seen.ndim - 1) + start.depends_on.shape)
+    covered = (seen[..., None] & depends_on).any(-2) == depends_on.any(-2)
+    return covered.all(-1) & (seen.sum(-1) >= start.needed)
+
+
+def locate(model: Model, start: Start, y: Float[Array, "obs"], u: Inputs) -> Float[Array, "state"]:
+    """The state that explains `y` under the best-fitting mode. What `y` hides stays typical."""
+    seen, noise = equations.is_seen(y), start.noise[None]
+
+    def cost(xs: Array) -> Float[Array, "mode"]:
+        innovation = equations.innovations(model, y, equations.observe(model, xs, u))
+        return jnp.nan_to_num(jnp.square(innovation / noise).sum(-1), nan=jnp.inf)
+
+    def move(H: Array, innovation: Array, damping: Array) -> Float[Array, "state"]:
+        scaled = H * start.spread[None] / start.noise[:, None]
+        scaled, R = without_missing(scaled, damping * jnp.eye(len(y)), seen)
+        S = matmul(scaled, transpose(scaled)) + R
+        weights = solve(S, (innovation / start.noise)[:, None]).x
+        return matmul(transpose(scaled), weights)[:, 0] * start.spread
+
+    def improve(_: int, search: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Levenberg-Marquardt: a move that fits worse is dropped, and the next one is shorter."""
+        xs, damping = search
+        expected, H = equations.linearise_h(model, xs, u)
+        moved = xs + jax.vmap(move)(H, equations.innovations(model, y, expected), damping)
+        better = cost(moved) < cost(xs)
+        damping = jnp.where(better, jnp.maximum(damping / 10, 0.01), damping * 30)
+        return jnp.where(better[:, None], moved, xs), damping
+
+    def descend(guess: Array) -> tuple[Array, Array]:
+        search = equations.for_each_mode(model, guess), jnp.ones(len(model.modes))
+        xs, _ = jax.lax.fori_loop(0, _ITERATIONS, improve, search)
+        distance = jnp.square((xs - start.mean[None]) / start.spread[None]).sum(-1)
+        return xs, cost(xs) + jnp.log1p(distance)
+
+    # A nonlinear h can have false minima, so it is tried from several places.
+    offsets = np.random.default_rng(0).normal(size=(_GUESSES, len(start.mean)))
+    offsets[0] = 0
+    offsets = offsets[: 1 if observes_linearly(model) else _GUESSES]
+    reach = start.spread * start.observed
+    xs, costs = jax.vmap(descend)(jnp.asarray(start.mean[None] + offsets * reach[None], y.dtype))
+    return xs.reshape(-1, xs.shape[-1])[jnp.argmin(costs)]
+
+
+def first_fix(
+    model: Model, start: Start, ys: Float[Array, "time obs"], us: Float[Array, "time input"] | None
+) -> tuple[Int[Array, ""], Float[Array, "state"]]:
+    """The first row by which enough has been seen (`len(ys)` if none), and the state there."""
+    seen, rows = equations.is_seen(ys), jnp.arange(len(ys))[:, None]
+    first_seen = jnp.where(seen, rows, len(ys)).min(0)
+    enough = is_enough(start, first_seen[None] <= first_seen[:, None])
+    row = jnp.where(enough, first_seen, len(ys)).min()
+    latest = jnp.where(seen & (rows <= row), rows, 0).max(0)
+    y = ys[latest, jnp.arange(ys.shape[1])]
+    return row, locate(model, start, y, None if us is None else us[jnp.minimum(row, len(ys) - 1)])
+
+
+def scan_from_first_fix(
+    filter: LearnedFilter,
+    step: Callable[..., tuple[PyTree, T]],
+    P0: Array | None,
+    ys: Array,
+    us: Array | None,
+    look_ahead: bool = False,
+) -> T:
+    """Start afresh at the first fix. Earlier rows use it too only if they may look ahead."""
+    row, located = first_fix(filter.model, filter.start, ys, us)
+    P0 = filter.start.cov if P0 is None else P0
+    fresh = filter.init(located, P0)
+
+    def restarting(state: PyTree, each: tuple[Array, Array, Inputs]) -> tuple[PyTree, T]:
+        return step(choose(each[0] == row, fresh, state), *each[1:])
+
+    first = fresh if look_ahead else filter.init(filter.start.mean, P0)
+    return jax.lax.scan(restarting, first, (jnp.arange(len(ys)), ys, us))[1]

@@ -1,0 +1,86 @@
+"""Filter a table with a stored filter."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jmf_jax.core.errors import DivergenceError, InputError
+from jmf_jax.core.pytree import replace
+from jmf_jax.estimation.groups import run_in_groups
+from jmf_jax.estimation.run import Pass, filter_pass
+from jmf_jax.estimation.smooth import smooth_pass, smoothable
+from jmf_jax.filters.protocol import Filter
+from jmf_jax.io.checkpoints import RUN_FILE, load
+from jmf_jax.io.model_file import read_model
+from jmf_jax.io.runs import RunFolder
+from jmf_jax.io.tables import Table, read_table
+from jmf_jax.io.writing import write_table
+from jmf_jax.model.model import Model
+
+
+def estimate_table(
+    run: Path,
+    data: Path,
+    out: Path | None,
+    name: str | None,
+    x0: list[str] | None,
+    smooth: bool,
+    model: str | None,
+) -> None:
+    if out and out.exists() and data.exists() and out.samefile(data):
+        raise InputError(f"--out would replace the measurements in {data}. Choose another.")
+    filter = load(run, read_model(model) if model else None, name=name)
+    try:
+        filter = smoothable(filter) if smooth else filter
+    except InputError as error:
+        raise InputError(f"{error} Pick one with, for example, --filter fitted-imm.") from error
+    dt = RunFolder(run).description().get("dt") if (run / RUN_FILE).exists() else None
+    table = read_table(data, filter.model, truth=False, dt=dt)
+    if x0:
+        starts = np.tile(_parse_state(x0, filter.model), (len(table.data), 1))
+        table = table._replace(data=replace(table.data, x0=starts))
+    if not np.isfinite(table.data.observations).any() and table.data.x0 is None:
+        raise InputError(f"{data} holds no observation to start from. Give --x0 to predict.")
+
+    values = _estimates_by_row(filter, table, smooth_pass if smooth else filter_pass)
+    if not np.isfinite(values[""]).all():
+        row = int(np.argmin(np.isfinite(values[""]).all(1))) + 1
+        raise DivergenceError(
+            f"The estimate for data row {row} is not finite. Nothing was written."
+        )
+    times = (
+        np.round(table.step * (table.dt or 1.0), 9)
+        if table.times is None
+        else np.array(table.times)
+    )
+    columns = [("trajectory", np.array(table.names, object)[table.trajectory]), ("time", times)]
+    for prefix, array in values.items():
+        names = filter.model.mode_names if prefix == "p_" else filter.model.states
+        columns += [(prefix + name, column) for name, column in zip(names, array.T)]
+    write_table(out, columns)
+
+
+def _estimates_by_row(filter: Filter, table: Table, process: Pass) -> dict[str, np.ndarray]:
+    """The means, mode probabilities and standard deviations, by the prefix of their columns."""
+    values: dict[str, np.ndarray] = {}
+    for chosen, _, estimate in run_in_groups(filter, table.data, process):
+        rows = np.flatnonzero(np.isin(table.trajectory, chosen))
+        at = np.searchsorted(chosen, table.trajectory[rows]), table.step[rows]
+        deviation = None if estimate.cov is None else np.sqrt(np.einsum("btii->bti", estimate.cov))
+        for prefix, part in (("", estimate.mean), ("p_", estimate.mode_probs), ("sd_", deviation)):
+            if part is not None:
+                empty = np.empty((len(table.step), part.shape[-1]), part.dtype)
+                whole = values.get(prefix, empty)
+                values[prefix] = whole.astype(np.promote_types(whole.dtype, part.dtype), copy=False)
+                values[prefix][rows] = part[at]
+    return values
+
+
+def _parse_state(words: list[str], model: Model) -> np.ndarray:
+    try:
+        state = np.array(" ".join(words).replace(",", " ").split(), float)
+    except ValueError:
+        state = np.empty(0)
+    if state.shape != (len(model.states),) or not np.isfinite(state).all():
+        raise InputError(f"--x0 needs {len(model.states)} numbers, for {', '.join(model.states)}.")
+    return state

@@ -1,0 +1,48 @@
+"""Score stored filters."""
+
+from pathlib import Path
+
+from jmf_jax.core.errors import InputError
+from jmf_jax.experiments import tasks
+from jmf_jax.experiments.tasks import Settings
+from jmf_jax.filters.capabilities import LearnedFilter, offers
+from jmf_jax.io.bundles import MANIFEST
+from jmf_jax.io.checkpoints import load
+from jmf_jax.io.files import damaged, write_json
+from jmf_jax.io.runs import TEST_DATA, RunFolder
+from jmf_jax.io.tables import read_table
+from jmf_jax.model.model import Model
+from jmf_jax.report.text import score_table
+
+
+def evaluate_run(folder: Path, data: Path | None, model: Model | None, out: Path | None) -> None:
+    if (folder / MANIFEST).exists():
+        if data is None:
+            raise InputError(f"{folder} is a saved filter, with no test data. Give --data.")
+        run, filters = {}, {folder.resolve().name: load(folder, model)}
+    else:
+        run = RunFolder(folder).description()
+        filters = {name: load(folder, model, name=name) for name in run["filters"]}
+    first, settings = next(iter(filters.values())), run.get("settings", {})
+    try:
+        if settings.get("system") == "traffic":
+            task = tasks.on_traffic(
+                Settings(**settings), data or Path(run["traffic_data"]), first.model
+            )
+        elif settings.get("system") and data is None:
+            task = tasks.simulated(Settings(**settings), run["references"], training=False)
+        else:
+            table = read_table(data or folder / TEST_DATA, first.model, dt=run.get("dt"))
+            task = tasks.Task(first.model, table.data)
+            if offers(first, LearnedFilter):
+                tasks.add_measurements(task, first.start.mean)
+    except (KeyError, TypeError) as error:
+        raise damaged(folder) from error
+    scores = task.test_scores(filters)
+    if not scores:
+        raise InputError(
+            "The data have no true states to score against. To filter them, use estimate."
+        )
+    print(score_table(scores))
+    if out:
+        write_json(out, {"test": scores})

@@ -1,0 +1,83 @@
+"""The end of a run: its plots, its `metrics.json` and its table."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmf_jax.estimation.groups import group_size, resized, run_in_groups
+from jmf_jax.estimation.scores import Scores, score
+from jmf_jax.experiments.tasks import Task
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.protocol import Filter
+from jmf_jax.io.files import write_json
+from jmf_jax.io.runs import METRICS
+from jmf_jax.methods.method import Trained
+from jmf_jax.model.trajectories import is_labelled
+from jmf_jax.report.text import score_table, statistics_text
+
+_LONGEST_PLOT = 3000  # Rows: a few for each pixel.
+
+
+def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, Scores]]:
+    """Training scores are on no more trajectories than there are to test on."""
+    assert task.train is not None and task.validation is not None
+    filters = {name: result.filter for name, result in trained.items()}
+    train = task.train if task.train.x0 is None else task.train[: len(task.test)]
+    scores = {"test": task.test_scores(filters)}
+    for split, data in (("validation", task.validation), ("train", train)):
+        scores[split] = {
+            name: score(filter, data, task.subsets) for name, filter in filters.items()
+        }
+    return scores
+
+
+def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
+    scores = all_scores(task, trained)
+    _plot(out, task, trained, scores["test"])
+    metrics: dict[str, Any] = {**scores, "training": {n: _training(r) for n, r in trained.items()}}
+    for statistics in [
+        r.filter.statistics for r in trained.values() if isinstance(r.filter, FittedIMM)
+    ][:1]:
+        metrics["statistics"] = {k: np.asarray(v).tolist() for k, v in vars(statistics).items()}
+        print(f"\nFitted statistics\n{statistics_text(task.model, statistics)}")
+    write_json(out / METRICS, metrics)
+    print()
+    for name, record in metrics["training"].items():
+        if record["skipped_updates"]:
+            print(f"{name}: skipped {record['skipped_updates']} updates that were not finite.")
+        if record["best_epoch"] == 0:
+            print(f"{name}: no epoch beat its starting point on validation data, so that is kept.")
+    print(f"Saved in {out}. Scores on {len(task.test):,} test trajectories:\n")
+    print(score_table(scores["test"]))
+
+
+def _training(result: Trained) -> dict[str, Any]:
+    history = result.history
+    return {
+        "best_epoch": int(np.argmin([entry["validation"] for entry in history])),
+        "skipped_updates": sum(entry.get("skipped", 0) for entry in history),
+        "history": jax.tree.map(lambda value: value if math.isfinite(value) else None, history),
+    }
+
+
+def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, Scores]) -> None:
+    from jmf_jax.report import plots
+
+    filters: dict[str, Filter] = {name: result.filter for name, result in trained.items()}
+    filters |= {name: filter for name, filter in task.references.items() if name == "imm"}
+    # A whole group is filtered, because that program is compiled already.
+    some = task.test[: group_size(task.model, task.test.observations.shape[1])]
+    estimates = {}
+    for name, filter in filters.items():
+        _, group, estimate = next(run_in_groups(filter, some))
+        steps = min(int(group.lengths[0]), _LONGEST_PLOT)
+        estimates[name] = jax.tree.map(lambda leaf, n=steps: leaf[0, :n], estimate)
+    example = resized(group[:1], steps)
+    plots.plot_estimates(out / "estimates.png", task.model, example, estimates)
+    plots.plot_modes(out / "modes.png", task.model, example, estimates)
+    metric = "MSE" if task.train is not None and is_labelled(task.train) else "NLL"
+    plots.plot_learning(out / "learning.png", {n: r.history for n, r in trained.items()}, metric)
+    plots.plot_scores(out / "scores.png", scores)

@@ -1,0 +1,168 @@
+"""What a run trains and scores on: a simulated system, a user's tables, or the traffic data."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jmf_jax import systems
+from jmf_jax.calibration.moments import robust_mean
+from jmf_jax.core.errors import InputError, flag, unknown
+from jmf_jax.core.pytree import AnyArray
+from jmf_jax.estimation.scores import Scores, Subsets, score, score_estimates
+from jmf_jax.experiments.transitions import fit_transition
+from jmf_jax.filters.imm import IMM
+from jmf_jax.filters.kalman import KnownMode
+from jmf_jax.filters.particle import ParticleFilter
+from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.io.metr_la import read_speeds
+from jmf_jax.io.tables import read_table
+from jmf_jax.methods.config import LONGEST_FULL_BPTT, Preset
+from jmf_jax.methods.registry import method_named
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.report import baselines
+from jmf_jax.systems import traffic
+from jmf_jax.training.splits import TEST_SHARE, hold_out, hold_out_validation
+
+TOLD_THE_STATISTICS = ("imm", "particle", "known-mode")
+SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
+SIZES = ("train_size", "validation_size", "test_size")
+
+_TRAFFIC_SIZES = {"quick": (2048, 256, 512), "paper": (8192, 1024, 5000)}
+
+
+class Settings(NamedTuple):
+    """All that decides a run's result, besides its data."""
+
+    system: str | None
+    options: Mapping[str, float | str]
+    sizes: Mapping[str, int]
+    preset: str = "quick"
+    seed: int = 0
+    particles: int = 200
+    hyperparameters: Preset = MappingProxyType({})
+
+
+@dataclasses.dataclass(eq=False)
+class Task:
+    """`references` are filters that need no training, and `baselines` are no filters."""
+
+    model: Model
+    test: Trajectories
+    train: Trajectories | None = None
+    validation: Trajectories | None = None
+    references: dict[str, Filter] = dataclasses.field(default_factory=dict)
+    baselines: dict[str, Callable[[Trajectories], PyTree]] = dataclasses.field(default_factory=dict)
+    subsets: Subsets = dataclasses.field(default_factory=dict)
+    dt: float | None = None
+
+    def test_scores(self, learned: Mapping[str, Filter]) -> dict[str, Scores]:
+        filters = {**learned, **self.references}
+        scores = {name: score(filter, self.test, self.subsets) for name, filter in filters.items()}
+        for name, estimate in self.baselines.items():
+            scores[name] = score_estimates(
+                [(self.test, Estimate(estimate(self.test)))], self.subsets
+            )
+        return {name: row for name, row in scores.items() if row}
+
+
+def make_system(name: str | None, options: Mapping[str, float | str]) -> systems.System:
+    if name not in systems.SIMULATED:
+        raise unknown("system", name, [*systems.SIMULATED, "traffic"])
+    make = systems.SIMULATED[name]
+    for option in sorted(options.keys() - inspect.signature(make).parameters.keys()):
+        raise InputError(f"{flag(option)} does not apply to the system {name}. Leave it out.")
+    return make(**options)
+
+
+def sample_sizes(preset: str, length: int, name: str = "jmfnet") -> tuple[int, int, int]:
+    """How many trajectories to simulate for training, validation and test."""
+    if preset == "paper":
+        return method_named(name).paper_trajectories, 10_000, 10_000
+    return (8192, 512, 2048) if length <= LONGEST_FULL_BPTT else (1024, 64, 1024)
+
+
+def simulated(settings: Settings, references: Sequence[str], *, training: bool) -> Task:
+    system = make_system(settings.system, settings.options)
+    sizes = _sizes(settings, sample_sizes(settings.preset, system.length))
+    keys = jax.random.split(jax.random.key(settings.seed), 3)
+    known = system.model, system.statistics
+    told: dict[str, Filter] = {
+        "imm": IMM(*known),
+        "particle": ParticleFilter(*known, settings.particles, settings.seed),
+        "known-mode": KnownMode(*known),
+    }
+
+    def sample(key: jax.Array, count: int) -> Trajectories:
+        return jax.tree.map(np.asarray, system.sample(key, count))
+
+    task = Task(system.model, sample(keys[2], sizes[2]))
+    task.references = {name: told[name] for name in TOLD_THE_STATISTICS if name in references}
+    if training:
+        task.train, task.validation = map(sample, keys[:2], sizes[:2])
+    return task
+
+
+def recorded(model: Model, data: Path, test: Path | None, validation: Path | None) -> Task:
+    table = read_table(data, model)
+
+    def read(path: Path) -> Trajectories:
+        return read_table(path, model, dt=table.dt).data
+
+    rest, tested = (table.data, read(test)) if test else hold_out(table.data, TEST_SHARE)
+    train, validated = (rest, read(validation)) if validation else hold_out_validation(rest)
+    return Task(model, tested, train, validated, dt=table.dt)
+
+
+def add_measurements(task: Task, typical_state: AnyArray) -> None:
+    """On users' data the baseline is what the sensors said, where they read a state directly."""
+    if baselines.measured_states(task.model):
+        task.subsets = {"measured": baselines.measured_subset(task.model)}
+        task.baselines["measurements"] = lambda d: baselines.raw_measurements(
+            task.model, d, typical_state
+        )
+
+
+def on_traffic(settings: Settings, path: Path, model: Model | None = None) -> Task:
+    """Without `model`, each mode's transition is learned first, from the training days alone."""
+    days, seed = traffic.split(read_speeds(path)), settings.seed
+    usual = robust_mean(days[0].values)
+    sizes = _sizes(settings, _TRAFFIC_SIZES[settings.preset])
+    train, validation, test = (
+        traffic.splice(part, usual, size, np.random.default_rng([seed, i]))
+        for i, (part, size) in enumerate(zip(days, sizes))
+    )
+    if model is None:
+        keys = jax.random.split(jax.random.key(seed), len(traffic.MODES))
+        pairs = (_pairs_by_mode(part, usual) for part in days[:2])
+        model = traffic.model(days[0].sensors, list(map(fit_transition, *pairs, keys)))
+    seen = np.arange(len(model.states)) < traffic.SEEN
+    task = Task(model, test, train, validation, subsets={"seen": seen, "unseen": ~seen})
+    task.baselines = {
+        "last-known": baselines.last_known,
+        "ridge": lambda data: baselines.ridge_from_seen(train, validation, data, from_start=False),
+        "ridge-from-x0": lambda data: baselines.ridge_from_seen(
+            train, validation, data, from_start=True
+        ),
+    }
+    return task
+
+
+def _pairs_by_mode(
+    speeds: traffic.Speeds, usual: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    before, after = speeds.filled(usual)[:-1], speeds.values[1:]
+    for mode in range(len(traffic.MODES)):
+        chosen = speeds.modes[1:] == mode
+        yield before[chosen], after[chosen]
+
+
+def _sizes(settings: Settings, defaults: Sequence[int]) -> list[int]:
+    return [settings.sizes.get(part, default) for part, default in zip(SIZES, defaults)]

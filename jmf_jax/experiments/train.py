@@ -1,0 +1,115 @@
+"""A training run: make the task, train each filter, and fill the run's folder."""
+
+import dataclasses
+import functools
+import hashlib
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jmf_jax.experiments import tasks
+from jmf_jax.experiments.summary import summarise
+from jmf_jax.experiments.tasks import TOLD_THE_STATISTICS, Settings, Task, sample_sizes
+from jmf_jax.io.checkpoints import FILTERS, outline, probe, save
+from jmf_jax.io.model_file import read_model
+from jmf_jax.io.runs import RunFolder
+from jmf_jax.methods.method import Trained
+from jmf_jax.methods.registry import REGISTRY
+from jmf_jax.methods.session import Session
+from jmf_jax.model.trajectories import is_labelled
+from jmf_jax.systems import SIMULATED
+
+_TRAFFIC_FILTERS = ["jmfnet", "gru", "lstm", "transformer"]  # The paper's comparison.
+
+
+class Files(NamedTuple):
+    model: str
+    data: Path
+    test: Path | None
+    validation: Path | None
+
+
+def train_run(folder: RunFolder, settings: Settings, files: Files, requested: list[str]) -> None:
+    folder.check_free()
+    particle = "particle" in requested or "all" in requested
+    told = [name for name in TOLD_THE_STATISTICS if particle or name != "particle"]
+    references, traffic = told * (settings.system in SIMULATED), settings.system == "traffic"
+    if traffic:
+        task = tasks.on_traffic(settings, files.data)
+    elif settings.system:
+        task = tasks.simulated(settings, references, training=True)
+    else:
+        task = tasks.recorded(read_model(files.model), *files[1:])
+    names = _learned(requested or _TRAFFIC_FILTERS * traffic, task)
+    sessions = _sessions(settings, task, names, folder)
+    configs = {name: dataclasses.asdict(sessions[name].config(name)) for name in names}
+    description = {"filters": names, "references": references, "settings": settings._asdict()}
+    extras = {"dt": task.dt, "traffic_data": str(files.data.resolve()) if traffic else None}
+    folder.begin(
+        {**description, "configs": configs, **extras, "data": _fingerprint(settings, task)}
+    )
+
+    trained: dict[str, Trained] = {}
+    for name in names:
+        trained[name] = sessions[name].train(name)
+        if folder.writes:
+            save(trained[name].filter, folder.path / FILTERS / name, overwrite=True)
+    if folder.writes:
+        if not settings.system:
+            tasks.add_measurements(task, trained[names[0]].filter.start.mean)
+            folder.keep_test_data(task.test)
+        summarise(folder.path, task, trained)
+
+
+def _learned(requested: list[str], task: Task) -> list[str]:
+    """The fitted IMM joins every run that it can, as the mark for the networks to beat."""
+    assert task.train is not None
+    if not (labelled := is_labelled(task.train)):
+        print("No true states: training by the likelihood of the observations.", file=sys.stderr)
+    able = [name for name, method in REGISTRY.items() if not method.obstacle(task.model, labelled)]
+    if "all" in requested:
+        requested = able or ["jmfnet"]
+    names = [n for n in requested or ["jmfnet" if labelled else "neural-imm"] if n in REGISTRY]
+    return list(dict.fromkeys(names + ["fitted-imm"] * ("fitted-imm" in able)))
+
+
+def _sessions(
+    settings: Settings, task: Task, names: list[str], folder: RunFolder
+) -> dict[str, Session]:
+    """Methods share a session, unless the preset simulates more data for one of them."""
+
+    @functools.cache
+    def session(size: int | None) -> Session:
+        own = task
+        if task.train is not None and size not in (None, len(task.train)):
+            own = tasks.simulated(
+                settings._replace(sizes={"train_size": size, **settings.sizes}), [], training=True
+            )
+        assert own.train is not None
+        tuning = settings.seed, settings.preset, settings.hyperparameters
+        return Session(own.model, own.train, own.validation, *tuning, folder.writes, folder)
+
+    length, sized = (
+        task.test.observations.shape[1],
+        settings.system in SIMULATED and "train_size" not in settings.sizes,
+    )
+    return {
+        n: session(sample_sizes(settings.preset, length, n)[0] if sized else None) for n in names
+    }
+
+
+def _fingerprint(settings: Settings, task: Task) -> str:
+    """The settings decide a simulation. Anything read from files is hashed."""
+    if settings.system in SIMULATED:
+        return ""
+    arrays = list(map(np.asarray, jax.tree.leaves((task.train, task.validation, task.test))))
+    if settings.system is None:  # Rounded, so that another machine's last digit is no change.
+        values = probe(task.model)
+        arrays += [np.arcsinh(values[key]).round(3) for key in "fh"]
+    checksum = hashlib.sha256(str(outline(task.model)).encode())
+    for array in arrays:
+        checksum.update(array.tobytes())
+    return checksum.hexdigest()

@@ -1,0 +1,65 @@
+"""What a filter may offer beyond `init` and `step`. It says so by deriving from these classes."""
+
+import abc
+from typing import TypeGuard, TypeVar
+
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from jmf_jax.filters.gaussian import Trace
+from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.filters.start import Start
+
+Capability = TypeVar("Capability")
+
+
+def offers(filter: object, capability: type[Capability]) -> TypeGuard[Capability]:
+    """Asked by type, so that a field of a user's filter is never taken for a capability."""
+    return issubclass(type(filter), capability)
+
+
+class LearnedFilter(Filter):
+    """What `fit` returns: a filter that can find its own start from the first observations."""
+
+    start: Start
+
+
+class Smoothable(Filter):
+    """Keeps a Gaussian for each mode."""
+
+    @abc.abstractmethod
+    def traced_step(
+        self, state: PyTree, y: ArrayLike, u: ArrayLike | None
+    ) -> tuple[PyTree, Estimate, Trace]:
+        """`step`, and what the backward pass needs of it."""
+
+    def step(
+        self, state: PyTree, y: ArrayLike, u: ArrayLike | None = None
+    ) -> tuple[PyTree, Estimate]:
+        """See `Filter.step`."""
+        return self.traced_step(state, y, u)[:2]
+
+
+class Sweeping(Filter):
+    """Takes many rows at once faster than one by one."""
+
+    @abc.abstractmethod
+    def sweep(
+        self, state: PyTree, ys: Array, us: Array | None, key: PRNGKeyArray | None
+    ) -> tuple[PyTree, Estimate]:
+        """Equal to stepping through the rows. Training passes a `key`, for dropout."""
+
+
+class SharesCovariance(Filter):
+    """Can work out one covariance for a whole batch that misses no observation."""
+
+    @abc.abstractmethod
+    def for_complete_data(self) -> Filter:
+        """The same filter, on the promise that nothing is missing."""
+
+
+class ToldTheMode(Filter):
+    """Takes the true mode as its last input."""
+
+
+class IgnoresModel(LearnedFilter):
+    """Uses no equations, so it cannot forecast."""

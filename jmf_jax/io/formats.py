@@ -1,0 +1,87 @@
+"""The names under which classes and fields are stored. Code may be renamed; these may not.
+
+A checkpoint can name only the classes listed here, so loading one runs no stored code.
+"""
+
+from collections.abc import Mapping
+
+from jaxtyping import PyTree
+
+from jmf_jax.core.pytree import assemble
+from jmf_jax.filters.features import Scales
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gains import DirectGain, FactoredGain, WeightedGain
+from jmf_jax.filters.gate import Gate
+from jmf_jax.filters.imm import IMM
+from jmf_jax.filters.jmfnet import JMFNet
+from jmf_jax.filters.kalman import KalmanFilter, KnownMode
+from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerFilter
+from jmf_jax.filters.neural_imm import NeuralIMM
+from jmf_jax.filters.particle import ParticleFilter
+from jmf_jax.filters.start import Start
+from jmf_jax.model.mode import Linear, Mode
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics
+from jmf_jax.motion import Motion
+from jmf_jax.networks.transition import LearnedTransition
+from jmf_jax.systems.lorenz import LorenzStep, Spherical
+from jmf_jax.systems.pendulum import Swinging
+from jmf_jax.systems.tracking import Accelerating
+from jmf_jax.systems.traffic import FirstComponents
+
+# Each stored class, what it is now, and its stored fields. A renamed field is stored=attribute.
+_CLASSES: dict[str, tuple[type, str]] = {
+    "Model": (Model, "modes states observations inputs dt"),
+    "Mode": (Mode, "f h angles name"),
+    "Statistics": (Statistics, "Q R transition"),
+    "Linear": (Linear, "A B"),
+    "Motion": (Motion, "terms turn_rate dt"),
+    "Accelerating": (Accelerating, "coefficients bias"),
+    "Swinging": (Swinging, "damping drive"),
+    "LorenzStep": (LorenzStep, "weights"),
+    "Spherical": (Spherical, ""),
+    "FirstComponents": (FirstComponents, "count states"),
+    "LearnedTransition": (LearnedTransition, "params centre spread width"),
+    "KalmanFilter": (KalmanFilter, "model statistics _no_gaps=gap_free"),
+    "KnownMode": (KnownMode, "model statistics"),
+    "IMM": (IMM, "model statistics"),
+    "ParticleFilter": (ParticleFilter, "model statistics particles seed"),
+    "FittedIMM": (FittedIMM, "model statistics start gate"),
+    "NeuralIMM": (
+        NeuralIMM,
+        "model statistics params scales start gate log_width=log_inflation sizes sees_current",
+    ),
+    "JMFNet": (JMFNet, "model params gain scales start gate features mode_sizes gain_sizes"),
+    "RecurrentFilter": (RecurrentFilter, "model params regression scales start cell sizes"),
+    "TransformerFilter": (
+        TransformerFilter,
+        "model params regression scales start width heads head_width context dropout",
+    ),
+    "Start": (Start, "mean spread noise reveals=depends_on needed"),
+    "Gate": (Gate, "sigmas patience"),
+    "Scales": (
+        Scales,
+        "error innovation innovation_change observation_mean observation_spread observation_change",
+    ),
+    "DirectGain": (DirectGain, "steady"),
+    "WeightedGain": (WeightedGain, "state_factor noise_factor jump_width=reacquisition_sd"),
+    "FactoredGain": (FactoredGain, "steady rank"),
+    "Regression": (Regression, "mean from_y from_x0 residual input_mean input_spread"),
+}
+STORED_NAMES = {cls: name for name, (cls, _) in _CLASSES.items()}
+
+
+def stored_fields(instance: object) -> dict[str, object]:
+    attributes = _attributes(STORED_NAMES[type(instance)])
+    return {stored: getattr(instance, attribute) for stored, attribute in attributes.items()}
+
+
+def restored(name: str, fields: Mapping[str, object]) -> PyTree:
+    attributes = _attributes(name)
+    if fields.keys() != attributes.keys():
+        raise ValueError(f"wrong fields for {name}")
+    return assemble(_CLASSES[name][0], {attributes[key]: part for key, part in fields.items()})
+
+
+def _attributes(name: str) -> dict[str, str]:
+    return {field.split("=")[0]: field.split("=")[-1] for field in _CLASSES[name][1].split()}

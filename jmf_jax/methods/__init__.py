@@ -1,0 +1,1 @@
+"""One learned method a file, their registry, and `fit`."""

@@ -1,0 +1,60 @@
+"""Every hyperparameter, and what the presets share."""
+
+import dataclasses
+from collections.abc import Mapping
+
+from jmf_jax.model.model import Model
+from jmf_jax.training.config import TrainingConfig, option
+
+PRESETS = ("quick", "paper")
+Preset = Mapping[str, object]
+
+# The paper's Table I. It truncates BPTT to 20 rows on its long systems only.
+TABLE_I: Preset = {
+    "epochs": 50,
+    "batches": 0,
+    "batch_size": 16,
+    "learning_rate": 5e-4,
+    "clip_norm": 2.5,
+    "decay": "constant",
+    "alternate": "epoch",
+    "rehearsal": 0.0,
+    "tempering": 0.0,
+    "weight_decay": 0.0,
+    "features": "paper",
+    "gain": "direct",
+    "mode_size": 64,
+    "mode_layers": 2,
+    "hidden_size": 0,
+    "segment": lambda length: 0 if length <= LONGEST_FULL_BPTT else 20,
+}
+LONGEST_FULL_BPTT = 200
+# A filter with one network gets as many updates as two networks have together.
+ONE_NETWORK: Preset = {"batches": 500}
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(TrainingConfig):
+    """Those of training, then those of the methods."""
+
+    statistics_rate: float = option(6e-2, "Adam's step size for fitted-imm", least=1e-12)
+    features: str = option("relative", "the networks' inputs", choices=("relative", "paper"))
+    gain: str = option(
+        "auto",
+        "how the gain is formed; auto is weighted up to 16 states, then factored",
+        choices=("auto", "weighted", "direct", "factored"),
+    )
+    gain_rank: int = option(32, "rank of the learned part of a factored gain", least=1)
+    mode_size: int = option(32, "units in each layer of the mode network", least=1)
+    mode_layers: int = option(1, "GRU layers of the mode network", least=1)
+    hidden_size: int = option(32, "units of every other network; 0 is the paper's rule")
+    heads: int = option(4, "attention heads of the Transformer", least=1)
+    head_size: int = option(64, "units in the Transformer's feed-forward layers", least=1)
+    context: int = option(32, "rows that the Transformer looks back; 0 is a whole trajectory")
+    dropout: float = option(0.0, "dropout rate of the Transformer", below=1)
+
+
+def paper_input_size(model: Model) -> int:
+    """The length of the paper's input I, of which its layers' sizes are multiples."""
+    modes, states, observations = model.shape
+    return 2 * observations + states + modes

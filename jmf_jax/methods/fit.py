@@ -1,0 +1,40 @@
+"""One `fit` for every learned filter."""
+
+from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.methods.session import Session
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories
+
+
+def fit(
+    name: str,
+    model: Model,
+    data: Trajectories,
+    seed: int = 0,
+    *,
+    validation: Trajectories | None = None,
+    preset: str = "quick",
+    progress: bool = False,
+    **hyperparameters: float | str,
+) -> LearnedFilter:
+    """Train a filter, by Algorithm 2 of the JMFNet paper where it has two networks.
+
+    Args:
+        name: "jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm" or "transformer".
+        model: The modes' equations.
+        data: Recordings. Without true states, the two IMMs maximise their likelihood.
+        seed: Fixes the first weights and the order of the batches.
+        validation: Recordings to choose the weights by. By default part of `data` is held out.
+        preset: "quick", or "paper" for the paper's Table I.
+        progress: Whether to show a progress bar.
+        **hyperparameters: Changes to the preset. docs/api.md lists them.
+
+    Returns:
+        The filter, with the weights that did best on the validation data.
+
+    Raises:
+        InputError: If a name is unknown, or the filter cannot learn from such data.
+        DivergenceError: If training fails.
+    """
+    session = Session(model, data, validation, seed, preset, hyperparameters, progress)
+    return session.train(name).filter

@@ -1,0 +1,114 @@
+"""What a learned method declares, and what it is given to build from."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from jmf_jax.calibration.calibration import Calibration, keeps_covariances
+from jmf_jax.core import limits
+from jmf_jax.core.compiling import tuned_jit
+from jmf_jax.core.errors import unknown
+from jmf_jax.core.precision import as_device_floats
+from jmf_jax.core.pytree import Params, replace
+from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.methods.config import PRESETS, Config, Preset
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.training.loop import History, Untrained
+
+
+class Trained(NamedTuple):
+    filter: LearnedFilter
+    config: Config
+    history: History
+
+
+class Materials(NamedTuple):
+    """`trained` holds the filters that the method builds on. It is never given true statistics."""
+
+    model: Model
+    data: Trajectories
+    validation: Trajectories
+    calibration: Calibration
+    config: Config
+    seed: int
+    trained: Mapping[str, LearnedFilter]
+
+    @property
+    def labelled(self) -> bool:
+        return self.data.states is not None
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A way to learn a filter.
+
+    Attributes:
+        name: What `fit` and `--filter` call it.
+        build: Makes the untrained filter, with its weights and their ALS groups.
+        quick: The hyperparameters in which that preset departs from `Config`.
+        paper: Likewise. A value may be a function of the trajectories' length.
+        needs_states: It cannot learn from the observations alone.
+        needs_covariances: It keeps them, which limits the number of states.
+        builds_on: Methods that are trained first, and handed over in `Materials.trained`.
+        finishing: Steps that tune the trained filter on true states, in order.
+        paper_trajectories: How many the `paper` preset simulates to train it.
+    """
+
+    name: str
+    build: Callable[[Materials], Untrained]
+    quick: Preset = dataclasses.field(default_factory=dict)
+    paper: Preset = dataclasses.field(default_factory=dict)
+    needs_states: bool = True
+    needs_covariances: bool = False
+    builds_on: tuple[str, ...] = ()
+    finishing: tuple[Callable[[Any, Materials], LearnedFilter], ...] = ()
+    paper_trajectories: int = 40_000
+
+    def obstacle(self, model: Model, labelled: bool) -> str | None:
+        """Why it cannot learn from such data, with the fix."""
+        if self.needs_states and not labelled:
+            return (
+                f"{self.name} needs true states, and the data have none. Add them, or use "
+                "fitted-imm or neural-imm, which can learn from the observations alone."
+            )
+        if self.needs_covariances and not keeps_covariances(model):
+            return (
+                f"{self.name} keeps covariances, for at most {limits.COVARIANCE_DIMENSION} states "
+                "and observations. Use jmfnet, whose gain is factored for large states."
+            )
+        return None
+
+    def configure(self, preset: str, length: int, states: int, overrides: Preset) -> Config:
+        """Its hyperparameters, for trajectories of up to `length` rows."""
+        if preset not in PRESETS:
+            raise unknown("preset", preset, PRESETS)
+        known = [field.name for field in dataclasses.fields(Config)]
+        for name in overrides.keys() - known:
+            raise unknown("hyperparameter", name, known)
+        chosen = self.quick if preset == "quick" else self.paper
+        values: dict[str, Any] = {k: v(length) if callable(v) else v for k, v in chosen.items()}
+        if preset == "quick" and states > limits.COVARIANCE_DIMENSION:  # Updates cost far more.
+            values["batches"] = values.get("batches", Config.batches) // 10
+        config = Config(**{**values, **overrides})
+        segment, context = (min(n or length, length) for n in (config.segment, config.context))
+        return dataclasses.replace(config, segment=segment, context=context)
+
+
+def with_first_weights(template: Any, given: Materials, *groups: str) -> Untrained:
+    """For a filter that draws its `params` with `first_weights(key)`."""
+    template, key = as_device_floats(template), jax.random.key(given.seed)
+    draw = type(template).first_weights
+    count = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(draw, template, key)))
+    limits.check(
+        "the number of weights", count, limits.WEIGHTS, "Use a factored gain or fewer units."
+    )
+    params = as_device_floats(tuned_jit(draw)(template, key))
+    phases = tuple((group,) for group in groups)
+    return Untrained(template, params, _with_weights, phases, given.config.learning_rate)
+
+
+def _with_weights(template: LearnedFilter, params: Params) -> LearnedFilter:
+    return replace(template, params=params)

@@ -1,0 +1,1 @@
+"""What is known about a system, and its recordings."""

@@ -1,0 +1,97 @@
+"""What is usually unknown about a system: its noise, and how its modes switch."""
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.pytree import checked_pytree, is_traced
+from jmf_jax.model.mode import as_floats
+from jmf_jax.model.model import Model
+
+
+@checked_pytree
+class Statistics:
+    """The noise of each mode, and the Markov chain that switches between them.
+
+    Args:
+        Q: Process noise covariance, [mode, state, state]. One matrix serves every mode.
+        R: Observation noise covariance, [mode, obs, obs]. Likewise.
+        transition: Π, [mode, mode], where Π[i, j] is the probability of going from i to j.
+            One mode needs none.
+
+    Raises:
+        InputError: If Q or R is no covariance, or a row of Π does not sum to 1.
+    """
+
+    Q: Float[Array, "mode state state"]
+    R: Float[Array, "mode obs obs"]
+    transition: Float[Array, "mode mode"]
+
+    def __init__(
+        self,
+        Q: Float[ArrayLike, "*mode state state"],
+        R: Float[ArrayLike, "*mode obs obs"],
+        transition: Float[ArrayLike, "mode mode"] | None = None,
+    ) -> None:
+        transition = as_floats("transition", [[1.0]] if transition is None else transition)
+        if transition.ndim != 2 or transition.shape[0] != transition.shape[1]:
+            raise InputError(f"transition must have shape [modes, modes], not {transition.shape}.")
+        if not is_traced(transition):
+            _check_probabilities(np.asarray(transition))
+        vars(self).update(
+            Q=_covariances("Q", Q, len(transition)),
+            R=_covariances("R", R, len(transition)),
+            transition=transition,
+        )
+
+
+def check_match(model: Model, statistics: Statistics) -> None:
+    if not isinstance(model, Model) or not isinstance(statistics, Statistics):
+        raise InputError("Pass a Model, then its Statistics(Q, R, transition).")
+    modes, states, observations = model.shape
+    for name, size in (("Q", states), ("R", observations)):
+        if (shape := getattr(statistics, name).shape) != (modes, size, size):
+            raise InputError(
+                f"{name} has shape {shape}, but a model with {modes} modes, {states} states and "
+                f"{observations} observations needs {(modes, size, size)}."
+            )
+
+
+def check_covariance(name: str, matrices: Float[np.ndarray, "*batch n n"]) -> None:
+    deviation = np.sqrt(np.abs(np.einsum("...ii->...i", matrices), dtype=float))
+    deviation[deviation == 0] = 1
+    scaled = matrices / (deviation[..., :, None] * deviation[..., None, :])
+    symmetric = np.allclose(scaled, np.swapaxes(scaled, -1, -2), atol=1e-4)
+    if not symmetric or np.linalg.eigvalsh(scaled).min() < -1e-4:
+        raise InputError(f"{name} must be a covariance: symmetric and positive semi-definite.")
+
+
+def _check_probabilities(transition: Float[np.ndarray, "mode mode"]) -> None:
+    if transition.min() < 0:
+        raise InputError("transition holds a negative probability.")
+    for row, total in enumerate(transition.sum(1)):
+        if abs(total - 1) > 1e-4:
+            raise InputError(
+                f"Row {row} of transition sums to {total:.4g}, but each row must sum to 1: "
+                "transition[i, j] is the probability of going from mode i to mode j."
+            )
+
+
+def _covariances(name: str, value: ArrayLike, modes: int) -> Float[Array, "mode n n"]:
+    array = as_floats(name, value)
+    square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
+    if not square or array.shape[:-2] not in ((), (modes,)):
+        raise InputError(
+            f"{name} must have shape [{modes}, n, n], one matrix for each row of transition, "
+            f"not {array.shape}."
+        )
+    if not is_traced(array):
+        check_covariance(name, np.asarray(array))
+    return array if array.ndim == 3 else array[None].repeat(modes, axis=0)
+
+
+def sticky(modes: int, stay: float) -> Float[np.ndarray, "mode mode"]:
+    """A transition matrix that leaves each mode for all others alike."""
+    if modes == 1:
+        return np.ones((1, 1))
+    return np.where(np.eye(modes, dtype=bool), stay, (1 - stay) / (modes - 1))

@@ -1,0 +1,88 @@
+"""Training in real processes: killed, resumed, and spread over devices and hosts.
+
+The filter is JMFNet, so both phases of ALS and both sets of moments take part.
+"""
+
+import signal
+import socket
+import time
+
+import jax
+import numpy as np
+import pytest
+from helpers import finish, start_python
+
+import jmf_jax as jmf
+from jmf_jax.io import bundles
+
+COMMAND = "-m jmf_jax.train --system linear --filter jmfnet --epochs 8 --batches 4"
+COMMAND += " --hidden-size 8 --mode-size 8"
+SIZES = "--batch-size 7 --train-size 64 --validation-size 64 --test-size 64 --noise gmm"
+
+
+def train(out, *flags, **environment):
+    return start_python(*COMMAND.split(), *SIZES.split(), "--out", out, *flags, **environment)
+
+
+def weights(run):
+    filters = [jmf.load(run, name=name) for name in ("jmfnet", "fitted-imm")]
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(filters)])
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    out = tmp_path_factory.mktemp("unbroken")
+    assert "fitted-imm" in finish(train(out))
+    return weights(out)
+
+
+def test_resuming_after_ctrl_c_and_sigkill_ends_on_the_same_weights(unbroken, tmp_path):
+    # Tests started in the background ignore Ctrl-C, and their children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for epoch, blow in ((2, signal.SIGINT), (5, signal.SIGKILL)):
+        process = train(tmp_path, "--resume")
+        # The blow lands while that epoch's checkpoint is being written.
+        while process.poll() is None and not list(
+            tmp_path.glob(f"progress/jmfnet/arrays-{epoch}*")
+        ):
+            time.sleep(0.002)
+        process.send_signal(blow)
+        _, err = process.communicate(timeout=120)
+        assert process.returncode != 0 and "Traceback" not in err
+        assert not (tmp_path / "metrics.json").exists()
+    finish(train(tmp_path, "--resume"))
+    np.testing.assert_array_equal(weights(tmp_path), unbroken)
+
+
+def test_ctrl_c_waits_for_a_checkpoint_to_be_whole(stored, tmp_path, monkeypatch):
+    filter, checkpointer = stored("fitted-imm"), bundles._checkpointer
+
+    def interrupted():
+        signal.raise_signal(signal.SIGINT)
+        return checkpointer()
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(bundles, "_checkpointer", interrupted)
+        jmf.save(filter, tmp_path)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    np.testing.assert_array_equal(jmf.load(tmp_path).statistics.Q, filter.statistics.Q)
+
+
+def test_three_devices_match_one(unbroken, tmp_path):
+    finish(train(tmp_path, JAX_NUM_CPU_DEVICES="3"))
+    np.testing.assert_allclose(weights(tmp_path), unbroken, rtol=1e-3, atol=1e-4)
+
+
+def test_two_hosts_match_one(unbroken, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"
+    hosts = [train(tmp_path, *flags, "--process-id", i) for i in range(2)]
+    try:
+        tables = ["MSE" in finish(host) for host in hosts]
+    finally:
+        for host in hosts:
+            host.kill()
+    assert tables == [True, False]
+    np.testing.assert_allclose(weights(tmp_path), unbroken, rtol=1e-3, atol=1e-4)

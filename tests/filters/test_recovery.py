@@ -1,0 +1,147 @@
+"""Trained filters on recordings unlike any that they were trained on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import TINY
+
+import jmf_jax as jmf
+from jmf_jax.core.pytree import replace
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gate import Gate
+from jmf_jax.filters.start import Start
+from jmf_jax.methods.finishing import with_tightest_gate
+from jmf_jax.methods.method import Materials
+
+MODEL_BASED = ["jmfnet", "kalmannet", "fitted-imm", "neural-imm"]
+FAULTS = {
+    "late start": (np.s_[:, :40], np.nan),
+    "one sensor starts late": (np.s_[:, :40, 1], np.nan),
+    "outage": (np.s_[:, 20:220], np.nan),
+    "inf": (np.s_[:, 100], np.inf),
+    "outlier": (np.s_[:, 100, 0], 1e6),
+    "huge outlier": (np.s_[:, 100], 1e30),
+    "outlier in the first row": (np.s_[:, 0], 1e7),
+    "burst": (np.s_[:, 100:110], -1e5),
+}
+
+
+@pytest.fixture(scope="module")
+def long(linear):
+    return jax.device_get(linear.sample(jax.random.key(3), 16, 400))
+
+
+def late_error(filter, ys, states):
+    means = np.asarray(jmf.run(filter, ys).mean)
+    assert np.isfinite(means).all()
+    return np.mean((means - states)[:, 300:] ** 2)
+
+
+@pytest.mark.parametrize("name", MODEL_BASED)
+def test_recovers_from_faults(name, stored, long):
+    filter, ratios = stored(name), {}
+    clean = late_error(filter, long.observations, long.states)
+    for fault, (where, value) in FAULTS.items():
+        ys = long.observations.copy()
+        ys[where] = value
+        ratios[fault] = late_error(filter, ys, long.states) / clean
+    for size in (10, 30, 100, 200, 400, 1000):
+        for rows in (1, 10):
+            ys = long.observations.copy()
+            ys[:, 100 : 100 + rows] += size
+            ratios[size, rows] = late_error(filter, ys, long.states) / clean
+    assert not {fault: ratio for fault, ratio in ratios.items() if ratio > 1.1}
+
+
+@pytest.mark.parametrize("name", MODEL_BASED)
+def test_one_gross_outlier_does_not_move_the_estimate(name, stored, long):
+    spoiled, dropped = long.observations.copy(), long.observations.copy()
+    spoiled[:, 100], dropped[:, 100] = 1e6, np.nan
+    np.testing.assert_array_equal(*(jmf.run(stored(name), ys).mean for ys in (spoiled, dropped)))
+
+
+def test_the_plain_imm_stays_finite_after_any_outlier(linear, long):
+    for value in (1e6, 1e12, 1e30, np.inf):
+        ys = long.observations.copy()
+        ys[:, 20] = value
+        means = jmf.run(jmf.IMM(linear.model, linear.statistics), ys, long.x0).mean
+        assert np.mean((means - long.states)[:, 300:] ** 2) < 5
+
+
+@pytest.mark.parametrize("name", ["jmfnet", "fitted-imm", "neural-imm"])
+def test_keeps_track_for_100_times_the_training_length(name, stored, linear):
+    data = linear.sample(jax.random.key(4), 4, 5000)
+    means = jmf.run(stored(name), data.observations).mean
+    assert np.mean((means - data.states)[:, -1000:, ::2] ** 2) < 1.5 * 5  # R is 5.
+
+
+@pytest.mark.parametrize("name", MODEL_BASED)
+def test_one_row_far_from_the_training_data(name, stored):
+    estimate = jmf.run(stored(name), np.array([[500_000.25, 5_400_000.25]]))
+    np.testing.assert_allclose(estimate.mean[0, ::2], [500_000.25, 5_400_000.25], atol=3, rtol=0)
+
+
+def test_two_sensors_at_different_rates_and_a_nonlinear_start():
+    anchors = jnp.array([[0.0, 0], [30, 0], [0, 30]])
+
+    def h(x, u):
+        return jnp.append(jnp.linalg.norm(anchors - x[None], axis=1), x[0])
+
+    model = jmf.Model([jmf.Mode(lambda x, u: x, h)], ["x", "y"])
+    statistics = jmf.Statistics(0.5 * np.eye(2), np.diag([1, 1, 1, 0.01]))
+    data = jmf.systems.System(model, statistics, jnp.array([10.0, 12]), 50).sample(
+        jax.random.key(0), 64
+    )
+    ys = np.array(data.observations)
+    ys[:, np.arange(50) % 5 != 4, 3] = np.nan
+    fitted = jmf.fit("fitted-imm", model, jmf.Trajectories(ys, data.states), **TINY)
+    errors = np.asarray(jmf.run(fitted, ys).mean - data.states)[..., 0] ** 2
+    assert errors[:, 4::5].mean() < 0.03 < errors[:, 3::5].mean() < 0.6
+    elsewhere = jnp.array([-20.0, 45])
+    np.testing.assert_allclose(
+        jmf.run(fitted, h(elsewhere, None).at[3].set(np.nan)[None]).mean[0], elsewhere, atol=0.1
+    )
+
+
+def gated(model, statistics, spread, sigmas):
+    _, states, observations = model.shape
+    start = Start(
+        jnp.zeros(states), spread, jnp.ones(observations), jnp.ones((observations, states)), 3
+    )
+    return FittedIMM(model, statistics, start, Gate(jnp.float32(sigmas), jnp.float32(10)))
+
+
+def test_a_filter_lost_under_a_nonlinear_h_does_not_run_away():
+    # Anchors close together, and a lag through which the ranges depend on the velocity too.
+    anchors, names = jnp.array([[2.5, 0], [-2.5, 0], [0, 1], [0, -1]]), ["x", "vx", "y", "vy"]
+
+    def h(x, u):
+        return jnp.linalg.norm(anchors - (x[::2] - 0.2 * x[1::2])[None], axis=1)
+
+    model = jmf.Model([jmf.Mode(jmf.motion.constant_velocity(names, 0.1), h)], names)
+    statistics = jmf.Statistics(np.diag([1e-4, 1e-3, 1e-4, 1e-3]), 0.01 * np.eye(4))
+    system = jmf.systems.System(model, statistics, jnp.array([15.0, 0, 10, 0]), 300)
+    data = system.sample(jax.random.key(0), 64)
+    wrong = np.random.default_rng(0).normal(size=(64, 4)) * [[20, 2, 20, 2]]
+    filter = gated(model, statistics, jnp.array([15.0, 2, 15, 2]), 5)
+    errors = np.abs(jmf.run(filter, data.observations, wrong).mean - data.states)[:, -50:]
+    assert errors.max() < 5
+
+
+def test_the_gate_narrows_to_keep_out_what_a_noisy_mode_lets_in(linear, long):
+    R = linear.statistics.R * jnp.array([1, 100])[:, None, None]
+    noisy = replace(linear.statistics, R=R)
+    ys = long.observations.copy()
+    ys[:, 20::20, 0] += 100  # 4.4 standard deviations of the noisy mode.
+    spoiled, spread = replace(long, observations=ys), jnp.full(4, 100.0)
+
+    def chosen(statistics, sigmas, data):
+        filter = gated(linear.model, statistics, spread, sigmas)
+        return with_tightest_gate(
+            filter, Materials(linear.model, data, data, None, None, 0, {})
+        ).gate.sigmas
+
+    assert chosen(noisy, 5, spoiled) == 2.5
+    assert chosen(noisy, 100, spoiled) == 100  # Calibration saw no outliers.
+    assert chosen(linear.statistics, 3, long) == 3  # Any narrower would drop good observations.

@@ -1,0 +1,158 @@
+"""Tables as people save them."""
+
+import numpy as np
+import pytest
+from helpers import ROBOT
+
+import jmf_jax as jmf
+from jmf_jax.core import limits
+
+HEADER = "trajectory,time,x,vx,y,vy,meas_x,meas_y"
+ROWS = [
+    "é,0,0.5,1,2,3,0.25,1234.5",
+    "é,1,1.5,1,2,3,,-2.125",
+    "é,2,2.5,1,2,3,2.25,0.001",
+    "NA,0,9.5,1,2,3,9.25,7",
+    "NA,1,8.5,1,2,3,8.25,8",
+]
+TEXT = "\n".join([HEADER, *ROWS]) + "\n"
+OBSERVED = [[[0.25, 1234.5], [np.nan, -2.125], [2.25, 0.001]], [[9.25, 7], [8.25, 8], [np.nan] * 2]]
+
+
+def with_times(spell):
+    cells = [row.split(",") for row in ROWS]
+    return "\n".join([HEADER, *(",".join([c[0], spell(int(c[1])), *c[2:]]) for c in cells)])
+
+
+SAME = {
+    "plain": TEXT,
+    **{
+        encoding: TEXT.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+    },
+    "crlf": TEXT.replace("\n", "\r\n"),
+    "cr": TEXT.replace("\n", "\r"),
+    "tabs": TEXT.replace(",", "\t"),
+    "decimal commas": TEXT.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": "\n".join(
+        '"' + r.replace(",", '","').replace(".", ",") + '"' for r in [HEADER, *ROWS]
+    ),
+    "thousands": TEXT.replace("1234.5", '"1,234.5"'),
+    "header spelling": TEXT.replace(HEADER, "Trajectory, TIME ,X,Vx,Y,vY,Meas X,meas-y"),
+    "title": 'Run 3, x and "y\nsep=,\n\n' + TEXT,
+    "blank rows": TEXT.replace("\nNA,0", "\n\n,,,,,,,\nNA,0") + "\n\n",
+    "reversed columns": "\n".join(",".join(row.split(",")[::-1]) for row in [HEADER, *ROWS]),
+    "other columns": TEXT.replace("\n", ",note\n"),
+    "interleaved": "\n".join([HEADER, *(ROWS[i] for i in (0, 3, 1, 4, 2))]),
+    "joined files": TEXT.replace("NA,0", f"{HEADER}\nNA,0"),
+    **{word: TEXT.replace(",,", f",{word},") for word in ("NaN", "NA", "null", "#N/A")},
+    "epoch seconds": with_times(lambda t: f"{1_734_501_485 + t}.3"),
+    "epoch nanoseconds": with_times(lambda t: str(1_734_501_485_318_454_633 + t * 10**9)),
+    "nanoseconds": with_times(lambda t: str(t * 10**9)),
+    "iso": with_times(lambda t: f"2024-12-18T05:58:0{t}.5+09:00"),
+}
+
+WRONG = {
+    r"line 1: the column 'meas_y' is missing": TEXT.replace("meas_y", "measured"),
+    r"the column 'vy' is missing": TEXT.replace("vy", "speed"),
+    r"'meas_x' is ambiguous \(column 4 and 7\)": TEXT.replace("vx", "meas_x"),
+    r"line 4, column 'meas_x': 'oops' is not a number": TEXT.replace("2.25", "oops"),
+    r"line 2, column 'meas_y': '1,234' is ambiguous": TEXT.replace("1234.5", '"1,234"'),
+    r"line 4, column 'meas_x': '2,25' is ambiguous": TEXT.replace("2.25", '"2,25"'),
+    r"line 4: 9 cells": TEXT.replace("2.25", "2,25"),
+    r"line 6: 6 cells": TEXT[:-8],
+    r"line 4, column 'time': time 1 repeats 1 on line 3": TEXT.replace("é,2", "é,1"),
+    r"line 4, column 'time': time 0.5 runs backwards": TEXT.replace("é,2", "é,0.5"),
+    r"line 2, column 'time'.*ISO date": with_times(lambda t: f"01/02/2024 10:00:0{t}"),
+    r"line 3, column 'time': every row needs a time": TEXT.replace("é,1", "é,"),
+    r"line 3, column 'trajectory'": TEXT.replace("é,1", ",1"),
+    r"line 7, column 'trajectory': this is a summary": TEXT + "Total,4,1,1,1,1,1,1",
+    "line 6: a byte there is not UTF-8": TEXT.encode()[:-1] + b"\xe9",
+    "no rows": HEADER,
+    "empty": "",
+    "workbook": b"PK\x03\x04",
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, model=ROBOT):
+        (tmp_path / "t.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        if isinstance(model, str):
+            (tmp_path / "m.toml").write_text(model)
+            model = jmf.read_model(tmp_path / "m.toml")
+        return jmf.read_trajectories(tmp_path / "t.csv", model)
+
+    return read
+
+
+@pytest.mark.filterwarnings("ignore:.*not UTF-8")
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_same_data(read, form):
+    data = read(SAME[form])
+    np.testing.assert_array_equal(data.observations, OBSERVED)
+    np.testing.assert_array_equal(data.states[0, :, 0], [0.5, 1.5, 2.5])
+    np.testing.assert_allclose(data.inputs, 1, rtol=1e-12)
+    assert data.lengths.tolist() == [3, 2]
+
+
+@pytest.mark.parametrize("message", WRONG)
+def test_a_wrong_or_ambiguous_file_is_named(read, message):
+    with pytest.raises(jmf.InputError, match=message):
+        read(WRONG[message])
+
+
+GAPPY = "time,meas_x,meas_y\n0,0,0\n1.1,1,1\n4.1,4,4\n5,5,5\n"
+
+
+def test_stock_motions_follow_the_time(read):
+    data = read(GAPPY)
+    np.testing.assert_allclose(data.inputs[0, :, 0], [1, 1.1, 1, 1, 1, 0.9])
+    assert data.states is None
+
+
+@pytest.mark.parametrize("dt", [1.0, None])
+def test_a_fixed_step_model_sees_dropped_rows_as_missing(read, linear, dt):
+    data = read(GAPPY, jmf.Model(linear.model.modes, observations=["meas_x", "meas_y"], dt=dt))
+    np.testing.assert_array_equal(data.observations[0, :, 0], [0, 1, np.nan, np.nan, 4, 5])
+
+
+def test_too_much_is_refused_before_it_is_allocated(read, linear, monkeypatch):
+    with pytest.raises(jmf.InputError, match=r"Time jumps by .* line 6"):
+        read(GAPPY + "9e9,1,1\n", linear.model)
+    monkeypatch.setattr(limits, "FILE_BYTES", 10)
+    with pytest.raises(jmf.InputError, match="Too large"):
+        read(TEXT)
+
+
+def test_a_header_in_another_code_page(read, linear):
+    model = jmf.Model(linear.model.modes, observations=["широта", "долгота"])
+    assert read("долгота;широта\n1,5;2\n".encode("cp1251"), model).observations.tolist() == [
+        [[2, 1.5]]
+    ]
+
+
+def test_npz_holds_arrays_or_columns_and_never_pickles(tmp_path, linear):
+    path = tmp_path / "t.npz"
+    np.savez(path, observations=OBSERVED, lengths=[3, 2])
+    np.testing.assert_array_equal(jmf.read_trajectories(path, linear.model).observations, OBSERVED)
+    np.savez(path, meas_x=[1, 2], meas_y=[0.1, np.nan], time=[0, 1])
+    np.testing.assert_array_equal(
+        jmf.read_trajectories(path, linear.model).observations[0], [[1, 0.1], [2, np.nan]]
+    )
+    np.savez(path, observations=OBSERVED, state=OBSERVED)
+    with pytest.raises(jmf.InputError, match="Did you mean 'states'"):
+        jmf.read_trajectories(path, linear.model)
+    np.savez(path, observations=np.array([{}], object))
+    with pytest.raises(jmf.InputError, match="plain arrays"):
+        jmf.read_trajectories(path, linear.model)
+
+
+def test_the_uwb_table(data_dir):
+    model = jmf.read_model(data_dir / "uwb/robot.toml")
+    data = jmf.read_trajectories(data_dir / "uwb/test.csv", model)
+    assert data.lengths.sum() == 4314
+    squares = ((data.observations - data.states[..., ::2]) ** 2).sum(-1)
+    assert np.sqrt(np.nanmean(squares)) == pytest.approx(0.997, abs=1e-3)

@@ -1,0 +1,63 @@
+"""The notebooks, and the examples in the README and docs/, run as written."""
+
+import dataclasses
+import re
+import shlex
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT, TINY, TINY_FLAGS
+
+import jmf_jax as jmf
+from jmf_jax.cli.main import build_parser, main
+from jmf_jax.methods.config import Config
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("JMF_SMALL", "1")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    printed = "".join(output.text for output in outputs if output.get("name") == "stdout")
+    assert "MSE" in printed and "nan" not in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """Python and `console` blocks run, on a tiny budget. A block with a file name is saved."""
+    monkeypatch.chdir(tmp_path)
+    fit = jmf.fit
+    monkeypatch.setattr(jmf, "fit", lambda *given, **named: fit(*given, **{**named, **TINY}))
+    text, names = page.read_text(), {}
+    for language, file, code in re.findall(r"```(\w+) ?(\S*)\n(.*?)```", text, re.DOTALL):
+        commands = [
+            shlex.split(line, comments=True)
+            for line in code.splitlines()
+            if re.match(r"(\$ )?jmf ", line)
+        ]
+        if file:
+            (tmp_path / file).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        elif language == "console":
+            for _, _, *arguments in commands:
+                assert main(arguments + TINY_FLAGS * (arguments[0] == "train")) == 0
+        else:
+            for _, *arguments in commands:
+                build_parser().parse_args(arguments)
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs/api.md").read_text()
+    names = [*jmf.__all__, *(field.name for field in dataclasses.fields(Config))]
+    assert not [name for name in names if f"`{name}" not in page]

@@ -1,0 +1,168 @@
+"""What `fit` learns, and from what."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import ROBOT, TINY, mse
+
+import jmf_jax as jmf
+from jmf_jax.estimation.scores import score
+from jmf_jax.methods.session import Session
+from jmf_jax.training import devices
+from jmf_jax.training.segments import Rows, cut, make_plan
+from jmf_jax.training.splits import hold_out, hold_out_validation
+
+
+@pytest.fixture(scope="module")
+def data(linear):
+    return jax.device_get(linear.sample(jax.random.key(0), 512))
+
+
+@pytest.fixture(scope="module")
+def net(linear, data):
+    return jmf.fit("jmfnet", linear.model, data, **TINY)
+
+
+@pytest.fixture(scope="module")
+def imm_mse(linear, tracks):
+    return score(jmf.IMM(linear.model, linear.statistics), tracks)["mse"]
+
+
+def same_weights(a, b):
+    return all(map(np.array_equal, jax.tree.leaves(a), jax.tree.leaves(b)))
+
+
+def test_jmfnet_learns_to_beat_the_imm_under_mixture_noise(linear):
+    system = jmf.systems.linear(noise="gmm")
+    train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 512), (1, 64)))
+    net = jmf.fit("jmfnet", system.model, train, **{**TINY, "epochs": 3, "batches": 100})
+    assert (
+        score(net, test)["mse"]
+        < 0.88 * score(jmf.IMM(system.model, system.statistics), test)["mse"]
+    )
+
+
+def test_fitted_statistics_are_the_true_ones_and_the_error_bars_honest(
+    linear, data, tracks, imm_mse
+):
+    session = Session(linear.model, data, None, 0, "quick", TINY)
+    fitted, neural = session.train("fitted-imm"), session.train("neural-imm")
+    found, true = fitted.filter.statistics, linear.statistics
+    assert isinstance(found, jmf.Statistics)
+    np.testing.assert_allclose(found.transition, true.transition, atol=0.07)
+    np.testing.assert_allclose(np.einsum("mii->m", found.Q), [2, 8], rtol=0.35)
+    np.testing.assert_allclose(np.einsum("mii->m", found.R), [10, 10], rtol=0.35)
+    scores = score(neural.filter, tracks)
+    assert 0.93 < scores["coverage"] < 0.97 and 0.85 < scores["nees"] < 1.15
+    assert scores["mse"] < 1.03 * imm_mse
+
+
+@pytest.mark.parametrize("name", ["gru", "lstm", "transformer"])
+def test_the_model_free_networks_learn(name, linear, data, tracks, imm_mse):
+    """Untrained they are a regression on the latest observation, with five times the error."""
+    budget = {"epochs": 3, "batches": 150, "hidden_size": 16, "head_size": 16, "context": 8}
+    assert score(jmf.fit(name, linear.model, data, **budget), tracks)["mse"] < 1.5 * imm_mse
+
+
+def test_learns_from_observations_alone(linear, data, tracks, imm_mse):
+    unlabelled = jmf.Trajectories(data.observations, x0=data.x0)
+    session = Session(linear.model, unlabelled, None, 0, "quick", {**TINY, "batches": 100})
+    for name in ("fitted-imm", "neural-imm"):
+        assert score(session.train(name).filter, tracks)["mse"] < 1.1 * imm_mse
+    assert not session.train("neural-imm").filter.sees_current
+    with pytest.raises(jmf.InputError, match=r"jmfnet needs true states.*fitted-imm"):
+        session.train("jmfnet")
+
+
+def test_the_seed_decides_the_result(linear, data, net):
+    assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **TINY))
+    assert not same_weights(net, jmf.fit("jmfnet", linear.model, data, seed=1, **TINY))
+
+
+def test_true_modes_are_never_used(linear, data, net):
+    blind = jmf.Trajectories(data.observations, data.states, data.x0)
+    assert same_weights(net, jmf.fit("jmfnet", linear.model, blind, **TINY))
+
+
+def test_streaming_gives_the_same_weights(linear, data, net, monkeypatch):
+    monkeypatch.setattr(devices, "fits_on_device", lambda _: False)
+    assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **TINY))
+
+
+@pytest.mark.parametrize(("scale", "northing"), [(1e3, 0), (1e-3, 0), (1e-2, 5.4e6)])
+def test_units_and_map_coordinates_cost_no_accuracy(linear, data, tracks, net, scale, northing):
+    def moved(part):
+        shift = np.array([0, 0, northing, 0])
+        ys, xs, x0 = (
+            scale * np.asarray(a, float) for a in (part.observations, part.states, part.x0)
+        )
+        return jmf.Trajectories(ys + shift[::2], xs + shift, x0 + shift)
+
+    other, test = jmf.fit("jmfnet", linear.model, moved(data), **TINY), moved(tracks)
+    found = mse(jmf.run(other, test.observations, test.x0), test.states) / scale**2
+    assert found == pytest.approx(score(net, tracks)["mse"], rel=0.02)
+
+
+def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):
+    (tmp_path / "m.toml").write_text(ROBOT + '[[modes]]\nmotion = "constant-acceleration"\n')
+    model, rng = jmf.read_model(tmp_path / "m.toml"), np.random.default_rng(0)
+    ys = np.where(rng.random(data.observations.shape) < 0.1, np.nan, data.observations)
+    ys[0, 3] = 1e9
+    xs = np.pad(data.states, [(0, 0), (0, 0), (0, 2)], constant_values=np.nan)
+    xs[:, ::3] = np.nan
+    ragged = jmf.Trajectories(ys, xs, lengths=rng.integers(20, 51, len(ys)))
+    fitted = jmf.fit("fitted-imm", model, ragged, **{**TINY, "batches": 100})
+    means = jmf.run(fitted, tracks.observations).mean
+    assert np.mean((means[:, 5:, :4] - tracks.states[:, 5:]) ** 2) < 1.2 * imm_mse
+
+
+def test_divergence_is_an_error(linear, data):
+    with pytest.raises(jmf.DivergenceError, match="Lower the learning rate"):
+        jmf.fit("jmfnet", linear.model, data, **TINY, learning_rate=1e4)
+
+
+def test_non_finite_updates_are_skipped_and_counted(data):
+    def f(x, u):  # Where the input is 1 the value is fine, but its derivative is not.
+        return x + 0 * jnp.sqrt(1 - u[0] + 0 * x[0])
+
+    model = jmf.Model([jmf.Mode(f, lambda x, u: x)], ["a", "b"], inputs=["trap"])
+    traps = np.zeros((64, 50, 1))
+    traps[:2, 10] = 1
+    trapped = jmf.Trajectories(data.observations[:64], data.states[:64, :, ::2], inputs=traps)
+    result = Session(model, trapped, None, 0, "quick", TINY).train("kalmannet")
+    assert 0 < sum(entry.get("skipped", 0) for entry in result.history) < 10
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.filter))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pass_shows_every_row_once_and_in_order(linear, net, seed):
+    rng = np.random.default_rng(seed)
+    lengths, numbers = rng.integers(1, 40, 11), np.arange(11 * 40.0).reshape(11, 40, 1)
+    data = jmf.Trajectories(
+        numbers.repeat(2, 2), numbers.repeat(4, 2), np.zeros(4), lengths=lengths
+    )
+    config = Session(linear.model, data, data, 0, "paper", {"segment": 7, "batch_size": 3}).config(
+        "jmfnet"
+    )
+    plan = make_plan(linear.model, net.start, data, config, 0, rng)
+    slots = plan.slots(0, len(plan.episode), 4)
+    shown = cut(Rows(data.observations, data.states, None), slots, 7).observations[..., 0]
+    expected = data.observations[..., 0]
+    np.testing.assert_array_equal(
+        np.sort(shown[np.isfinite(shown)]), expected[np.isfinite(expected)]
+    )
+    carried = ~slots.restart[1:]
+    np.testing.assert_array_equal(shown[1:, :, 0][carried], shown[:-1, :, -1][carried] + 1)
+
+
+@pytest.mark.parametrize("lengths", [[3000], [900, 2000, 400], [50] * 30])
+def test_held_out_rows_are_apart_from_the_training_rows(lengths):
+    rows = np.split(np.arange(float(sum(lengths)))[:, None], np.cumsum(lengths)[:-1])
+    data = jmf.Trajectories(rows)
+    for kept, held in (hold_out(data, 0.2), hold_out_validation(data)):
+        kept, held = (part.observations[np.isfinite(part.observations)] for part in (kept, held))
+        np.testing.assert_array_equal(
+            np.sort(np.concatenate([kept, held])), np.arange(sum(lengths))
+        )
+        assert 0.1 < len(held) / sum(lengths) < 0.25
