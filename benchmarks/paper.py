@@ -7,19 +7,16 @@ a setting share their data, so a seed changes the initial weights and the order 
 """
 
 import argparse
-import contextlib
 import dataclasses
-import fcntl
 import functools
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.experiments import EXPERIMENTS, PARTICLE_RUNS, REFERENCES, Run, Setting, runs_of
-from benchmarks.records import RESULTS, add_record, read_records
+from benchmarks.records import RESULTS, add_record, claimed, read_records
 from benchmarks.report import write_report
 from jmf_jax import DivergenceError, InputError
 from jmf_jax.estimation.scores import score
@@ -74,23 +71,10 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
     }
 
 
-@contextlib.contextmanager
-def claimed(path: Path) -> Iterator[bool]:
-    """A process takes a whole system. The lock goes with the process, however that ends."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.with_suffix(".lock").open("w") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            yield False
-        else:
-            yield True
-
-
 def perform_missing(runs: list[Run], results: Path, preset: str, metr_la: Path | None) -> None:
     for system in dict.fromkeys(run.setting.system for run in runs):
         path = results / preset / f"{system}.jsonl"
-        with claimed(path) as ours:
+        with claimed(path, "all") as ours:
             for run in (run for run in runs if ours and run.setting.system == system):
                 if run.name in read_records(path):
                     continue

@@ -45,12 +45,12 @@ def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
     tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
     session = Session(system.model, data, data, 0, "quick", tuning)
     trainer = session.trainer("jmfnet")
-    learner, imm = trainer.first_learner(), jmf.IMM(system.model, system.statistics)
-    net = trainer.filter(learner.params)
+    learner, imm = trainer.first_progress().learners[0], jmf.IMM(system.model, system.statistics)
+    net = trainer.filters([learner.params])[0]
     works = {
         "imm": lambda: jmf.run(imm, data.observations, data.x0),
         "jmfnet": lambda: jmf.run(net, data.observations, data.x0),
-        "training": lambda: trainer.epoch(learner, 0, lambda _: None),
+        "training": lambda: trainer.epoch(0, learner, 0, lambda _: None),
     }
     times = race(*works.values(), rounds=3, least=0.1)
     result: dict[str, Any] = {name: {"run": t, "compile": c} for name, (t, c) in zip(works, times)}

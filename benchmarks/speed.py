@@ -66,8 +66,8 @@ def torch_twin(trainer: Trainer) -> tuple[Any, Any, list[Any]]:
     if torch.cuda.is_available():
         torch.set_default_device("cuda")
     rng, data = np.random.default_rng(0), trainer.data
-    shaken = jax.tree.map(lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained.params)
-    net = trainer.filter(shaken)
+    shaken = jax.tree.map(lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained[0].params)
+    net = trainer.filters([shaken])[0]
     twin = TorchJMFNet(net)
     ys, xs = (tensor(a).transpose(0, 1).contiguous() for a in (data.observations, data.states))
     theirs = twin(ys[:, :8], tensor(data.x0[:8])).detach().cpu().transpose(0, 1)
@@ -94,9 +94,9 @@ def als_epoch(batch_size: int) -> Result:
     trainer = paper_trainer(batch_size)
     net, twin, tensors = torch_twin(trainer)
     als = TorchALS(twin, trainer.config.learning_rate, trainer.config.clip_norm)
-    learner = trainer.first_learner()
+    learner = trainer.first_progress().learners[0]
     result = compare(
-        lambda: trainer.epoch(learner, 0, lambda _: None),
+        lambda: trainer.epoch(0, learner, 0, lambda _: None),
         synchronised(lambda: als.epoch(*tensors, batch_size)),
     )
     # A pass costs 2 flops a weight. The mode phase goes back through both networks and the gain

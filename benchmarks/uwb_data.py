@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import least_squares
 
 DT = 0.1
+TAG_HEIGHT = 1.0  # Metres.
 ANCHORS = ("A3", "A5", "A9", "A12")
 
 
@@ -34,6 +36,12 @@ class Drive(NamedTuple):
         """x, vx, y, vy. The velocity is the central difference over half a second."""
         velocity = (self.position(self.times + 0.25) - self.position(self.times - 0.25)) / 0.5
         return np.stack([self.position(self.times), velocity], axis=2).reshape(-1, 4)
+
+    def table(self) -> pd.DataFrame:
+        """With the columns that models/uwb_ranges.toml names."""
+        anchors = {f"{a}_{c}": v for a, at in zip(ANCHORS, self.anchors) for c, v in zip("xyz", at)}
+        states, ranges = zip(("x", "vx", "y", "vy"), self.states().T), zip(ANCHORS, self.ranges.T)
+        return pd.DataFrame({"trajectory": self.name, **dict(states), **dict(ranges), **anchors})
 
     def window(self) -> tuple[float, float]:
         t, x, y = self.truth.T
@@ -96,3 +104,59 @@ def _read_drive(folder: Path) -> Drive:
         authors={name: track(name) for name in ("LS", "ESKF")},
         published={name: float(value) for name, value in figures},
     )
+
+
+def folds(drives: list[Drive]) -> dict[str, list[Drive]]:
+    """The drives that each fold holds out: one of each route, or a whole route."""
+    routes = {route: [drive for drive in drives if drive.route == route] for route in "AB"}
+    by_drive = {f"drives{i}": list(pair) for i, pair in enumerate(zip(*routes.values()))}
+    return by_drive | {f"route{route}": held for route, held in routes.items()}
+
+
+def other_rmses(drives: list[Drive]) -> dict[str, dict[str, float]]:
+    """The authors' sixteen figures, from their own estimates, and calibrated least squares."""
+    found = {
+        name: {d.name: d.rmse(d.authors[name][:, 0], d.authors[name][:, 1:]) for d in drives}
+        for name in ("LS", "ESKF")
+    }
+    for name, figures in found.items():
+        published = [d.published[name] for d in drives]
+        np.testing.assert_allclose(list(figures.values()), published, atol=1e-3)
+    calibrated = {}
+    for held in (part for fold, part in folds(drives).items() if "drives" in fold):
+        sensor = calibrate([d for d in drives if d.name not in {each.name for each in held}])
+        calibrated |= {d.name: d.rmse(*least_squares_fixes(sensor, d)) for d in held}
+    return {**found, "calibrated LS": calibrated}
+
+
+def _ranges(sensor: np.ndarray, drive: Drive, positions: np.ndarray) -> np.ndarray:
+    """`sensor` holds the lag, the rig's yaw, the scale error, and each anchor's offset."""
+    (x, y), yaw = positions.T, sensor[1]
+    tag = np.stack([x - yaw * y, y + yaw * x, np.full(len(x), TAG_HEIGHT)], axis=1)
+    return (1 + sensor[2]) * np.linalg.norm(tag[:, None] - drive.anchors, axis=2) + sensor[3:]
+
+
+def calibrate(drives: list[Drive]) -> np.ndarray:
+    """The seven numbers of models/uwb_ranges.toml, by robust least squares on true positions."""
+
+    def residuals(sensor: np.ndarray) -> np.ndarray:
+        errors = np.concatenate(
+            [d.ranges - _ranges(sensor, d, d.position(d.times - sensor[0])) for d in drives]
+        )
+        # Most of an error is common to all four ranges, and the bearing lies in the rest.
+        return np.nan_to_num(errors - 0.75 * errors.mean(1, keepdims=True)).ravel()
+
+    return least_squares(residuals, np.zeros(3 + len(ANCHORS)), loss="soft_l1", f_scale=0.03).x
+
+
+def least_squares_fixes(sensor: np.ndarray, drive: Drive) -> tuple[np.ndarray, np.ndarray]:
+    """The authors' fixes with the calibration applied: moved as it moves a least-squares fix."""
+    times, fixes = drive.authors["LS"][:, 0], drive.authors["LS"][:, 1:]
+    ideal, moved = _ranges(0 * sensor, drive, fixes), fixes.copy()
+    for _ in range(5):  # Gauss-Newton.
+        here = _ranges(sensor, drive, moved)
+        slope = (
+            np.stack([_ranges(sensor, drive, moved + 1e-4 * e) - here for e in np.eye(2)], 2) / 1e-4
+        )
+        moved += (np.linalg.pinv(slope) @ (ideal - here)[..., None])[..., 0]
+    return times - sensor[0], moved

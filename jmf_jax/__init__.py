@@ -1,6 +1,6 @@
 """Learned and classical filters for systems that jump between modes."""
 
-from jmf_jax import motion, systems
+from jmf_jax import motion, sensors, systems
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.estimation.forecast import forecast
 from jmf_jax.estimation.run import run
@@ -15,6 +15,7 @@ from jmf_jax.io.tables import read_trajectories
 from jmf_jax.methods.fit import fit
 from jmf_jax.model.mode import Mode
 from jmf_jax.model.model import Model
+from jmf_jax.model.parameters import Parameter
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
 
@@ -28,6 +29,7 @@ __all__ = [
     "KnownMode",
     "Mode",
     "Model",
+    "Parameter",
     "ParticleFilter",
     "Statistics",
     "Trajectories",
@@ -39,6 +41,7 @@ __all__ = [
     "read_trajectories",
     "run",
     "save",
+    "sensors",
     "smooth",
     "systems",
 ]

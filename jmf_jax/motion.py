@@ -1,51 +1,33 @@
 """Stock motion models in one to three dimensions, which can share a model.
 
 They find their states by name: beside a position `x`, `vx` is its velocity and `ax` its
-acceleration. Each is exact for any time step.
+acceleration. Each is exact for any time step. Wherever one takes a number, it also takes a
+`Parameter`, or the name of one of the model's states, inputs or parameters.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import matvec
-from jmf_jax.core.pytree import pytree, static
-from jmf_jax.model.mode import Inputs
+from jmf_jax.model.axes import find_axes, moving_axes, state_index
+from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
+from jmf_jax.model.mode import StockMotion
+from jmf_jax.model.parameters import Number, as_number
 
-__all__ = ["constant_acceleration", "constant_turn", "constant_velocity"]
-
-_ONE, _DT, _HALF_DT_SQUARED, _SINE, _VERSINE = range(5)
-
-
-@pytree
-class Motion:
-    """F(dt) = T₀ + dt T₁ + dt²/2 T₂ + sin(ω dt) T₃ + (1 - cos(ω dt)) T₄.
-
-    With `dt=None` the time step is the model's last input.
-    """
-
-    terms: Float[Array, "5 state state"]
-    turn_rate: Float[Array, ""]
-    dt: float | None = static()
-
-    def __call__(self, x: Float[Array, "state"], u: Inputs) -> Float[Array, "state"]:
-        return matvec(self.matrix(u), x)
-
-    @property
-    def reads_dt(self) -> bool:
-        return self.dt is None
-
-    def matrix(self, u: Inputs) -> Float[Array, "state state"]:
-        dt = jnp.asarray(u[-1] if self.dt is None and u is not None else self.dt, float)
-        angle = self.turn_rate * dt
-        weights = [jnp.ones_like(dt), dt, dt**2 / 2, jnp.sin(angle), 2 * jnp.sin(angle / 2) ** 2]
-        return (jnp.stack(weights)[:, None, None] * self.terms).sum(0)
+__all__ = [
+    "constant_acceleration",
+    "constant_turn",
+    "constant_velocity",
+    "drifting",
+    "odometry",
+    "stopped",
+]
 
 
-def constant_velocity(states: Sequence[str], dt: float | None = None) -> Motion:
+def constant_velocity(states: Sequence[str], dt: float | None = None) -> Kinematic:
     """Straight on: p += v dt. Accelerations drop to zero, and other states stay as they are.
 
     Args:
@@ -58,10 +40,10 @@ def constant_velocity(states: Sequence[str], dt: float | None = None) -> Motion:
     Raises:
         InputError: If the states lack a position with its velocity.
     """
-    return Motion(jnp.asarray(_coasting(states)), jnp.zeros(()), dt)
+    return _kinematic(states, dt)
 
 
-def constant_acceleration(states: Sequence[str], dt: float | None = None) -> Motion:
+def constant_acceleration(states: Sequence[str], dt: float | None = None) -> Kinematic:
     """p += v dt + a dt²/2 and v += a dt, on every axis.
 
     Args:
@@ -74,22 +56,21 @@ def constant_acceleration(states: Sequence[str], dt: float | None = None) -> Mot
     Raises:
         InputError: If the states lack an acceleration.
     """
-    terms = _coasting(states)
-    for position, velocity, acceleration in _axes(states):
-        if acceleration is None:
-            raise InputError(f"Constant acceleration needs a state named 'a{states[position]}'.")
-        terms[_ONE, acceleration, acceleration] = 1
-        terms[_DT, velocity, acceleration] = 1
-        terms[_HALF_DT_SQUARED, position, acceleration] = 1
-    return Motion(jnp.asarray(terms), jnp.zeros(()), dt)
+    for axis in moving_axes(states):
+        if axis.acceleration is None:
+            raise InputError(
+                f"Constant acceleration needs a state named 'a{states[axis.position]}'."
+            )
+    return _kinematic(states, dt, accelerates=1.0)
 
 
-def constant_turn(states: Sequence[str], turn_rate: float, dt: float | None = None) -> Motion:
+def constant_turn(states: Sequence[str], turn_rate: Number, dt: float | None = None) -> Kinematic:
     """Along a circle, from the first axis toward the second. A third axis coasts.
 
     Args:
         states: The names of the model's states.
-        turn_rate: In rad/s.
+        turn_rate: In rad/s. The name of a state makes this the coordinated turn of Li and Jilkov,
+            IEEE TAES 39(4), 2003.
         dt: The step in seconds. Without it, the model's last input.
 
     Returns:
@@ -98,57 +79,115 @@ def constant_turn(states: Sequence[str], turn_rate: float, dt: float | None = No
     Raises:
         InputError: If the states lack two axes.
     """
-    axes, terms = _axes(states), _coasting(states)
-    if len(axes) < 2:
+    if len(moving_axes(states)) < 2:
         raise InputError('A turn needs two axes, such as the states ["x", "vx", "y", "vy"].')
-    if turn_rate != 0:
-        for (position, velocity, acceleration), (_, other, _), sign in (
-            (axes[0], axes[1], -1),
-            (axes[1], axes[0], 1),
-        ):
-            terms[_DT, position, velocity] = 0
-            terms[_SINE, position, velocity] = 1 / turn_rate
-            terms[_VERSINE, position, other] = sign / turn_rate
-            terms[_VERSINE, velocity, velocity] = -1
-            terms[_SINE, velocity, other] = sign
-            if acceleration is not None:  # The centripetal one, at the end of the step.
-                terms[_ONE, acceleration, other] = sign * turn_rate
-                terms[_VERSINE, acceleration, other] = -sign * turn_rate
-                terms[_SINE, acceleration, velocity] = -turn_rate
-    return Motion(jnp.asarray(terms), jnp.asarray(turn_rate, float), dt)
+    return _kinematic(states, dt, turn_rate=turn_rate)
 
 
-def with_accelerations(states: Sequence[str]) -> list[str]:
-    """The states, followed by the acceleration of each axis that lacks one."""
-    return [*states, *(f"a{states[p]}" for p, _, a in _axes(states) if a is None)]
+def stopped(states: Sequence[str], dt: float | None = None) -> Kinematic:
+    """At rest: velocities and accelerations drop to zero, and other states stay as they are.
+
+    Args:
+        states: The names of the model's states.
+        dt: The step in seconds. Without it, the model's last input.
+
+    Returns:
+        An `f` for `Mode`.
+    """
+    axes = find_axes(states)
+    return Kinematic(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), axes, len(states), dt)
 
 
-def accelerations(states: Sequence[str]) -> list[str]:
-    return [states[a] for _, _, a in _axes(states) if a is not None]
+def odometry(
+    states: Sequence[str],
+    speed: Number | Sequence[Number],
+    *,
+    heading: Number | None = None,
+    yaw_rate: Number | None = None,
+    speed_scale: Number = 1.0,
+    heading_bias: Number | Sequence[Number] = 0.0,
+    heading_lag: Number = 0.0,
+    yaw_rate_scale: Number = 1.0,
+    yaw_rate_bias: Number | Sequence[Number] = 0.0,
+    dt: float | None = None,
+) -> Odometry:
+    """Dead reckoning along an arc, from readings taken at the start of the step.
+
+    Angles are in radians, from the first axis toward the second.
+
+    Args:
+        states: The names of the model's states. Without `heading`, one must be "heading".
+        speed: Usually an input's name. Several, such as two wheels, are averaged.
+        heading: An input that reads the heading, such as a compass.
+        yaw_rate: An input that reads its rate of change.
+        speed_scale: The true speed over the one that is read.
+        heading_bias: By how much the heading reads high. Several, such as a parameter and a
+            drifting state, are added.
+        heading_lag: The seconds by which the heading is late. It needs a `yaw_rate`.
+        yaw_rate_scale: The true yaw rate over the one that is read.
+        yaw_rate_bias: By how much the yaw rate reads high. Several are added.
+        dt: The step in seconds. Without it, the model's last input.
+
+    Returns:
+        An `f` for `Mode`.
+
+    Raises:
+        InputError: If the states lack two positions, or nothing gives the heading.
+    """
+    if len(axes := find_axes(states)) < 2:
+        raise InputError('Odometry needs two positions, such as the states ["x", "y"].')
+    if heading is None and (yaw_rate is None or "heading" not in states):
+        raise InputError('Odometry needs a heading, or a yaw_rate and a state named "heading".')
+
+    def several(what: str, given: Number | Sequence[Number]) -> PyTree:
+        return as_number(what, given if isinstance(given, list | tuple) else [cast(Number, given)])
+
+    return Odometry(
+        several("speed", speed),
+        as_number("speed_scale", speed_scale),
+        None if heading is None else as_number("heading", heading),
+        several("heading_bias", heading_bias),
+        as_number("heading_lag", heading_lag),
+        as_number("yaw_rate", 0.0 if yaw_rate is None else yaw_rate),
+        as_number("yaw_rate_scale", yaw_rate_scale),
+        several("yaw_rate_bias", yaw_rate_bias),
+        (axes[0].position, axes[1].position),
+        list(states).index("heading") if heading is None else None,
+        dt,
+    )
 
 
-def _coasting(states: Sequence[str]) -> Float[np.ndarray, "5 state state"]:
-    terms = np.zeros((5, len(states), len(states)))
-    terms[_ONE] = np.eye(len(states))
-    for position, velocity, acceleration in _axes(states):
-        terms[_DT, position, velocity] = 1
-        if acceleration is not None:
-            terms[_ONE, acceleration, acceleration] = 0
-    return terms
+def drifting(
+    motion: StockMotion, states: Sequence[str], time_constants: Mapping[str, Number]
+) -> Drifting:
+    """Make some states slowly drifting biases: b ← exp(-dt / τ) b, plus their process noise.
+
+    A state that no motion touches needs none of this to be a random walk.
+
+    Args:
+        motion: Any of the stock motions.
+        states: The names of the model's states.
+        time_constants: For each bias state, its τ in seconds.
+
+    Returns:
+        An `f` for `Mode`.
+
+    Raises:
+        InputError: If a state is unknown, or a time constant is not positive.
+    """
+    if not isinstance(motion, StockMotion) or not time_constants:
+        raise InputError('drifting takes a stock motion, the states, and such as {"bias": 300}.')
+    for name, tau in time_constants.items():
+        if isinstance(tau, int | float) and not tau > 0:
+            raise InputError(f"The time constant of {name!r} must be positive, not {tau}.")
+    indices = tuple(state_index(states, name) for name in time_constants)
+    return Drifting(
+        motion, as_number("A time constant", list(time_constants.values())), indices, motion.dt
+    )
 
 
-def _axes(states: Sequence[str]) -> list[tuple[int, int, int | None]]:
-    """The indices of each axis's position, velocity and acceleration."""
-    index = {name.lower(): i for i, name in enumerate(states)}
-
-    def rate(letter: str, name: str) -> int | None:
-        return index.get(letter + name, index.get(f"{letter}_{name}"))
-
-    found = [(i, rate("v", name), rate("a", name)) for name, i in index.items()]
-    axes = [(p, v, a) for p, v, a in found if v is not None]
-    if not axes:
-        raise InputError(
-            f"No position and velocity among the states {list(states)}. Name the velocity of "
-            '"x" "vx", and its acceleration "ax"; or give the mode an explicit F.'
-        )
-    return axes
+def _kinematic(
+    states: Sequence[str], dt: float | None, accelerates: float = 0.0, turn_rate: Number = 0.0
+) -> Kinematic:
+    axes, rate = moving_axes(states), as_number("turn_rate", turn_rate)
+    return Kinematic(jnp.ones(()), jnp.asarray(accelerates, float), rate, axes, len(states), dt)

@@ -21,6 +21,7 @@ from jmf_jax.estimation.run import run
 from jmf_jax.filters.features import Scales
 from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.gate import Gate
+from jmf_jax.filters.robust import Trust, per_reported
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
@@ -35,11 +36,15 @@ _Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
 WIDE_GATE, *_TIGHT_GATES = (
     Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
 )
+_SWEEPS = 2  # Over the states. The second settles what the first traded between them.
 _GATE_MARGIN = 0.02  # A smaller gain than this share may be chance.
 
 
 class Calibration(NamedTuple):
-    """`statistics` and `prior_cov` are None for a state too large to keep covariances."""
+    """`statistics` and `prior_cov` are None for a state too large to keep covariances.
+
+    Its R is that of a row with the usual reported accuracy.
+    """
 
     scales: Scales
     start: Start
@@ -47,13 +52,18 @@ class Calibration(NamedTuple):
     steady_gain: Float[np.ndarray, "mode state obs"]
     statistics: Statistics | None
     prior_cov: Float[np.ndarray, "mode state state"] | None
+    trust: Trust | None
+    memory: float  # Rows in which the observations replace what the filter knew.
 
 
 def keeps_covariances(model: Model) -> bool:
     return max(model.shape[1:]) <= limits.COVARIANCE_DIMENSION
 
 
-def calibrate(model: Model, data: Trajectories, validation: Trajectories) -> Calibration:
+def calibrate(
+    model: Model, data: Trajectories, validation: Trajectories, thorough: bool
+) -> Calibration:
+    """If `thorough`, each state's noise is searched apart where the truth does not show it."""
     sample = sample_of(model, data)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
@@ -61,7 +71,10 @@ def calibrate(model: Model, data: Trajectories, validation: Trajectories) -> Cal
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         candidates, start = guesses.first_guesses(model, sample)
         if keeps_covariances(model):
-            return _by_filtering(model, sample, candidates, start)
+            thorough &= not guesses.is_fully_labelled(sample)
+            return _by_filtering(
+                model, sample, _best_imm(model, sample, candidates, start, thorough)
+            )
         return _by_regression(model, sample, sample_of(model, validation), candidates[0], start)
 
 
@@ -79,33 +92,66 @@ def sample_of(model: Model, data: Trajectories) -> Trajectories:
     return replace(sample, observations=ys, states=xs, inputs=us)
 
 
+def _first_trust(model: Model, sample: Trajectories) -> Trust | None:
+    """Believe the reported accuracy, and take a row that reports none for a usual one."""
+    if not model.accuracy:
+        return None
+    usual = np.ones(len(model.observations))
+    for observation, source in model.accuracy:
+        column = np.asarray(sample.inputs)[..., model.inputs.index(source)]
+        if (reported := column[np.isfinite(column) & (column > 0)]).size:
+            usual[model.observations.index(observation)] = np.median(reported)
+    return Trust(usual, np.ones_like(usual), usual)
+
+
 class _Attempt(NamedTuple):
     cost: float
+    start: Start
+    statistics: Statistics
     filter: FittedIMM
     estimate: PyTree
 
 
 def _best_imm(
-    model: Model, sample: Trajectories, candidates: list[guesses.Guess], start: Start
+    model: Model,
+    sample: Trajectories,
+    candidates: list[guesses.Guess],
+    start: Start,
+    thorough: bool,
 ) -> _Attempt:
     """Try each guess at several levels of process noise, then with tighter outlier gates."""
     truth = np.asarray(sample.states)
-    labelled = np.isfinite(truth).any((0, 1))
+    labelled, trust = np.isfinite(truth).any((0, 1)), _first_trust(model, sample)
+
+    if thorough and labelled.any():
+        candidates = [guesses.with_measured_noise(model, sample, g, start) for g in candidates]
 
     def attempt(guess: guesses.Guess, factor: float, gate: Gate) -> _Attempt:
-        filter = as_device_floats(FittedIMM(model, guess.statistics(factor), start, gate))
+        statistics = guess.statistics(factor)
+        filter = as_device_floats(
+            FittedIMM(model, per_reported(statistics, trust), start, gate, trust=trust)
+        )
         estimate = run(filter, sample.observations, sample.x0, None, sample.inputs)
         estimate = jax.tree.map(np.asarray, estimate)
         if labelled.any():
-            cost = np.log(robust_rms(estimate.mean - truth)[labelled] + 1e-30).mean()
+            error = equations.state_error(model, estimate.mean, truth)
+            cost = np.log(robust_rms(error)[labelled] + 1e-30).mean()
         else:
             cost = -estimate.log_likelihood.mean()
         finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
-        return _Attempt(cost if finite else np.inf, filter, estimate)
+        return _Attempt(
+            cost if finite else np.inf, start, as_device_floats(statistics), filter, estimate
+        )
 
     def search(gate: Gate) -> tuple[_Attempt, guesses.Guess, float]:
         tried = ((attempt(g, f, gate), g, f) for g in candidates for f in _Q_FACTORS)
-        return min(tried, key=lambda result: result[0].cost)
+        best, guess, factor = min(tried, key=lambda result: result[0].cost)
+        for states in guesses.alike_states(model) * _SWEEPS * thorough:
+            changed = (guess._replace(q=guess.q * f**states) for f in _Q_FACTORS)
+            best, guess = min(
+                ((attempt(g, factor, gate), g) for g in changed), key=lambda r: r[0].cost
+            )
+        return best, guess, factor
 
     best, guess, factor = search(WIDE_GATE)
     if not np.isfinite(best.cost):
@@ -117,17 +163,15 @@ def _best_imm(
     return search(gated.filter.gate)[0] if gated.cost < best.cost - _GATE_MARGIN else best
 
 
-def _by_filtering(
-    model: Model, sample: Trajectories, candidates: list[guesses.Guess], start: Start
-) -> Calibration:
+def _by_filtering(model: Model, sample: Trajectories, best: _Attempt) -> Calibration:
     """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
-    _, filter, estimate = _best_imm(model, sample, candidates, start)
-    statistics, truth = filter.statistics, np.asarray(sample.states)
+    _, start, statistics, filter, estimate = best
+    truth = np.asarray(sample.states)
     labelled = np.isfinite(truth)
     real = np.arange(truth.shape[1]) < np.asarray(sample.lengths)[:, None]
     means = np.where(real[..., None], estimate.mean, np.nan)
     believed = robust_rms(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
-    error = positive(robust_rms(means - truth), believed)
+    error = positive(robust_rms(equations.state_error(model, means, truth)), believed)
     states = np.where(labelled.any((0, 1)), truth, means)
     start = guesses.widen(
         replace(start, mean=robust_mean(states)), robust_rms(states - robust_mean(states)), error
@@ -145,9 +189,26 @@ def _by_filtering(
     cov, cross, S = (np.einsum("btm,btmij->mij", weights, np.nan_to_num(a)) for a in rows[:3])
     innovation = np.where(np.isfinite(sample.observations), best_mode(rows[3]), np.nan)
     scales = _scales(sample, error, np.sqrt(np.einsum("mii->mi", S)), innovation)
-    return Calibration(
-        scales, start, filter.gate, np.linalg.solve(S, cross).swapaxes(1, 2), statistics, cov
-    )
+    gain = np.linalg.solve(S, cross).swapaxes(1, 2)
+    memory = _memory(sample, real, weights, start, *map(np.nan_to_num, rows[:3]))
+    return Calibration(scales, start, filter.gate, gain, statistics, cov, filter.trust, memory)
+
+
+def _memory(
+    sample: Trajectories,
+    real: np.ndarray,
+    weights: np.ndarray,
+    start: Start,
+    P: np.ndarray,
+    cross: np.ndarray,
+    S: np.ndarray,
+) -> float:
+    """The updates that renew the slowest observed state, plus the mean time since one came."""
+    reduction = (cross * (np.linalg.pinv(S, hermitian=True) @ cross)).sum(-2)
+    renewed = np.einsum("btm,btmi->i", weights, reduction / (np.einsum("btmii->btmi", P) + 1e-30))
+    steps = np.arange(real.shape[1])
+    age = steps - np.maximum.accumulate(np.isfinite(sample.observations).any(-1) * steps, axis=1)
+    return len(P[0, 0]) / max(renewed[start.observed].min(initial=np.inf), 1e-6) + age[real].mean()
 
 
 @over_rows
@@ -181,7 +242,16 @@ def _by_regression(
     gain = ridge(summed(change, innovation), summed(check_change, check_innovation)).T / size
     modes = len(model.modes)
     scales = _scales(sample, guess.q, np.tile(size, (modes, 1)), innovation)
-    return Calibration(scales, start, WIDE_GATE, np.tile(gain, (modes, 1, 1)), None, None)
+    return Calibration(
+        scales,
+        start,
+        WIDE_GATE,
+        np.tile(gain, (modes, 1, 1)),
+        None,
+        None,
+        _first_trust(model, sample),
+        1.0,
+    )
 
 
 def _scales(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jmf_jax.calibration import moments
 from jmf_jax.calibration.moments import positive, robust_mean, robust_rms
@@ -13,6 +13,7 @@ from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.start import locate
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
+from jmf_jax.model.axes import find_axes
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observes_linearly
 from jmf_jax.model.statistics import Statistics, sticky
@@ -59,7 +60,7 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     mean = np.where(np.isfinite(xs).any((0, 1)), robust_mean(xs), mean)
     guesses = [Guess(q, r, sticky(modes, moments.STAY), np.eye(len(r)))]
 
-    if _labelled_pairs(xs).sum() >= _FEWEST_PAIRS:
+    if is_fully_labelled(sample):
         noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
         heuristic = np.concatenate([q, r])
         likeliest = moments.best_mode(noise)
@@ -78,6 +79,33 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     needed = rank if observes_linearly(model) else min(rank + 1, int(depends_on.any(1).sum()))
     start = Start(mean, spread, r, depends_on.astype(float), needed)
     return guesses, widen(start, spread, _visible_change(F, H, r))
+
+
+def with_measured_noise(model: Model, sample: Trajectories, guess: Guess, start: Start) -> Guess:
+    """Truth for some states shows their noise, and that of the sensors that read only those."""
+    xs = np.asarray(sample.states)
+    known = np.isfinite(xs)
+    filled = np.where(known, xs, np.asarray(start.mean))
+    rows = filled[:, :-1], filled[:, 1:], sample.observations[:, 1:]
+    us = None if sample.inputs is None else sample.inputs[:, 1:]
+    process, observed, _ = moments.residuals(model, *rows, us)
+    readable = (known[:, 1:, None] | (np.asarray(start.depends_on) == 0)).all(-1)
+    q = robust_rms(np.where(known[:, 1:] & known[:, :-1], moments.best_mode(process), np.nan))
+    r = robust_rms(np.where(readable, moments.best_mode(observed), np.nan))
+    return guess._replace(q=positive(q, guess.q), r=positive(r, guess.r))
+
+
+def alike_states(model: Model) -> list[Bool[np.ndarray, "state"]]:
+    """Each state alone, except that the axes' positions go together, as do their rates."""
+    kinds = np.arange(len(model.states))
+    for members in zip(*find_axes(model.states)):
+        if None not in members:
+            kinds[list(members)] = members[0]
+    return [kinds == kind for kind in np.unique(kinds)]
+
+
+def is_fully_labelled(sample: Trajectories) -> bool:
+    return bool(_labelled_pairs(np.asarray(sample.states)).sum() >= _FEWEST_PAIRS)
 
 
 def widen(start: Start, spread: np.ndarray, error: np.ndarray) -> Start:

@@ -51,7 +51,11 @@ def residuals(
         innovation = equations.innovations(model, y, equations.observe(model, xs, u))
         return jnp.where(equations.is_seen(y)[None], innovation, jnp.nan)
 
-    return x[None] - priors, unexplained(equations.for_each_mode(model, x)), unexplained(priors)
+    return (
+        equations.state_error(model, equations.for_each_mode(model, x), priors),
+        unexplained(equations.for_each_mode(model, x)),
+        unexplained(priors),
+    )
 
 
 def best_mode(noise: Float[np.ndarray, "*rows mode n"]) -> Float[np.ndarray, "*rows n"]:

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from jmf_jax.cli.flags import number_or_word
 from jmf_jax.experiments.estimate import estimate_table
 from jmf_jax.experiments.runtime import use_compilation_cache
 
@@ -16,9 +17,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--x0", nargs="+", help="the state one step before the first row, as 0,1,0,1"
     )
     parser.add_argument("--smooth", action="store_true", help="use later rows too")
+    parser.add_argument(
+        "--gate",
+        type=number_or_word,
+        default="auto",
+        help="drop observations past this many standard deviations; or off (default: as trained)",
+    )
     parser.add_argument("--model", help="robot.py:model, if the run was trained with one")
 
 
 def execute(args: argparse.Namespace) -> None:
     use_compilation_cache()
-    estimate_table(args.run, args.data, args.out, args.filter, args.x0, args.smooth, args.model)
+    estimate_table(
+        args.run, args.data, args.out, args.filter, args.x0, args.smooth, args.model, args.gate
+    )

@@ -3,10 +3,17 @@
 import argparse
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import jax
 
-from jmf_jax.cli.flags import add_system_arguments, given, positive_count, seed_number
+from jmf_jax.cli.flags import (
+    add_system_arguments,
+    given,
+    number_or_word,
+    positive_count,
+    seed_number,
+)
 from jmf_jax.core.errors import InputError, flag, unknown
 from jmf_jax.experiments.runtime import use_all_cores, use_compilation_cache
 from jmf_jax.experiments.tasks import SIZES, SYSTEM_OPTIONS, TOLD_THE_STATISTICS, Settings
@@ -14,7 +21,7 @@ from jmf_jax.experiments.train import Files, train_run
 from jmf_jax.io.metr_la import WHERE
 from jmf_jax.io.runs import RunFolder, default_folder
 from jmf_jax.methods.config import PRESETS, Config
-from jmf_jax.methods.registry import REGISTRY
+from jmf_jax.methods.registry import AUTO, REGISTRY
 from jmf_jax.systems import SIMULATED
 
 
@@ -30,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         source.add_argument(flag(size), type=positive_count, help="trajectories to simulate")
 
     run = parser.add_argument_group("run")
-    names = ", ".join([*REGISTRY, *TOLD_THE_STATISTICS])
+    names = ", ".join([AUTO, *REGISTRY, *TOLD_THE_STATISTICS])
     run.add_argument("--filter", nargs="+", action="extend", help=f"any of {names}; or all")
     run.add_argument("--preset", choices=PRESETS, default="quick")
     run.add_argument("--seed", type=seed_number, default=0)
@@ -48,7 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tuning = parser.add_argument_group("hyperparameters (default: the preset's, for each filter)")
     for field in dataclasses.fields(Config):
         choices, help = field.metadata["choices"] or None, field.metadata["help"]
-        tuning.add_argument(flag(field.name), type=field.type, choices=choices, help=help)
+        kind: Any = number_or_word if field.metadata["words"] else field.type
+        tuning.add_argument(flag(field.name), type=kind, choices=choices, help=help)
 
 
 def execute(args: argparse.Namespace) -> None:
@@ -84,7 +92,7 @@ def _check_arguments(args: argparse.Namespace) -> list[str]:
         raise InputError("Give --coordinator, --processes and --process-id together.")
     requested = [name for group in args.filter or [] for name in group.split(",") if name]
     for name in requested:
-        if name not in (known := (*REGISTRY, *TOLD_THE_STATISTICS, "all")):
+        if name not in (known := (AUTO, *REGISTRY, *TOLD_THE_STATISTICS, "all")):
             raise unknown("filter", name, known)
         if name in TOLD_THE_STATISTICS and args.system in (None, "traffic"):
             raise InputError(f"{name} needs a simulated system's true statistics. Try fitted-imm.")

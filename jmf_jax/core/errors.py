@@ -17,7 +17,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     choices = list(known)
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+    listed = f"Choose from: {', '.join(choices)}." if choices else "None is declared."
+    return InputError(f"Unknown {kind} {name!r}.{hint} {listed}")
 
 
 def flag(name: str) -> str:

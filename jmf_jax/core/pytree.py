@@ -1,8 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
-import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -18,16 +17,18 @@ ArrayType = TypeVar("ArrayType", bound=AnyArray)
 Params = dict[str, PyTree]  # Weights, by the name of their network or group.
 
 
-static = functools.partial(struct.field, pytree_node=False)
+def static(**settings: Any) -> Any:
+    """A field that is part of the tree's structure, and so of the compiled program."""
+    return struct.field(pytree_node=False, **settings)
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """A `flax.struct` dataclass that compares by identity, as arrays need."""
     return struct.dataclass(cls, eq=False)
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def checked_pytree(cls: type[T]) -> type[T]:
     """For classes that check their arguments: `flax.struct` would check JAX's placeholders too."""
     made: Any = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
@@ -57,9 +58,20 @@ def replace(instance: T, **changes: object) -> T:
     return assemble(type(instance), {**vars(instance), **changes})
 
 
-def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
+def choose(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def form_of(tree: PyTree) -> object:
+    """Trees of one form can be stacked."""
+    return jax.tree.structure(tree), tuple(map(jnp.shape, jax.tree.leaves(tree)))
+
+
+def stack(trees: Sequence[T]) -> T:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

@@ -15,10 +15,18 @@ from jmf_jax.core.errors import InputError
 from jmf_jax.core.precision import keep_precision, precision_for
 from jmf_jax.core.pytree import AnyArray
 from jmf_jax.estimation.start import scan_from_first_fix
-from jmf_jax.filters.capabilities import LearnedFilter, SharesCovariance, Sweeping, offers
+from jmf_jax.filters.capabilities import (
+    LearnedFilter,
+    SetsAside,
+    SharesCovariance,
+    Sweeping,
+    offers,
+)
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.model.equations import is_seen, resolve_inputs
+from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import check_covariance
+from jmf_jax.model.trajectories import check_inputs
 
 # How one trajectory is processed: (filter, x0, P0, ys, inputs) to its estimates.
 Pass = Callable[..., Estimate]
@@ -72,6 +80,20 @@ def filter_pass(
     return sweep(filter, filter.init(x0, P0), ys, us)[1]
 
 
+def outlier_pass(
+    filter: SetsAside, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
+) -> Estimate:
+    """In place of the mean: which components of each row the filter set aside."""
+
+    def step(state: PyTree, y: Array, u: Array | None) -> tuple[PyTree, Estimate]:
+        state, _ = filter.step(state, y, u)
+        return state, Estimate(filter.set_aside(state))
+
+    if x0 is None:
+        return scan_from_first_fix(filter, step, P0, ys, us)
+    return jax.lax.scan(lambda state, row: step(state, *row), filter.init(x0, P0), (ys, us))[1]
+
+
 def bucket(length: int) -> int:
     """Lengths are padded to a few sizes, so that recordings share compiled programs."""
     return _SHORTEST_BUCKET << ((length - 1) // _SHORTEST_BUCKET).bit_length()
@@ -82,7 +104,7 @@ def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any)
     if inside_transformation():
         return _batched(process, filter, ys, x0, P0, inputs)[0]
 
-    _check_values(x0, P0, inputs)
+    _check_values(filter.model, x0, P0, inputs)
     if offers(filter, SharesCovariance) and ys.ndim == 3 and is_seen(np.asarray(ys)).all():
         filter = filter.for_complete_data()
     length = ys.shape[-2]
@@ -166,9 +188,13 @@ def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[An
     return ys, x0, P0, inputs
 
 
-def _check_values(x0: AnyArray | None, P0: AnyArray | None, inputs: AnyArray | None) -> None:
-    for name, array in (("x0", x0), ("P0", P0), ("inputs", inputs)):
+def _check_values(
+    model: Model, x0: AnyArray | None, P0: AnyArray | None, inputs: AnyArray | None
+) -> None:
+    for name, array in (("x0", x0), ("P0", P0)):
         if array is not None and not np.isfinite(np.asarray(array)).all():
             raise InputError(f"{name} holds NaN or inf. Only observations may be missing.")
+    if inputs is not None and inputs.size:
+        check_inputs(model, np.asarray(inputs))
     if P0 is not None:
         check_covariance("P0", np.asarray(P0))

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jmf_jax.core.pytree import replace
+from jmf_jax.core.pytree import AnyArray, replace
 from jmf_jax.estimation.groups import run_in_groups
 from jmf_jax.filters.capabilities import ToldTheMode, offers
 from jmf_jax.filters.protocol import Z_95, Estimate, Filter
-from jmf_jax.model.equations import is_seen
+from jmf_jax.model.equations import is_seen, state_error
+from jmf_jax.model.model import Model, state_angles
 from jmf_jax.model.trajectories import Trajectories
 
 Scores = dict[str, float | None]
@@ -19,11 +20,36 @@ Subsets = Mapping[str, Bool[np.ndarray, "state"]]
 
 
 def score(filter: Filter, data: Trajectories, subsets: Subsets | None = None) -> Scores:
-    if offers(filter, ToldTheMode):
-        told = np.maximum(np.asarray(data.modes), 0)[..., None].astype(np.float32)
-        inputs = told if data.inputs is None else np.concatenate([data.inputs, told], axis=-1)
-        data = replace(data, inputs=inputs)
-    return score_estimates((group[1:] for group in run_in_groups(filter, data)), subsets)
+    return pooled_score([(filter, data)], subsets)
+
+
+def pooled_score(
+    pairs: Iterable[tuple[Filter, Trajectories]], subsets: Subsets | None = None
+) -> Scores:
+    """Of several filters, each on its own data, as the folds of a cross-validation are."""
+    groups = (
+        (group, near_the_truth(filter.model, estimate, group.states))
+        for filter, data in pairs
+        for _, group, estimate in run_in_groups(filter, _as_given_to(filter, data))
+    )
+    return score_estimates(groups, subsets)
+
+
+def near_the_truth(model: Model, estimate: PyTree, states: AnyArray | None) -> Estimate:
+    """Put each angle on the true one's branch, so that a plain difference is its error."""
+    if states is None or not state_angles(model).any():
+        return estimate
+    near = states + state_error(model, np.asarray(estimate.mean), np.asarray(states))
+    return estimate._replace(mean=np.where(np.isfinite(states), near, estimate.mean))
+
+
+def _as_given_to(filter: Filter, data: Trajectories) -> Trajectories:
+    if not offers(filter, ToldTheMode):
+        return data
+    told = np.maximum(np.asarray(data.modes), 0)[..., None].astype(np.float32)
+    return replace(
+        data, inputs=told if data.inputs is None else np.concatenate([data.inputs, told], axis=-1)
+    )
 
 
 def score_estimates(

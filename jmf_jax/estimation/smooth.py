@@ -19,7 +19,7 @@ from jmf_jax.estimation.start import scan_from_first_fix
 from jmf_jax.filters.capabilities import LearnedFilter, Smoothable, offers
 from jmf_jax.filters.gaussian import Belief, Trace, collapse, mix, normalise
 from jmf_jax.filters.protocol import Estimate, Filter
-from jmf_jax.model.equations import is_seen, linearise_f
+from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model
 
@@ -76,51 +76,57 @@ def smooth_pass(
             lambda s, row: forward(s, *row), filter.init(x0, P0), (ys, us)
         )[1]
 
-    def backward(later: Belief, step: tuple[Belief, Trace, Inputs, Array]) -> tuple[Belief, Belief]:
-        filtered, next, u, informed = step
+    def backward(later: Belief, step: tuple[Belief, Trace, Array]) -> tuple[Belief, Belief]:
+        filtered, next, informed = step
         # After the last observation there is nothing to pass back, and coasting may overflow.
-        belief = choose(informed, _step_back(filter.model, filtered, next, u, later), filtered)
+        belief = choose(informed, _step_back(filter.model, filtered, next, later), filtered)
         return belief, belief
 
     last = jax.tree.map(lambda a: a[-1], traces.belief)
     informed = jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
     steps = (
         jax.tree.map(lambda a: a[:-1], traces.belief),
-        *jax.tree.map(lambda a: a[1:], (traces, us, informed)),
+        *jax.tree.map(lambda a: a[1:], (traces, informed)),
     )
     _, earlier = jax.lax.scan(backward, last, steps, reverse=True)
     smoothed = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
     probs = jnp.exp(smoothed.log_probs)
-    mean, cov = jax.vmap(collapse)(probs, smoothed.means, smoothed.covs)
+    mean, cov = jax.vmap(collapse, (None, 0, 0, 0))(
+        filter.model, probs, smoothed.means, smoothed.covs
+    )
     if traces.log_inflation is not None:
         cov *= outer(jnp.exp(traces.log_inflation))
     shown = None if filtered.mode_probs is None else probs
     return filtered._replace(mean=mean, cov=cov, mode_probs=shown)
 
 
-def _step_back(model: Model, filtered: Belief, next: Trace, u: Inputs, later: Belief) -> Belief:
-    mixed = mix(filtered, next.log_transition)
-    predicted, F = linearise_f(model, mixed.means, u)
-    means, covs, log_fits = jax.vmap(_through_next_mode, (None, 0, 0, 0, 0, 0, 0, 0), 1)(
-        filtered, mixed.means, mixed.covs, predicted, F, next.Q, later.means, later.covs
+def _step_back(model: Model, filtered: Belief, next: Trace, later: Belief) -> Belief:
+    mixed = mix(model, filtered, next.log_transition)
+    offsets = state_error(model, filtered.means[None], mixed.means[:, None])
+    surprise = state_error(model, later.means, next.predicted)
+    means, covs, log_fits = jax.vmap(_through_next_mode, (None, 0, 0, 0, 0, 0, 0), 1)(
+        filtered, offsets, mixed.covs, next.F, next.Q, surprise, later.covs
     )
     given_next, _ = normalise(filtered.log_probs[:, None] + next.log_transition + log_fits)
     log_weights, log_probs = normalise((given_next + later.log_probs[None]).T)
-    means, covs = jax.vmap(collapse)(jnp.exp(log_weights.T), means, covs)
+    means, covs = jax.vmap(collapse, (None, 0, 0, 0))(model, jnp.exp(log_weights.T), means, covs)
     return Belief(means, (covs + transpose(covs)) / 2, normalise(log_probs)[0])
 
 
 def _through_next_mode(
     filtered: Belief,
-    mixed_mean: Float[Array, "state"],
+    offsets: Float[Array, "mode state"],
     mixed_cov: Float[Array, "state state"],
-    predicted: Float[Array, "state"],
     F: Float[Array, "state state"],
     Q: Float[Array, "state state"],
-    later_mean: Float[Array, "state"],
+    surprise: Float[Array, "state"],
     later_cov: Float[Array, "state state"],
 ) -> tuple[Float[Array, "mode state"], Float[Array, "mode state state"], Float[Array, "mode"]]:
-    """Each present mode's posterior and log evidence, given one next mode."""
+    """Each present mode's posterior and log evidence, given one next mode.
+
+    `offsets` are the present modes' means less their mixture, and `surprise` is the smoothed next
+    state less its prediction.
+    """
     eye = jnp.eye(len(F))
     # In these coordinates the prediction is N(0, I).
     whiten = jax.scipy.linalg.solve_triangular(
@@ -131,10 +137,10 @@ def _through_next_mode(
     # set aside and passed back as noise.
     widths, axes = jnp.linalg.eigh(jax.lax.stop_gradient(C))
     excess = matmul(axes * (widths - jnp.clip(widths, 1e-6, 1))[None], axes.T)
-    C, target = C - excess, matvec(whiten, later_mean - predicted)
+    C, target = C - excess, matvec(whiten, surprise)
 
-    def pair(mean: Array, cov: Array) -> tuple[Array, Array, Array]:
-        a, A = matvec(G, mean - mixed_mean), sandwich(G, cov) + noise
+    def pair(mean: Array, cov: Array, offset: Array) -> tuple[Array, Array, Array]:
+        a, A = matvec(G, offset), sandwich(G, cov) + noise
         # The likelihood has precision C⁻¹ - I. Multiplying through by C avoids that inverse.
         system = C + matmul(eye - C, A)
         right = jnp.concatenate([(target - matvec(eye - C, a))[:, None], eye - C], axis=1)
@@ -146,4 +152,4 @@ def _through_next_mode(
         log_fit = -0.5 * (jnp.linalg.slogdet(system)[1] + quadratic)
         return mean + matvec(cross, pull), cov + sandwich(cross, excess - shrink), log_fit
 
-    return jax.vmap(pair)(filtered.means, filtered.covs)
+    return jax.vmap(pair)(filtered.means, filtered.covs, offsets)

@@ -3,18 +3,22 @@
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Int
 
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.groups import run_in_groups
-from jmf_jax.estimation.run import Pass, filter_pass
+from jmf_jax.estimation.run import Pass, filter_pass, outlier_pass
 from jmf_jax.estimation.smooth import smooth_pass, smoothable
+from jmf_jax.filters.capabilities import SetsAside, offers
+from jmf_jax.filters.gate import with_threshold
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.checkpoints import RUN_FILE, load
 from jmf_jax.io.model_file import read_model
 from jmf_jax.io.runs import RunFolder
 from jmf_jax.io.tables import Table, read_table
 from jmf_jax.io.writing import write_table
+from jmf_jax.methods.config import Config
 from jmf_jax.model.model import Model
 
 
@@ -26,10 +30,15 @@ def estimate_table(
     x0: list[str] | None,
     smooth: bool,
     model: str | None,
+    gate: float | str = "auto",
 ) -> None:
     if out and out.exists() and data.exists() and out.samefile(data):
         raise InputError(f"--out would replace the measurements in {data}. Choose another.")
     filter = load(run, read_model(model) if model else None, name=name)
+    if Config(gate=gate).gate != "auto":
+        if not offers(filter, SetsAside):
+            raise InputError("This filter has no gate. Leave out --gate.")
+        filter = replace(filter, gate=with_threshold(filter.gate, gate))
     try:
         filter = smoothable(filter) if smooth else filter
     except InputError as error:
@@ -57,6 +66,8 @@ def estimate_table(
     for prefix, array in values.items():
         names = filter.model.mode_names if prefix == "p_" else filter.model.states
         columns += [(prefix + name, column) for name, column in zip(names, array.T)]
+    if offers(filter, SetsAside):
+        columns.append(("outlier", _outliers_by_row(filter, table)))
     write_table(out, columns)
 
 
@@ -74,6 +85,13 @@ def _estimates_by_row(filter: Filter, table: Table, process: Pass) -> dict[str, 
                 values[prefix] = whole.astype(np.promote_types(whole.dtype, part.dtype), copy=False)
                 values[prefix][rows] = part[at]
     return values
+
+
+def _outliers_by_row(filter: SetsAside, table: Table) -> Int[np.ndarray, "row"]:
+    marks = np.zeros(table.data.observations.shape[:2], int)
+    for chosen, _, found in run_in_groups(filter, table.data, outlier_pass):
+        marks[chosen, : found.mean.shape[1]] = found.mean.any(-1)[:, : marks.shape[1]]
+    return marks[table.trajectory, table.step]
 
 
 def _parse_state(words: list[str], model: Model) -> np.ndarray:

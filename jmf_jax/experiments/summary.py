@@ -8,48 +8,63 @@ import jax
 import numpy as np
 
 from jmf_jax.estimation.groups import group_size, resized, run_in_groups
-from jmf_jax.estimation.scores import Scores, score
+from jmf_jax.estimation.scores import Scores, near_the_truth, pooled_score, score
 from jmf_jax.experiments.tasks import Task
+from jmf_jax.filters.capabilities import IgnoresModel, offers
 from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.files import write_json
 from jmf_jax.io.runs import METRICS
 from jmf_jax.methods.method import Trained
-from jmf_jax.model.trajectories import is_labelled
-from jmf_jax.report.text import score_table, statistics_text
+from jmf_jax.report.text import parameter_table, score_table, statistics_text
+from jmf_jax.training.losses import loss_name
 
 _LONGEST_PLOT = 3000  # Rows: a few for each pixel.
 
 
 def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, Scores]]:
     """Training scores are on no more trajectories than there are to test on."""
-    assert task.train is not None and task.validation is not None
+    assert task.train is not None
     filters = {name: result.filter for name, result in trained.items()}
     train = task.train if task.train.x0 is None else task.train[: len(task.test)]
-    scores = {"test": task.test_scores(filters)}
-    for split, data in (("validation", task.validation), ("train", train)):
-        scores[split] = {
-            name: score(filter, data, task.subsets) for name, filter in filters.items()
-        }
-    return scores
+    return {
+        "test": task.test_scores(filters),
+        "validation": {n: pooled_score(r.held_out, task.subsets) for n, r in trained.items()},
+        "train": {name: score(filter, train, task.subsets) for name, filter in filters.items()},
+    }
 
 
 def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
     scores = all_scores(task, trained)
     _plot(out, task, trained, scores["test"])
     metrics: dict[str, Any] = {**scores, "training": {n: _training(r) for n, r in trained.items()}}
-    for statistics in [
-        r.filter.statistics for r in trained.values() if isinstance(r.filter, FittedIMM)
-    ][:1]:
-        metrics["statistics"] = {k: np.asarray(v).tolist() for k, v in vars(statistics).items()}
-        print(f"\nFitted statistics\n{statistics_text(task.model, statistics)}")
+    filters: list[Filter] = [result.filter for result in trained.values()]
+    for fitted in [filter for filter in filters if isinstance(filter, FittedIMM)][:1]:
+        found = {name: getattr(fitted.statistics, name) for name in ("Q", "R", "transition")}
+        metrics["statistics"] = {name: np.asarray(v).tolist() for name, v in found.items()}
+        print(f"\nFitted statistics\n{statistics_text(task.model, fitted.statistics)}")
+        if fitted.tail is not None:
+            metrics["statistics"]["degrees_of_freedom"] = float(fitted.tail.dof)
+            print(f"observation noise: Student's t with {fitted.tail.dof:.3g} degrees of freedom")
+    if task.model.parameters:
+        models = {
+            n: r.filter.model for n, r in trained.items() if not offers(r.filter, IgnoresModel)
+        }
+        metrics["parameters"] = {
+            name: {key: np.asarray(p.value).tolist() for key, p in model.parameters.items()}
+            for name, model in models.items()
+        }
+        print(f"\nLearned parameters\n{parameter_table(task.model, models)}")
+    metrics |= {name: result.verdict for name, result in trained.items() if result.verdict}
     write_json(out / METRICS, metrics)
     print()
     for name, record in metrics["training"].items():
         if record["skipped_updates"]:
             print(f"{name}: skipped {record['skipped_updates']} updates that were not finite.")
-        if record["best_epoch"] == 0:
+        if record["best_epoch"] == 0 and len(trained[name].held_out) == 1:
             print(f"{name}: no epoch beat its starting point on validation data, so that is kept.")
+    for verdict in filter(None, (result.verdict for result in trained.values())):
+        print(verdict)
     print(f"Saved in {out}. Scores on {len(task.test):,} test trajectories:\n")
     print(score_table(scores["test"]))
 
@@ -74,10 +89,11 @@ def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, 
     for name, filter in filters.items():
         _, group, estimate = next(run_in_groups(filter, some))
         steps = min(int(group.lengths[0]), _LONGEST_PLOT)
+        estimate = near_the_truth(task.model, estimate, group.states)
         estimates[name] = jax.tree.map(lambda leaf, n=steps: leaf[0, :n], estimate)
     example = resized(group[:1], steps)
     plots.plot_estimates(out / "estimates.png", task.model, example, estimates)
     plots.plot_modes(out / "modes.png", task.model, example, estimates)
-    metric = "MSE" if task.train is not None and is_labelled(task.train) else "NLL"
+    metric = loss_name(next(iter(trained.values())).held_out)
     plots.plot_learning(out / "learning.png", {n: r.history for n, r in trained.items()}, metric)
     plots.plot_scores(out / "scores.png", scores)

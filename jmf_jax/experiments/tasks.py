@@ -15,7 +15,7 @@ from jmf_jax import systems
 from jmf_jax.calibration.moments import robust_mean
 from jmf_jax.core.errors import InputError, flag, unknown
 from jmf_jax.core.pytree import AnyArray
-from jmf_jax.estimation.scores import Scores, Subsets, score, score_estimates
+from jmf_jax.estimation.scores import Scores, Subsets, near_the_truth, score, score_estimates
 from jmf_jax.experiments.transitions import fit_transition
 from jmf_jax.filters.imm import IMM
 from jmf_jax.filters.kalman import KnownMode
@@ -29,7 +29,7 @@ from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.report import baselines
 from jmf_jax.systems import traffic
-from jmf_jax.training.splits import TEST_SHARE, hold_out, hold_out_validation
+from jmf_jax.training.splits import TEST_SHARE, hold_out
 
 TOLD_THE_STATISTICS = ("imm", "particle", "known-mode")
 SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
@@ -67,9 +67,8 @@ class Task:
         filters = {**learned, **self.references}
         scores = {name: score(filter, self.test, self.subsets) for name, filter in filters.items()}
         for name, estimate in self.baselines.items():
-            scores[name] = score_estimates(
-                [(self.test, Estimate(estimate(self.test)))], self.subsets
-            )
+            found = near_the_truth(self.model, Estimate(estimate(self.test)), self.test.states)
+            scores[name] = score_estimates([(self.test, found)], self.subsets)
         return {name: row for name, row in scores.items() if row}
 
 
@@ -117,8 +116,7 @@ def recorded(model: Model, data: Path, test: Path | None, validation: Path | Non
         return read_table(path, model, dt=table.dt).data
 
     rest, tested = (table.data, read(test)) if test else hold_out(table.data, TEST_SHARE)
-    train, validated = (rest, read(validation)) if validation else hold_out_validation(rest)
-    return Task(model, tested, train, validated, dt=table.dt)
+    return Task(model, tested, rest, read(validation) if validation else None, dt=table.dt)
 
 
 def add_measurements(task: Task, typical_state: AnyArray) -> None:

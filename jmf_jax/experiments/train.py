@@ -16,11 +16,13 @@ from jmf_jax.experiments.tasks import TOLD_THE_STATISTICS, Settings, Task, sampl
 from jmf_jax.io.checkpoints import FILTERS, outline, probe, save
 from jmf_jax.io.model_file import read_model
 from jmf_jax.io.runs import RunFolder
+from jmf_jax.methods import auto
 from jmf_jax.methods.method import Trained
-from jmf_jax.methods.registry import REGISTRY
+from jmf_jax.methods.registry import AUTO, REGISTRY
 from jmf_jax.methods.session import Session
 from jmf_jax.model.trajectories import is_labelled
 from jmf_jax.systems import SIMULATED
+from jmf_jax.training.splits import is_scarce
 
 _TRAFFIC_FILTERS = ["jmfnet", "gru", "lstm", "transformer"]  # The paper's comparison.
 
@@ -44,12 +46,21 @@ def train_run(folder: RunFolder, settings: Settings, files: Files, requested: li
     else:
         task = tasks.recorded(read_model(files.model), *files[1:])
     names = _learned(requested or _TRAFFIC_FILTERS * traffic, task)
-    sessions = _sessions(settings, task, names, folder)
-    configs = {name: dataclasses.asdict(sessions[name].config(name)) for name in names}
+    stored, older = folder.stored_configs()
+    as_begun = settings._replace(hyperparameters={**settings.hyperparameters, **older})
+    sessions = _sessions(as_begun, task, names, folder)
+    for session in sessions.values():
+        session.stored = {name: {**config, **older} for name, config in stored.items()}
+    configs = {n: dataclasses.asdict(sessions[n].config(n)) for n in names if n != AUTO}
     description = {"filters": names, "references": references, "settings": settings._asdict()}
     extras = {"dt": task.dt, "traffic_data": str(files.data.resolve()) if traffic else None}
     folder.begin(
-        {**description, "configs": configs, **extras, "data": _fingerprint(settings, task)}
+        {
+            **description,
+            "configs": configs,
+            **extras,
+            "data": _fingerprint(settings, task, sessions[names[0]]),
+        }
     )
 
     trained: dict[str, Trained] = {}
@@ -71,8 +82,11 @@ def _learned(requested: list[str], task: Task) -> list[str]:
         print("No true states: training by the likelihood of the observations.", file=sys.stderr)
     able = [name for name, method in REGISTRY.items() if not method.obstacle(task.model, labelled)]
     if "all" in requested:
-        requested = able or ["jmfnet"]
-    names = [n for n in requested or ["jmfnet" if labelled else "neural-imm"] if n in REGISTRY]
+        requested = [AUTO] * (AUTO in requested) + (able or ["jmfnet"])
+    names = [
+        n for n in requested or ["jmfnet" if labelled else "neural-imm"] if n in (AUTO, *REGISTRY)
+    ]
+    names += auto.candidates(task.model, labelled, is_scarce(task.train)) * (AUTO in names)
     return list(dict.fromkeys(names + ["fitted-imm"] * ("fitted-imm" in able)))
 
 
@@ -97,15 +111,20 @@ def _sessions(
         settings.system in SIMULATED and "train_size" not in settings.sizes,
     )
     return {
-        n: session(sample_sizes(settings.preset, length, n)[0] if sized else None) for n in names
+        n: session(
+            sample_sizes(settings.preset, length, "jmfnet" if n == AUTO else n)[0]
+            if sized
+            else None
+        )
+        for n in names
     }
 
 
-def _fingerprint(settings: Settings, task: Task) -> str:
+def _fingerprint(settings: Settings, task: Task, session: Session) -> str:
     """The settings decide a simulation. Anything read from files is hashed."""
     if settings.system in SIMULATED:
         return ""
-    arrays = list(map(np.asarray, jax.tree.leaves((task.train, task.validation, task.test))))
+    arrays = list(map(np.asarray, jax.tree.leaves((session.data, session.validation, task.test))))
     if settings.system is None:  # Rounded, so that another machine's last digit is no change.
         values = probe(task.model)
         arrays += [np.arcsinh(values[key]).round(3) for key in "fh"]

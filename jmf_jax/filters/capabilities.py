@@ -3,8 +3,9 @@
 import abc
 from typing import TypeGuard, TypeVar
 
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
+from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.gaussian import Trace
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.filters.start import Start
@@ -55,6 +56,16 @@ class SharesCovariance(Filter):
     @abc.abstractmethod
     def for_complete_data(self) -> Filter:
         """The same filter, on the promise that nothing is missing."""
+
+
+class SetsAside(LearnedFilter):
+    """Has an outlier gate, and can say what it made of the last observation."""
+
+    gate: Gate
+
+    @abc.abstractmethod
+    def set_aside(self, state: PyTree) -> Bool[Array, "obs"]:
+        """The components that the step to this state dropped, or all but ignored."""
 
 
 class ToldTheMode(Filter):

@@ -1,22 +1,27 @@
 """What the networks are shown, in units taken from the training data."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jmf_jax.core.arrays import unwrap_together
 from jmf_jax.core.linalg import diagonal
 from jmf_jax.core.pytree import AnyArray, pytree
+from jmf_jax.filters.robust import Trust
 from jmf_jax.model.equations import (
     for_each_mode,
     innovations,
     is_seen,
     linearise_h,
     move,
+    state_error,
     step_ratio,
 )
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, observes_linearly
+from jmf_jax.model.model import Model, observes_linearly, state_angles
 
 _LARGEST_JACOBIAN = 64  # Entries. More would outnumber all other features.
 _START_DECAY = 0.85  # A vague start matters for the first twenty rows or so.
@@ -55,18 +60,25 @@ class Row(NamedTuple):
     priors: Float[Array, "mode state"]
     innovation: Float[Array, "mode obs"]
     H: Float[Array, "mode obs state"]
+    noise: Float[Array, "obs"] | None = None  # The reported deviations over the usual ones.
 
 
-def predict_row(model: Model, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs) -> Row:
+def predict_row(
+    model: Model, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs, trust: Trust | None
+) -> Row:
     priors = move(model, for_each_mode(model, x), u)
+    if state_angles(model).any():
+        priors = x[None] + state_error(model, priors, x[None])
+    noise = None if trust is None else jnp.exp(trust.log_ratio(model, u))
     expected, H = linearise_h(model, priors, u)
-    return Row(y, u, priors, innovations(model, y, expected), H)
+    return Row(y, u, priors, innovations(model, y, expected), H, noise)
 
 
 def blank_row(model: Model) -> Row:
     m, s, o = model.shape
     u = jnp.ones(len(model.inputs)) if model.inputs else None
-    return Row(jnp.zeros(o), u, jnp.zeros((m, s)), jnp.zeros((m, o)), jnp.zeros((m, o, s)))
+    zeros = jnp.zeros((m, s)), jnp.zeros((m, o)), jnp.zeros((m, o, s))
+    return Row(jnp.zeros(o), u, *zeros, jnp.ones(o) if model.accuracy else None)
 
 
 def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]) -> Memory:
@@ -124,24 +136,28 @@ def paper_features(
 
 
 def relative_features(
-    model: Model, scales: Scales, memory: Memory, row: Row
+    model: Model, scales: Scales, memory: Memory, row: Row, directions: bool = True
 ) -> tuple[Float[Array, "all_features"], Float[Array, "mode feature"]]:
     """Differences only, so a filter trained in one place works in any other.
 
-    The mode network gets the features of all modes, the gain network those of one.
+    The mode network gets the features of all modes, the gain network those of one. Without
+    `directions` they see nothing in the state's frame, so they cannot tell where a route leads.
     """
     seen, nlls = is_seen(row.y), mode_nll(scales, row)
     change = jnp.where(seen[None], row.innovation - memory.innovation, 0)
+    in_state_frame = (
+        _about_their_mean(model, row.priors) / scales.error[None],
+        memory.correction / scales.error[None],
+    )
     own = [
         row.innovation / scales.innovation,
         change / scales.innovation_change[None],
-        (row.priors - row.priors.mean(0, keepdims=True)) / scales.error[None],
-        memory.correction / scales.error[None],
+        *(in_state_frame if directions else ()),
         nlls[:, None],
         nlls[:, None] - nlls.mean(),
         memory.mode_probs[:, None],
     ]
-    if not observes_linearly(model) and row.H[0].size <= _LARGEST_JACOBIAN:
+    if directions and not observes_linearly(model) and row.H[0].size <= _LARGEST_JACOBIAN:
         slopes = row.H * scales.error[None, None] / scales.innovation[..., None]
         own.append(slopes.reshape(len(slopes), -1))
     of_modes = squash(jnp.concatenate(own, axis=1))
@@ -149,8 +165,19 @@ def relative_features(
         [memory.start_uncertainty / 2, squash(jnp.asarray(step_ratio(model, row.u) - 1))]
     )
     shared = jnp.concatenate([1.0 - seen, jnp.log1p(jnp.minimum(memory.age, _OLDEST)), timing])
+    if row.noise is not None:
+        shared = jnp.concatenate([shared, jnp.log(row.noise)])
     for_gain = [of_modes, for_each_mode(model, shared), jnp.eye(len(model.modes))]
     return jnp.concatenate([of_modes.ravel(), shared]), jnp.concatenate(for_gain, axis=1)
 
 
-FEATURES = {"paper": paper_features, "relative": relative_features}
+def _about_their_mean(model: Model, xs: Float[Array, "mode state"]) -> Float[Array, "mode state"]:
+    xs = unwrap_together(jnp.ones(len(xs)), xs, state_angles(model))
+    return xs - xs.mean(0, keepdims=True)
+
+
+FEATURES: dict[str, Callable[..., tuple[Array, Array]]] = {
+    "paper": paper_features,
+    "relative": relative_features,
+    "invariant": functools.partial(relative_features, directions=False),
+}

@@ -69,6 +69,7 @@ class WeightedGain(Gain):
         a, b = jnp.split(bounded(output), [self.state_factor[0].size], axis=1)
         A = matmul(self.state_factor, triangular(a.reshape(self.state_factor.shape)))
         B = matmul(self.noise_factor, triangular(b.reshape(self.noise_factor.shape)))
+        B = B if row.noise is None else row.noise[None, :, None] * B
 
         def one(A: Array, B: Array, H: Array, innovation: Array) -> Float[Array, "state"]:
             HA, R = without_missing(matmul(H, A), matmul(B, transpose(B)), is_seen(row.y))

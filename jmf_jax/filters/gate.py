@@ -7,9 +7,10 @@ is the one at fault, and it reacquires the track from the observations.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.core.pytree import pytree
+from jmf_jax.core.pytree import pytree, replace
 from jmf_jax.model.equations import is_seen
 
 REACQUISITION_FACTOR = 100.0  # Widens the prior so far that the observation alone decides.
@@ -20,6 +21,7 @@ _ROWS_BETWEEN_REACQUISITIONS = 20
 class Screened(NamedTuple):
     y: Float[Array, "obs"]
     rejections: Float[Array, "obs"]
+    dropped: Bool[Array, "obs"]
     lost: Bool[Array, ""]
     reacquire: Bool[Array, ""]
 
@@ -45,6 +47,19 @@ class Gate:
         return Screened(
             y=jnp.where(far & ~lost, jnp.nan, y),
             rejections=rejections,
+            dropped=far & ~lost,
             lost=lost.any(),
             reacquire=(lost & (overdue % _ROWS_BETWEEN_REACQUISITIONS == 1)).any(),
         )
+
+
+def with_threshold(gate: Gate, threshold: float | str) -> Gate:
+    """`threshold` is in standard deviations, or "off", or "auto" to leave the gate as it is."""
+    if threshold == "auto":
+        return gate
+    return replace(
+        gate,
+        sigmas=np.asarray(
+            np.inf if threshold == "off" else threshold, np.asarray(gate.sigmas).dtype
+        ),
+    )

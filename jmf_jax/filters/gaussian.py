@@ -7,11 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.linalg import matmul, matvec, outer, sandwich, solve, transpose
+from jmf_jax.core.pytree import choose
 from jmf_jax.filters.protocol import Estimate
-from jmf_jax.model.equations import for_each_mode, innovations, is_seen, linearise_f, linearise_h
+from jmf_jax.model.equations import (
+    for_each_mode,
+    innovations,
+    is_instant,
+    is_seen,
+    linearise_f,
+    linearise_h,
+)
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, state_angles
+from jmf_jax.model.statistics import Statistics
 
 # The log of zero. Finite, so that sums and gradients over impossible modes stay finite.
 IMPOSSIBLE = -1e30
@@ -32,14 +42,17 @@ class Prediction(NamedTuple):
     means: Float[Array, "mode state"]
     covs: Float[Array, "mode state state"]
     log_probs: Float[Array, "mode"]
+    F: Float[Array, "mode state state"]
     expected: Float[Array, "mode obs"]
     H: Float[Array, "mode obs state"]
 
 
 class Trace(NamedTuple):
-    """What the smoother needs from a step: its result, and the Q and Π that led there."""
+    """What the smoother needs from a step: its result, and the prediction that led there."""
 
     belief: Belief
+    predicted: Float[Array, "mode state"]
+    F: Float[Array, "mode state state"]
     Q: Float[Array, "mode state state"]
     log_transition: Float[Array, "mode mode"]
     log_inflation: Float[Array, "state"] | None = None  # Scales the reported standard deviations.
@@ -58,11 +71,16 @@ def normalise(log_weights: Float[Array, "n *rest"]) -> tuple[Array, Float[Array,
 
 
 def collapse(
-    weights: Float[Array, "n"], means: Float[Array, "n state"], covs: Float[Array, "n state state"]
+    model: Model,
+    weights: Float[Array, "n"],
+    means: Float[Array, "n state"],
+    covs: Float[Array, "n state state"],
 ) -> tuple[Float[Array, "state"], Float[Array, "state state"]]:
     """The mean and covariance of a mixture."""
+    means = unwrap_together(weights, means, state_angles(model))
     mean = (weights[:, None] * means).sum(0)
-    return mean, (weights[:, None, None] * (covs + outer(means - mean[None]))).sum(0)
+    cov = (weights[:, None, None] * (covs + outer(means - mean[None]))).sum(0)
+    return wrap(mean, state_angles(model)), cov
 
 
 def without_missing(
@@ -104,26 +122,41 @@ def kalman_update(
     )
 
 
-def initial_belief(model: Model, x0: Float[Array, "state"], P0: Array) -> Belief:
-    """A recording starts in the first mode."""
-    log_probs = jnp.where(np.arange(len(model.modes)) == 0, 0, IMPOSSIBLE).astype(x0.dtype)
-    return Belief(for_each_mode(model, x0), for_each_mode(model, P0), log_probs)
+def initial_belief(
+    model: Model, statistics: Statistics, x0: Float[Array, "state"], P0: Array
+) -> Belief:
+    initial = np.eye(len(model.modes))[0] if statistics.initial is None else statistics.initial
+    return Belief(
+        for_each_mode(model, x0), for_each_mode(model, P0), safe_log(jnp.asarray(initial, x0.dtype))
+    )
 
 
-def mix(belief: Belief, log_transition: Float[Array, "mode mode"]) -> Belief:
+def step_transition(
+    model: Model, log_transition: Float[Array, "mode mode"], u: Inputs
+) -> Float[Array, "mode mode"]:
+    """No mode changes between two rows of one instant."""
+    stay = np.where(np.eye(len(model.modes)) > 0, 0, IMPOSSIBLE)
+    return choose(is_instant(model, u), jnp.asarray(stay, float), log_transition)
+
+
+def mix(model: Model, belief: Belief, log_transition: Float[Array, "mode mode"]) -> Belief:
     """The last state, given each mode that the next step might be in."""
+    if len(model.modes) == 1:
+        return belief
     log_weights, log_probs = normalise(belief.log_probs[:, None] + log_transition)
-    means, covs = jax.vmap(collapse, (1, None, None))(
-        jnp.exp(log_weights), belief.means, belief.covs
+    means, covs = jax.vmap(lambda w: collapse(model, w, belief.means, belief.covs), 1)(
+        jnp.exp(log_weights)
     )
     return Belief(means, covs, log_probs)
 
 
-def predict(model: Model, belief: Belief, log_transition: Array, u: Inputs) -> Prediction:
-    mixed = mix(belief, log_transition)
+def predict(
+    model: Model, mixed: Belief, u: Inputs, drift: Float[Array, "mode state"] | None = None
+) -> Prediction:
     means, F = linearise_f(model, mixed.means, u)
+    means = means if drift is None else means + drift
     return Prediction(
-        means, sandwich(F, mixed.covs), mixed.log_probs, *linearise_h(model, means, u)
+        means, sandwich(F, mixed.covs), mixed.log_probs, F, *linearise_h(model, means, u)
     )
 
 
@@ -133,13 +166,18 @@ def correct(
     Q: Float[Array, "mode state state"],
     R: Float[Array, "mode obs obs"],
     y: Float[Array, "obs"],
+    log_likelihoods: Float[Array, "mode"] | None = None,
 ) -> tuple[Belief, Estimate]:
-    """Update each mode, reweigh the modes by their likelihoods, and fuse them."""
+    """Update each mode, reweigh the modes by their likelihoods, and fuse them.
+
+    `log_likelihoods` replace the Gaussian ones.
+    """
     innovation = innovations(model, y, prediction.expected)
-    means, covs, log_likelihoods = jax.vmap(kalman_update, (0, 0, 0, 0, 0, None))(
+    means, covs, gaussian = jax.vmap(kalman_update, (0, 0, 0, 0, 0, None))(
         prediction.means, prediction.covs + Q, prediction.H, R, innovation, is_seen(y)
     )
+    log_likelihoods = gaussian if log_likelihoods is None else log_likelihoods
     log_probs, log_likelihood = normalise(prediction.log_probs + log_likelihoods)
     probs = jnp.exp(log_probs)
-    estimate = Estimate(*collapse(probs, means, covs), probs, log_likelihood)
+    estimate = Estimate(*collapse(model, probs, means, covs), probs, log_likelihood)
     return Belief(means, covs, log_probs), estimate

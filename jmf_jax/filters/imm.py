@@ -2,11 +2,19 @@
 
 from jaxtyping import ArrayLike
 
-from jmf_jax.core.pytree import checked_pytree
+from jmf_jax.core.pytree import checked_pytree, static
 from jmf_jax.filters.capabilities import Smoothable
-from jmf_jax.filters.gaussian import Belief, Trace, correct, initial_belief, predict, safe_log
+from jmf_jax.filters.gaussian import (
+    Belief,
+    Trace,
+    correct,
+    initial_belief,
+    mix,
+    safe_log,
+    step_transition,
+)
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.model.equations import step_ratio
+from jmf_jax.filters.unscented import classical_predict
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Statistics, check_match
 
@@ -20,6 +28,7 @@ class IMM(Smoothable):
     Args:
         model: The modes.
         statistics: Their Q and R, and Π.
+        unscented: Use sigma points in place of Jacobians.
 
     Raises:
         InputError: If the sizes of the two do not agree.
@@ -27,19 +36,22 @@ class IMM(Smoothable):
 
     model: Model
     statistics: Statistics
+    unscented: bool = static(default=False)
 
     def __post_init__(self) -> None:
         check_match(self.model, self.statistics)
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Belief:
-        return initial_belief(self.model, *checked_start(self.model, x0, P0))
+        return initial_belief(self.model, self.statistics, *checked_start(self.model, x0, P0))
 
     def traced_step(
         self, state: Belief, y: ArrayLike, u: ArrayLike | None
     ) -> tuple[Belief, Estimate, Trace]:
-        y, u = checked_row(self.model, y, u)
-        log_transition = safe_log(self.statistics.transition)
-        Q = step_ratio(self.model, u) * self.statistics.Q
-        prediction = predict(self.model, state, log_transition, u)
-        belief, estimate = correct(self.model, prediction, Q, self.statistics.R, y)
-        return belief, estimate, Trace(belief, Q, log_transition)
+        model, statistics = self.model, self.statistics
+        y, u = checked_row(model, y, u)
+        log_transition = step_transition(model, safe_log(statistics.transition), u)
+        prediction, Q, R = classical_predict(
+            model, statistics, mix(model, state, log_transition), u, self.unscented
+        )
+        belief, estimate = correct(model, prediction, Q, R, y)
+        return belief, estimate, Trace(belief, prediction.means, prediction.F, Q, log_transition)

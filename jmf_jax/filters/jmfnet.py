@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jmf_jax.core.arrays import wrap
 from jmf_jax.core.pytree import Params, pytree, replace, static
-from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.filters.capabilities import SetsAside
 from jmf_jax.filters.features import (
     FEATURES,
     Memory,
@@ -24,9 +25,10 @@ from jmf_jax.filters.features import (
 from jmf_jax.filters.gains import FactoredGain, Fallback, Gain
 from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.filters.robust import Trust
 from jmf_jax.filters.start import Start
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, first_mode_only
+from jmf_jax.model.model import Model, first_mode_only, state_angles
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork
 
@@ -37,6 +39,7 @@ class JMFNetState(NamedTuple):
     gain_hidden: Hidden
     memory: Memory
     rejections: Float[Array, "obs"]
+    dropped: Bool[Array, "obs"]
 
 
 Step = Callable[..., tuple[JMFNetState, Estimate]]
@@ -55,18 +58,21 @@ def gated(step: Step) -> Step:
             self.scales.innovation
             * ((1 + memory.age) * jnp.exp(memory.start_uncertainty / 2))[None]
         )
-        sigmas = predict_row(model, state.x, y, u).innovation / usual
-        y, rejections, lost, reacquire = self.gate.screen(state.rejections, y, sigmas)
+        row = predict_row(model, state.x, y, u, self.trust)
+        sigmas = (
+            row.innovation / usual / (1 if row.noise is None else jnp.maximum(row.noise, 1)[None])
+        )
+        y, rejections, dropped, lost, reacquire = self.gate.screen(state.rejections, y, sigmas)
         gain = Fallback(self.gain.widened(reacquire), lost)
         state, estimate = step(replace(self, gain=gain), state, y, u)
         hidden = tuple(jnp.where(lost, 0, layer) for layer in state.gain_hidden)
-        return state._replace(gain_hidden=hidden, rejections=rejections), estimate
+        return state._replace(gain_hidden=hidden, rejections=rejections, dropped=dropped), estimate
 
     return guarded
 
 
 @pytree
-class JMFNet(LearnedFilter):
+class JMFNet(SetsAside):
     """Made by `fit`. With no mode network it assumes the first mode, and is KalmanNet.
 
     A network's sizes are its embedding's, then those of its GRU layers.
@@ -81,6 +87,7 @@ class JMFNet(LearnedFilter):
     features: str = static()
     mode_sizes: tuple[int, ...] = static()
     gain_sizes: tuple[int, ...] = static()
+    trust: Trust | None = None
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> JMFNetState:
         model = self.assumed_model
@@ -91,6 +98,7 @@ class JMFNet(LearnedFilter):
             gain_hidden=tuple(jnp.zeros((len(model.modes), size)) for size in self.gain_sizes[1:]),
             memory=initial_memory(model, self.scales, P0),
             rejections=jnp.zeros(len(model.observations)),
+            dropped=jnp.zeros(len(model.observations), bool),
         )
 
     @gated
@@ -99,7 +107,7 @@ class JMFNet(LearnedFilter):
         model, weights = self.assumed_model, self.params["gain"]
 
         # 3) Every mode predicts from the fused estimate, and 4) the networks' inputs follow.
-        row = predict_row(model, state.x, y, u)
+        row = predict_row(model, state.x, y, u, self.trust)
         for_mode, for_gain = FEATURES[self.features](model, self.scales, state.memory, row)
 
         # 2) The mode probabilities, and 5) each mode's gain.
@@ -110,11 +118,14 @@ class JMFNet(LearnedFilter):
 
         # 6) Each mode corrects its prediction, and 7) the results are fused.
         correction = self.gain.correct(weights, output, self.scales, row)
-        x = (mode_probs[:, None] * (row.priors + correction)).sum(0)
+        x = wrap((mode_probs[:, None] * (row.priors + correction)).sum(0), state_angles(model))
 
         memory = remember(state.memory, row, correction, mode_probs)
-        state = JMFNetState(x, mode_hidden, gain_hidden, memory, state.rejections)
+        state = JMFNetState(x, mode_hidden, gain_hidden, memory, state.rejections, state.dropped)
         return state, Estimate(x, None, mode_probs if self.mode_sizes else None)
+
+    def set_aside(self, state: JMFNetState) -> Bool[Array, "obs"]:
+        return state.dropped
 
     def first_weights(self, key: PRNGKeyArray) -> Params:
         model, state = self.assumed_model, self.init(self.start.mean)
@@ -140,7 +151,7 @@ class JMFNet(LearnedFilter):
         if not self.mode_sizes:
             return hidden, jnp.ones(1)
         hidden, logits = self._mode_network.apply({"params": self.params["mode"]}, hidden, features)
-        if self.features == "relative":  # The network need only learn what the likelihoods miss.
+        if self.features != "paper":  # The network need only learn what the likelihoods miss.
             logits -= mode_nll(self.scales, row)
         return hidden, jax.nn.softmax(logits)
 

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jmf_jax.core.arrays import wrap
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import sandwich
 from jmf_jax.core.pytree import checked_pytree, replace, static
 from jmf_jax.filters.capabilities import SharesCovariance, Smoothable, ToldTheMode
-from jmf_jax.filters.gaussian import Trace, initial_belief, kalman_update
+from jmf_jax.filters.gaussian import Belief, Trace, initial_belief, kalman_update
 from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
+from jmf_jax.filters.unscented import classical_predict
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs, Mode
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, state_angles
 from jmf_jax.model.statistics import Statistics, check_match
 
 
@@ -31,6 +32,7 @@ class KalmanFilter(Smoothable, SharesCovariance):
     Args:
         model: A model of one mode, or that `Mode`.
         statistics: Its Q and R.
+        unscented: Use sigma points in place of Jacobians.
 
     Raises:
         InputError: If the sizes of the two do not agree.
@@ -38,14 +40,19 @@ class KalmanFilter(Smoothable, SharesCovariance):
 
     model: Model
     statistics: Statistics
+    unscented: bool = static()
     gap_free: bool = static()
 
-    def __init__(self, model: Model | Mode, statistics: Statistics) -> None:
+    def __init__(
+        self, model: Model | Mode, statistics: Statistics, unscented: bool = False
+    ) -> None:
         model = Model([model]) if isinstance(model, Mode) else model
         if isinstance(model, Model) and len(model.modes) != 1:
             raise InputError(f"KalmanFilter takes one mode, not {len(model.modes)}. Use IMM.")
         check_match(model, statistics)
-        vars(self).update(model=model, statistics=statistics, gap_free=False)
+        vars(self).update(
+            model=model, statistics=statistics, unscented=bool(unscented), gap_free=False
+        )
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Gaussian:
         return Gaussian(*checked_start(self.model, x0, P0))
@@ -55,9 +62,7 @@ class KalmanFilter(Smoothable, SharesCovariance):
     ) -> tuple[Gaussian, Estimate, Trace]:
         y, u = checked_row(self.model, y, u)
         seen = jnp.ones(y.shape, bool) if self.gap_free else equations.is_seen(y)
-        state, estimate = _step_in_mode(self.model, self.statistics, 0, state, y, u, seen)
-        Q = equations.step_ratio(self.model, u) * self.statistics.Q
-        return state, estimate, Trace(initial_belief(self.model, *state), Q, jnp.zeros((1, 1)))
+        return _step_in_mode(self.model, self.statistics, 0, state, y, u, seen, self.unscented)
 
     def for_complete_data(self) -> Filter:
         return replace(self, gap_free=True)
@@ -92,8 +97,10 @@ class KnownMode(ToldTheMode):
         y, u = checked_row(self.model, y, u)
         assert u is not None
         mode, inputs = u[-1].astype(int), u[:-1] if len(u) > 1 else None
-        seen = equations.is_seen(y)
-        return _step_in_mode(self.model, self.statistics, mode, state, y, inputs, seen)
+        model = replace(self.model, inputs=self.model.inputs[:-1])
+        return _step_in_mode(
+            model, self.statistics, mode, state, y, inputs, equations.is_seen(y), False
+        )[:2]
 
 
 def _step_in_mode(
@@ -104,12 +111,16 @@ def _step_in_mode(
     y: Array,
     u: Inputs,
     seen: Array,
-) -> tuple[Gaussian, Estimate]:
-    means, F = equations.linearise_f(model, equations.for_each_mode(model, state.mean), u)
-    expected, H = equations.linearise_h(model, means, u)
-    cov = sandwich(F[mode], state.cov) + equations.step_ratio(model, u) * statistics.Q[mode]
-    innovation = equations.innovations(model, y, expected)[mode]
-    mean, cov, log_likelihood = kalman_update(
-        means[mode], cov, H[mode], statistics.R[mode], innovation, seen
+    unscented: bool,
+) -> tuple[Gaussian, Estimate, Trace]:
+    prediction, Q, R = classical_predict(
+        model, statistics, initial_belief(model, statistics, *state), u, unscented
     )
-    return Gaussian(mean, cov), Estimate(mean, cov, None, log_likelihood)
+    innovation = equations.innovations(model, y, prediction.expected)
+    parts = prediction.means, prediction.covs + Q, prediction.H, R, innovation
+    prior, cov, H, R, innovation = (part[mode] for part in parts)
+    mean, cov, log_likelihood = kalman_update(prior, cov, H, R, innovation, seen)
+    state = Gaussian(wrap(mean, state_angles(model)), cov)
+    belief = Belief(state.mean[None], cov[None], jnp.zeros(1))
+    trace = Trace(belief, prediction.means, prediction.F, Q, jnp.zeros((1, 1)))
+    return state, Estimate(*state, None, log_likelihood), trace

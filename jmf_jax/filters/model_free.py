@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
+from jmf_jax.core.arrays import wrap
 from jmf_jax.core.linalg import matvec
 from jmf_jax.core.pytree import AnyArray, Params, pytree, static
 from jmf_jax.filters.capabilities import IgnoresModel, Sweeping
@@ -14,7 +15,7 @@ from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, state_angles
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.model_free import Cache, LSTMNetwork, TransformerNetwork
 from jmf_jax.networks.recurrent import Hidden, RecurrentNetwork
@@ -74,7 +75,9 @@ class RecurrentFilter(IgnoresModel):
     ) -> tuple[RecurrentState, Estimate]:
         reading, (features, guess) = read(self, state.reading, *checked_row(self.model, y, u))
         hidden, output = self._network.apply({"params": self.params["net"]}, state.hidden, features)
-        return RecurrentState(reading, hidden), Estimate(guess + self.regression.residual * output)
+        return RecurrentState(reading, hidden), Estimate(
+            wrap(guess + self.regression.residual * output, state_angles(self.model))
+        )
 
     def first_weights(self, key: PRNGKeyArray) -> Params:
         state = self.init(self.start.mean)
@@ -135,7 +138,9 @@ class TransformerFilter(IgnoresModel, Sweeping):
             features,
             rngs=None if key is None else {"dropout": key},
         )
-        estimate = Estimate(guesses + self.regression.residual[None] * output)
+        estimate = Estimate(
+            wrap(guesses + self.regression.residual[None] * output, state_angles(self.model))
+        )
         return TransformerState(reading, cache, state.position + len(ys)), estimate
 
     def first_weights(self, key: PRNGKeyArray) -> Params:
@@ -171,5 +176,6 @@ def read(
         guess += matvec(regression.from_x0, last.x0 - regression.mean)
         features.append(squash((last.x0 - regression.mean) / filter.start.spread))
     if u is not None and regression.input_mean is not None and regression.input_spread is not None:
-        features.append(squash((u - regression.input_mean) / regression.input_spread))
+        known = jnp.where(jnp.isfinite(u), u, regression.input_mean)
+        features.append(squash((known - regression.input_mean) / regression.input_spread))
     return Reading(held, last.x0), (jnp.concatenate(features), guess)

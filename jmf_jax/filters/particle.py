@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jmf_jax.core import limits
+from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.linalg import cholesky, matmul, matvec, solve, transpose
-from jmf_jax.core.pytree import checked_pytree, static
+from jmf_jax.core.pytree import checked_pytree, choose, static
 from jmf_jax.filters.gaussian import log_density, normalise, without_missing
 from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, state_angles
 from jmf_jax.model.statistics import Statistics, check_match
 
 
@@ -58,7 +59,10 @@ class ParticleFilter(Filter):
         key, draw = jax.random.split(jax.random.key(self.seed))
         noise = jax.random.normal(draw, (self.particles, len(x0)))
         states = x0[None] + matmul(noise, transpose(cholesky(P0)))
-        return Cloud(states, jnp.zeros(self.particles, jnp.int32), key)
+        modes, initial = jnp.zeros(self.particles, jnp.int32), self.statistics.initial
+        if initial is not None:
+            modes = draw_modes(jax.random.fold_in(draw, 1), jnp.tile(initial, (self.particles, 1)))
+        return Cloud(states, modes, key)
 
     def step(
         self, state: Cloud, y: ArrayLike, u: ArrayLike | None = None
@@ -66,6 +70,7 @@ class ParticleFilter(Filter):
         y, u = checked_row(self.model, y, u)
         key, switch_key, move_key, resample_key = jax.random.split(state.key, 4)
         modes = draw_modes(switch_key, self.statistics.transition[state.modes])
+        modes = choose(equations.is_instant(self.model, u), state.modes, modes)
         noise = jax.random.normal(move_key, state.states.shape)
         states, log_likelihoods = jax.vmap(self._propose, (0, 0, 0, None, None))(
             state.states, modes, noise, y, u
@@ -73,9 +78,11 @@ class ParticleFilter(Filter):
         log_weights, log_total = normalise(log_likelihoods)
         weights = jnp.exp(log_weights)[:, None]
 
+        states = unwrap_together(weights[:, 0], states, state_angles(self.model))
         mean = (weights * states).sum(0)
         cov = matmul(transpose(weights * (states - mean[None])), states - mean[None])
         mode_probs = (weights * jax.nn.one_hot(modes, len(self.model.modes))).sum(0)
+        mean = wrap(mean, state_angles(self.model))
         estimate = Estimate(mean, cov, mode_probs, log_total - jnp.log(self.particles))
 
         kept = _systematic_resample(resample_key, weights[:, 0])
@@ -85,7 +92,7 @@ class ParticleFilter(Filter):
         self, x: Array, mode: Array, noise: Array, y: Array, u: Inputs
     ) -> tuple[Float[Array, "state"], Float[Array, ""]]:
         model, seen = self.model, equations.is_seen(y)
-        spread = jnp.sqrt(equations.step_ratio(model, u)) * cholesky(self.statistics.Q)[mode]
+        spread = cholesky(equations.process_noise(model, self.statistics.Q, u))[mode]
         x = equations.move(model, equations.for_each_mode(model, x), u)[mode] + matvec(
             spread, noise
         )
@@ -94,7 +101,7 @@ class ParticleFilter(Filter):
         # Inverted for every mode, not for this particle's, so that all particles share the work.
         _, inverses, log_dets = jax.vmap(
             lambda R: solve(without_missing(R, R, seen)[1], jnp.eye(len(y)))
-        )(self.statistics.R)
+        )(equations.observation_noise(model, self.statistics.R, u))
         nis = (innovation * matvec(inverses[mode], innovation)).sum()
         return x, log_density(nis, log_dets[mode], seen)
 

@@ -21,6 +21,7 @@ from jmf_jax.io.formats import STORED_NAMES, restored, stored_fields
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model
+from jmf_jax.model.parameters import Parameter
 
 RUN_FILE = "run.json"
 FILTERS = "filters"
@@ -65,6 +66,7 @@ def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) 
         "fields": fields,
         "model": model,
         "outline": outline(filter.model),
+        "parameters": _encode(filter.model.parameters, arrays),
         "probes": _encode(
             probe(filter.model, filter.start if offers(filter, LearnedFilter) else None), arrays
         ),
@@ -92,12 +94,13 @@ def load(
     content, arrays = read_bundle(directory)
     try:
         stored, probes = _decode(content["model"], arrays), _decode(content["probes"], arrays)
+        parameters = _decode(content.get("parameters", {"dict": {}}), arrays)
         fields = {key: _decode(part, arrays) for key, part in content["fields"].items()}
         filter = restored(content["filter"], {**fields, "model": stored})
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise damaged(directory) from error
     if model is not None:
-        _check_same_model(path, model, content["outline"], probes)
+        model = _same_model(path, model, content["outline"], probes, parameters)
     elif stored is None:
         raise InputError(
             f"{path} was made with a Python model, which is not stored. Pass it again: "
@@ -108,6 +111,12 @@ def load(
 
 
 def outline(model: Model) -> dict[str, Any]:
+    """What format 2 added is listed only where a model has it."""
+    newer = {
+        "parameters": {name: list(p.value.shape) for name, p in sorted(model.parameters.items())},
+        "accuracy": dict(model.accuracy),
+        "angular states": [name for name in model.states if name in model.angles],
+    }
     return {
         "modes": list(model.mode_names),
         "states": list(model.states),
@@ -115,6 +124,7 @@ def outline(model: Model) -> dict[str, Any]:
         "inputs": list(model.inputs),
         "angles": [list(mode.angles) for mode in model.modes],
         "dt": model.dt,
+        **{key: value for key, value in newer.items() if value},
     }
 
 
@@ -194,15 +204,21 @@ def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, 
     return {"x": xs, "u": us, "f": f, "h": h}
 
 
-def _check_same_model(
-    path: str | PathLike[str], model: Model, saved: dict[str, Any], probes: dict[str, Any]
-) -> None:
+def _same_model(
+    path: str | PathLike[str],
+    model: Model,
+    saved: dict[str, Any],
+    probes: dict[str, Any],
+    parameters: dict[str, Parameter],
+) -> Model:
+    """The model with the stored values of its parameters, or an error if it is another."""
     problem = f"This model does not match the one that {path} was made with"
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
-    for key, value in outline(model).items():
-        if value != saved[key]:
-            raise InputError(f"{problem}: its {key} are {value}, not {saved[key]}.")
+    for key in outline(model) | saved:
+        if (value := outline(model).get(key)) != saved.get(key):
+            raise InputError(f"{problem}: its {key} are {value}, not {saved.get(key)}.")
+    model = replace(model, parameters=keep_precision(parameters))
     found = _probe_at(model, probes["x"], probes["u"])
     for key in "fh":
         rounding = 1e-5 * np.nan_to_num(np.abs(probes[key]), posinf=0).max(axis=1, keepdims=True)
@@ -210,3 +226,4 @@ def _check_same_model(
         if not same.all():
             mode = model.mode_names[int(np.argmin(same.all(axis=(0, 1, 3))))]
             raise InputError(f"{problem}: {key} of mode {mode!r} gives other values.")
+    return model

@@ -14,7 +14,7 @@ from charset_normalizer.utils import identify_sig_or_bom
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # charset-normalizer tells the Unicode forms apart, but misjudges the code page of a short file.
 # So each of these is tried, and the caller keeps the one that spells the names it expects.

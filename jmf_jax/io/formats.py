@@ -18,11 +18,16 @@ from jmf_jax.filters.kalman import KalmanFilter, KnownMode
 from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerFilter
 from jmf_jax.filters.neural_imm import NeuralIMM
 from jmf_jax.filters.particle import ParticleFilter
+from jmf_jax.filters.robust import Tail, Trust
 from jmf_jax.filters.start import Start
+from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
+from jmf_jax.io.retired import TabulatedMotion
+from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
+from jmf_jax.model.measurements import Sensor, Sensors
 from jmf_jax.model.mode import Linear, Mode
 from jmf_jax.model.model import Model
+from jmf_jax.model.parameters import Named, Parameter
 from jmf_jax.model.statistics import Statistics
-from jmf_jax.motion import Motion
 from jmf_jax.networks.transition import LearnedTransition
 from jmf_jax.systems.lorenz import LorenzStep, Spherical
 from jmf_jax.systems.pendulum import Swinging
@@ -31,27 +36,46 @@ from jmf_jax.systems.traffic import FirstComponents
 
 # Each stored class, what it is now, and its stored fields. A renamed field is stored=attribute.
 _CLASSES: dict[str, tuple[type, str]] = {
-    "Model": (Model, "modes states observations inputs dt"),
+    "Model": (Model, "modes states observations inputs dt parameters accuracy angles"),
     "Mode": (Mode, "f h angles name"),
-    "Statistics": (Statistics, "Q R transition"),
+    "Statistics": (Statistics, "Q R transition initial"),
     "Linear": (Linear, "A B"),
-    "Motion": (Motion, "terms turn_rate dt"),
+    "Motion": (TabulatedMotion, "terms turn_rate dt"),
+    "Parameter": (Parameter, "value spread"),
+    "Named": (Named, "name"),
+    "Kinematic": (Kinematic, "moves accelerates turn_rate axes size dt"),
+    "Odometry": (
+        Odometry,
+        "speed speed_scale heading heading_bias heading_lag yaw_rate yaw_rate_scale "
+        "yaw_rate_bias position heading_state dt",
+    ),
+    "Drifting": (Drifting, "motion time_constants indices dt"),
+    "Sensor": (Sensor, "at bias scale lag yaw height heading motion kind indices onboard"),
+    "Sensors": (Sensors, "sensors"),
+    "Tail": (Tail, "dof separateness"),
+    "Trust": (Trust, "usual exponent unreported"),
     "Accelerating": (Accelerating, "coefficients bias"),
     "Swinging": (Swinging, "damping drive"),
     "LorenzStep": (LorenzStep, "weights"),
     "Spherical": (Spherical, ""),
     "FirstComponents": (FirstComponents, "count states"),
     "LearnedTransition": (LearnedTransition, "params centre spread width"),
-    "KalmanFilter": (KalmanFilter, "model statistics _no_gaps=gap_free"),
+    "KalmanFilter": (KalmanFilter, "model statistics _no_gaps=gap_free unscented"),
     "KnownMode": (KnownMode, "model statistics"),
-    "IMM": (IMM, "model statistics"),
+    "IMM": (IMM, "model statistics unscented"),
     "ParticleFilter": (ParticleFilter, "model statistics particles seed"),
-    "FittedIMM": (FittedIMM, "model statistics start gate"),
+    "FittedIMM": (FittedIMM, "model statistics start gate tail trust drift log_inflation"),
     "NeuralIMM": (
         NeuralIMM,
-        "model statistics params scales start gate log_width=log_inflation sizes sees_current",
+        "model statistics params scales start gate log_width=log_inflation sizes sees_current "
+        "tail trust drift features",
     ),
-    "JMFNet": (JMFNet, "model params gain scales start gate features mode_sizes gain_sizes"),
+    "JMFNet": (JMFNet, "model params gain scales start gate features mode_sizes gain_sizes trust"),
+    "TrackedJMFNet": (
+        TrackedJMFNet,
+        "model statistics start gate tail trust drift log_inflation params scales features "
+        "mode_sizes gain_sizes",
+    ),
     "RecurrentFilter": (RecurrentFilter, "model params regression scales start cell sizes"),
     "TransformerFilter": (
         TransformerFilter,
@@ -68,6 +92,16 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "FactoredGain": (FactoredGain, "steady rank"),
     "Regression": (Regression, "mean from_y from_x0 residual input_mean input_spread"),
 }
+# Fields that format 2 added, with the values under which a format 1 filter behaves as it did.
+_SINCE_FORMAT_2: dict[str, dict[str, object]] = {
+    "Model": {"parameters": {}, "accuracy": (), "angles": ()},
+    "Statistics": {"initial": None},
+    "KalmanFilter": {"unscented": False},
+    "IMM": {"unscented": False},
+    "FittedIMM": dict.fromkeys(["tail", "trust", "drift", "log_inflation"]),
+    "NeuralIMM": {**dict.fromkeys(["tail", "trust", "drift"]), "features": "relative"},
+    "JMFNet": {"trust": None},
+}
 STORED_NAMES = {cls: name for name, (cls, _) in _CLASSES.items()}
 
 
@@ -77,7 +111,7 @@ def stored_fields(instance: object) -> dict[str, object]:
 
 
 def restored(name: str, fields: Mapping[str, object]) -> PyTree:
-    attributes = _attributes(name)
+    attributes, fields = _attributes(name), {**_SINCE_FORMAT_2.get(name, {}), **fields}
     if fields.keys() != attributes.keys():
         raise ValueError(f"wrong fields for {name}")
     return assemble(_CLASSES[name][0], {attributes[key]: part for key, part in fields.items()})

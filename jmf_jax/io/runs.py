@@ -11,6 +11,7 @@ from jmf_jax.core.errors import InputError
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.checkpoints import FILTERS, RUN_FILE
 from jmf_jax.io.files import damaged, read_json, replacing, write_json
+from jmf_jax.methods.config import FORMAT_1, Preset
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.loop import Progress
 
@@ -37,6 +38,15 @@ class RunFolder:
         if not all(isinstance(description.get(key), kind) for key, kind in _KEYS.items()):
             raise damaged(self.path / RUN_FILE)
         return description
+
+    def stored_configs(self) -> tuple[dict[str, Preset], Preset]:
+        """The hyperparameters of a run to resume, and values for those that it predates."""
+        if not self.resume or not (self.path / RUN_FILE).exists():
+            return {}, {}
+        description = self.description()
+        return description.get("configs", {}), FORMAT_1 if description[
+            "format_version"
+        ] == 1 else {}
 
     def check_free(self) -> None:
         """Refuse, before any work is done, to replace what the user has not asked to."""
@@ -76,15 +86,15 @@ class RunFolder:
         if not self.resume or not (folder / MANIFEST).exists():
             return None
         content, arrays = read_bundle(folder)
-        leaves, structure = jax.tree.flatten((like.learner, like.best))
+        leaves, structure = jax.tree.flatten((like.learners, like.best))
         if [a.shape for a in arrays] != [leaf.shape for leaf in leaves]:
             raise damaged(folder)
-        learner, best = jax.tree.unflatten(structure, arrays)
-        return Progress(learner, best, content["history"])
+        learners, best = jax.tree.unflatten(structure, arrays)
+        return Progress(learners, best, content["history"])
 
     def save(self, name: str, progress: Progress) -> None:
         if self.writes:
-            arrays = list(map(np.asarray, jax.tree.leaves((progress.learner, progress.best))))
+            arrays = list(map(np.asarray, jax.tree.leaves((progress.learners, progress.best))))
             write_bundle(self.path / _PROGRESS / name, {"history": progress.history}, arrays)
 
 

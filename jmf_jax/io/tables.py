@@ -1,5 +1,7 @@
 """Users' tables and arrays as `Trajectories`. See docs/data.md for the formats."""
 
+import itertools
+import warnings
 import zipfile
 from os import PathLike
 from pathlib import Path
@@ -7,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jmf_jax import motion
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.io.cells import Cells, match_columns, read_cells
 from jmf_jax.io.clock import Clock, read_clock
 from jmf_jax.io.numbers import decimal_mark, plain, read_numbers
-from jmf_jax.model.model import Model
+from jmf_jax.model.measurements import Sensors
+from jmf_jax.model.mode import StockMotion
+from jmf_jax.model.model import Model, accuracy_inputs
+from jmf_jax.model.parameters import names_in
 from jmf_jax.model.trajectories import Trajectories, check_data
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
@@ -156,17 +160,12 @@ def _check_size(cells: Cells, model: Model, strides: np.ndarray, rows: int) -> N
 
 
 def _has_states(cells: Cells, model: Model) -> bool:
-    """All the states or none, so that a mistyped header cannot pass for missing labels."""
+    """Say which true states are absent, so that a mistyped header does not pass unnoticed."""
     absent = [name for name in model.states if name not in cells.columns]
-    if len(absent) == len(model.states):
-        return False
-    stock = any(isinstance(mode.f, motion.Motion) for mode in model.modes)
-    if missing := [n for n in absent if not stock or n not in motion.accelerations(model.states)]:
-        raise InputError(
-            f"{cells.path}: the column {missing[0]!r} is missing, though other states are there. "
-            "Add it; leave its cells empty if its true values are unknown."
-        )
-    return True
+    if absent and len(absent) < len(model.states):
+        message = f"{cells.path} has no column for {', '.join(absent[:8])}: taken as unlabelled."
+        warnings.warn(message, stacklevel=2)
+    return len(absent) < len(model.states)
 
 
 def _input(
@@ -181,15 +180,40 @@ def _input(
         values = np.full(len(cells.lines), model.dt)
     else:
         raise InputError(f"{cells.path}: the column 'time' is missing, and the model needs it.")
+    if name in dict(model.accuracy).values():
+        if (values < 0).any():
+            problem = "a reported deviation cannot be negative. Leave it empty if there is none."
+            raise cells.error(int(np.argmax(values < 0)), name, problem)
+        return values
+    if not np.isfinite(values).all():
+        values[~np.isfinite(values) & _is_unused(cells, name, mark, model)] = 0
     if not np.isfinite(values).all():
         problem = "an input must be known on every row. Fill it in, or remove the row."
         raise cells.error(int(np.argmin(np.isfinite(values))), name, problem)
     return values
 
 
+def _is_unused(cells: Cells, name: str, mark: str, model: Model) -> Bool[np.ndarray, "row"]:
+    """Where only sensors that saw nothing need this input, as with a landmark's position."""
+    unused = np.ones(len(cells.lines), bool)
+    for mode in model.modes:
+        if (
+            not isinstance(mode.f, StockMotion)
+            or not isinstance(mode.h, Sensors)
+            or name in names_in(mode.f)
+        ):
+            return unused & False
+        readers = [name in names_in(sensor) for sensor in mode.h.sensors for _ in sensor.measured]
+        for column in itertools.compress(model.observations, readers):
+            unused &= ~np.isfinite(read_numbers(cells, column, mark))
+    return unused
+
+
 def _fill_dropped_rows(inputs: np.ndarray, model: Model) -> np.ndarray:
     """A dropped row keeps the inputs of the row before, except for its time."""
     for k, name in enumerate(model.inputs):
+        if accuracy_inputs(model)[k]:
+            continue
         column = pd.DataFrame(inputs[..., k].T)
         if name in _FROM_THE_CLOCK:
             column = column.bfill() if name == "dt" else column.interpolate()

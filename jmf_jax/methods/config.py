@@ -31,6 +31,10 @@ TABLE_I: Preset = {
 LONGEST_FULL_BPTT = 200
 # A filter with one network gets as many updates as two networks have together.
 ONE_NETWORK: Preset = {"batches": 500}
+# For the IMM family on a few recordings, which are trained once for each fold and soon overfitted.
+SCARCE: Preset = {"features": "invariant", "loss": "distance", "epochs": 5, "batches": 80}
+# With these, a run that format 1 began goes on as it would have.
+FORMAT_1: Preset = {"folds": 0, "tail": "off", "correction": "off"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,11 +42,23 @@ class Config(TrainingConfig):
     """Those of training, then those of the methods."""
 
     statistics_rate: float = option(6e-2, "Adam's step size for fitted-imm", least=1e-12)
-    features: str = option("relative", "the networks' inputs", choices=("relative", "paper"))
+    gate: float | str = option(
+        "auto",
+        "standard deviations past which an observation is dropped; or off",
+        least=1,
+        words=("auto", "off"),
+    )
+    tail: str = option("learned", "Student's t noise in the fitted IMM", choices=("learned", "off"))
+    correction: str = option(
+        "learned", "a constant added to each mode's f in the fitted IMM", choices=("learned", "off")
+    )
+    features: str = option(
+        "relative", "the networks' inputs", choices=("relative", "invariant", "paper")
+    )
     gain: str = option(
         "auto",
         "how the gain is formed; auto is weighted up to 16 states, then factored",
-        choices=("auto", "weighted", "direct", "factored"),
+        choices=("auto", "weighted", "direct", "factored", "tracked"),
     )
     gain_rank: int = option(32, "rank of the learned part of a factored gain", least=1)
     mode_size: int = option(32, "units in each layer of the mode network", least=1)

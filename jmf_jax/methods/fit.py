@@ -1,5 +1,7 @@
 """One `fit` for every learned filter."""
 
+import sys
+
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.methods.session import Session
 from jmf_jax.model.model import Model
@@ -21,20 +23,27 @@ def fit(
 
     Args:
         name: "jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm" or "transformer".
+            "auto" trains those that suit the data, keeps the best on held-out recordings, and
+            says why on standard error.
         model: The modes' equations.
         data: Recordings. Without true states, the two IMMs maximise their likelihood.
         seed: Fixes the first weights and the order of the batches.
-        validation: Recordings to choose the weights by. By default part of `data` is held out.
+        validation: Recordings to choose the weights by. By default some of `data` are held
+            out, in turn where they are few.
         preset: "quick", or "paper" for the paper's Table I.
         progress: Whether to show a progress bar.
         **hyperparameters: Changes to the preset. docs/api.md lists them.
 
     Returns:
-        The filter, with the weights that did best on the validation data.
+        The filter, with the weights that did best on the validation data. Its `model` holds
+        the learned parameters.
 
     Raises:
         InputError: If a name is unknown, or the filter cannot learn from such data.
         DivergenceError: If training fails.
     """
     session = Session(model, data, validation, seed, preset, hyperparameters, progress)
-    return session.train(name).filter
+    trained = session.train(name)
+    if trained.verdict:
+        print(trained.verdict, file=sys.stderr)
+    return trained.filter

@@ -1,33 +1,55 @@
-"""The fitted IMM: Q, R and Π by gradient descent through the filter."""
+"""The fitted IMM: Q, R, Π and the model's parameters, by gradient descent through the filter."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jmf_jax.core.linalg import cholesky, matmul, transpose, triangular
+from jmf_jax.core.linalg import cholesky, diagonal, matmul, sandwich, transpose, triangular
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import Params, replace
 from jmf_jax.filters.fitted_imm import FittedIMM
-from jmf_jax.methods.finishing import with_tightest_gate
-from jmf_jax.methods.method import Materials, Method
+from jmf_jax.filters.gate import with_threshold
+from jmf_jax.filters.robust import Tail, Trust, per_reported
+from jmf_jax.methods.config import SCARCE
+from jmf_jax.methods.finishing import with_calibrated_covariance
+from jmf_jax.methods.method import Materials, Method, learning_parameters
+from jmf_jax.model.axes import find_axes
+from jmf_jax.model.mode import StockMotion
+from jmf_jax.model.model import Model
 from jmf_jax.training.loop import Untrained
+
+# Degrees of freedom. The first lies between the 3 or 4 of real sensors and the most, at which the
+# tail is as good as Gaussian and float32 still resolves its likelihood.
+_FIRST_DOF, _MOST_DOF = 12.0, 200.0
 
 
 def _build(given: Materials) -> Untrained:
-    statistics, start, gate = (
-        given.calibration.statistics,
-        given.calibration.start,
-        given.calibration.gate,
-    )
-    assert statistics is not None
+    model, calibration, config = given.model, given.calibration, given.config
+    assert calibration.statistics is not None
+    statistics = per_reported(calibration.statistics, calibration.trust)
     # A little noise lets modes that start alike part ways.
     draw = np.random.default_rng(given.seed).normal
-    changes = {name: draw(0, 0.01, np.shape(leaf)) for name, leaf in vars(statistics).items()}
-    parts = as_device_floats(
-        (FittedIMM(given.model, statistics, start, gate), {"statistics": changes})
+    changes = {n: draw(0, 0.01, getattr(statistics, n).shape) for n in ("Q", "R", "transition")}
+    if config.tail == "learned":
+        changes["tail"] = np.zeros(2)
+    if config.correction == "learned":
+        changes["drift"] = np.zeros(model.shape[:2])
+    if calibration.trust is not None:
+        changes["trust"] = np.zeros((2, len(model.observations)))
+    gate = with_threshold(calibration.gate, config.gate)
+    template = FittedIMM(model, statistics, calibration.start, gate, trust=calibration.trust)
+    isotropic = config.features == "invariant" and _turns_freely(model)
+    untrained = Untrained(
+        *as_device_floats((template, {"statistics": changes})),
+        _with_isotropic_statistics if isotropic else _with_statistics,
+        (("statistics",),),
+        config.statistics_rate,
+        shrinks=False,  # Its weights are few, and their start is only a guess.
     )
-    return Untrained(*parts, _with_statistics, (("statistics",),), given.config.statistics_rate)
+    return learning_parameters(untrained)
 
 
 def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
@@ -40,7 +62,42 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
 
     Q, R = changed(first.Q, changes["Q"]), changed(first.R, changes["R"])
     transition = jax.nn.softmax(jnp.log(first.transition) + changes["transition"])
-    return replace(template, statistics=replace(first, Q=Q, R=R, transition=transition))
+    filter = replace(template, statistics=replace(first, Q=Q, R=R, transition=transition))
+    if "tail" in changes:
+        weight, separateness = changes["tail"]
+        dof = 1 + 1 / (1 / _MOST_DOF + jnp.exp(weight) / _FIRST_DOF)
+        filter = replace(filter, tail=Tail(dof, jax.nn.sigmoid(separateness)))
+    if "drift" in changes:
+        filter = replace(filter, drift=changes["drift"] * jnp.sqrt(diagonal(first.Q)))
+    if (trust := template.trust) is not None:
+        reports = np.isin(template.model.observations, list(dict(template.model.accuracy)))
+        exponent, unreported = changes["trust"] * reports[None]
+        believed = Trust(trust.usual, 1 + exponent / 2, trust.usual * jnp.exp(unreported))
+        filter = replace(filter, trust=believed)
+    return filter
+
+
+def _turns_freely(model: Model) -> bool:
+    """Whether the motions are the same in every direction of the plane."""
+    stock = all(isinstance(mode.f, StockMotion) for mode in model.modes)
+    axes = find_axes(model.states)[:2]
+    return stock and len(axes) == 2 and [i is None for i in axes[0]] == [i is None for i in axes[1]]
+
+
+def _with_isotropic_statistics(template: FittedIMM, params: Params) -> FittedIMM:
+    """A few routes say little of other directions, so Q is averaged over four quarter turns."""
+    filter, turn = _with_statistics(template, params), np.eye(len(template.model.states))
+    for pair in zip(*find_axes(template.model.states)[:2]):
+        if None not in pair:
+            turn[np.ix_(pair, pair)] = [[0, -1], [1, 0]]
+    turns = jnp.asarray(np.stack([np.linalg.matrix_power(turn, n) for n in range(4)]))
+    Q = sandwich(turns[:, None], filter.statistics.Q[None]).mean(0)
+    return replace(filter, statistics=replace(filter.statistics, Q=Q))
+
+
+def fitted_fields(given: Materials) -> dict[str, Any]:
+    """What a network on top of the fitted IMM takes over from it."""
+    return {**vars(given.trained["fitted-imm"]()), "log_inflation": None}
 
 
 _QUICK = {"epochs": 8, "batches": 75, "batch_size": 32, "rehearsal": 0.0, "weight_decay": 0.0}
@@ -49,7 +106,10 @@ METHOD = Method(
     _build,
     _QUICK,
     paper={**_QUICK, "epochs": 20},  # Not in the paper, so just a longer run.
+    scarce={**SCARCE, "correction": "off"},
     needs_states=False,
     needs_covariances=True,
-    finishing=(with_tightest_gate,),
+    finishing=(with_calibrated_covariance,),
+    follows_memory=lambda _: True,
+    complexity=0,
 )

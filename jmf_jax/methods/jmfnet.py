@@ -1,13 +1,19 @@
 """JMFNet: the mode network and the gain network, trained in turn."""
 
+from typing import Any
+
 import numpy as np
 
+from jmf_jax.calibration.calibration import calibrate, keeps_covariances
 from jmf_jax.core.errors import InputError
 from jmf_jax.filters.gains import DirectGain, FactoredGain, Gain, WeightedGain
-from jmf_jax.filters.gate import REACQUISITION_FACTOR
+from jmf_jax.filters.gate import REACQUISITION_FACTOR, with_threshold
 from jmf_jax.filters.jmfnet import JMFNet
-from jmf_jax.methods.config import TABLE_I, paper_input_size
-from jmf_jax.methods.method import Materials, Method, with_first_weights
+from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
+from jmf_jax.methods.config import SCARCE, TABLE_I, paper_input_size
+from jmf_jax.methods.finishing import with_calibrated_covariance
+from jmf_jax.methods.fitted_imm import fitted_fields
+from jmf_jax.methods.method import Materials, Method, learning_parameters, with_first_weights
 from jmf_jax.model.model import first_mode_only
 from jmf_jax.training.loop import Untrained
 
@@ -15,15 +21,38 @@ _LARGEST_WEIGHTED_GAIN = 16  # States. Its outputs grow with their square.
 
 
 def build_jmfnet(given: Materials, switching: bool = True) -> Untrained:
-    model, calibration, config = given.model, given.calibration, given.config
-    inputs = paper_input_size(model if switching else first_mode_only(model))
-    mode_sizes = (config.mode_size,) * (1 + config.mode_layers) if switching else ()
-    gain_sizes = (config.hidden_size or 4 * inputs, config.hidden_size or 6 * inputs)
-    measured = calibration.scales, calibration.start, calibration.gate
-    template = JMFNet(model, {}, _gain(given), *measured, config.features, mode_sizes, gain_sizes)
-    untrained = with_first_weights(template, given, *(["mode"] if switching else []), "gain")
+    config, groups = given.config, ("mode", "gain") if switching else ("gain",)
+    inputs = paper_input_size(given.model if switching else first_mode_only(given.model))
+    shape: dict[str, Any] = {
+        "features": config.features,
+        "mode_sizes": (config.mode_size,) * (1 + config.mode_layers) if switching else (),
+        "gain_sizes": (config.hidden_size or 4 * inputs, config.hidden_size or 6 * inputs),
+    }
+    if config.gain == "tracked" and switching:
+        fields = {**fitted_fields(given), **shape, "scales": given.calibration.scales}
+        return with_first_weights(TrackedJMFNet(**fields, params={}), given, *groups)
+
+    given = _recalibrated(given, switching)
+    calibration = given.calibration
+    measured = calibration.scales, calibration.start, with_threshold(calibration.gate, config.gate)
+    template = JMFNet(given.model, {}, _gain(given), *measured, **shape, trust=calibration.trust)
+    untrained = learning_parameters(with_first_weights(template, given, *groups))
     # A mode network that sees the innovations is inside the recursion.
     return untrained._replace(shared_gradient=config.features != "paper")
+
+
+def _recalibrated(given: Materials, switching: bool) -> Materials:
+    """Start from the fitted IMM's parameters, and measure the scales of the modes in use."""
+    model = given.model
+    if model.parameters and keeps_covariances(model):
+        model = given.trained["fitted-imm"]().model
+    elif switching or len(model.modes) == 1:
+        return given
+    assumed = model if switching else first_mode_only(model)
+    return given._replace(
+        model=model,
+        calibration=calibrate(assumed, given.data, given.validation, given.config.folds > 0),
+    )
 
 
 def _gain(given: Materials) -> Gain:
@@ -42,4 +71,13 @@ def _gain(given: Materials) -> Gain:
     )
 
 
-METHOD = Method("jmfnet", build_jmfnet, paper=TABLE_I)
+METHOD = Method(
+    "jmfnet",
+    build_jmfnet,
+    paper=TABLE_I,
+    scarce={**SCARCE, "gain": "tracked", "batches": 50, "weight_decay": 5.0},
+    builds_on=("fitted-imm",),
+    finishing=(with_calibrated_covariance,),
+    follows_memory=lambda config: config.gain == "tracked",
+    complexity=2,
+)

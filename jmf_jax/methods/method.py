@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jmf_jax.calibration.calibration import Calibration, keeps_covariances
 from jmf_jax.core import limits
@@ -17,16 +18,20 @@ from jmf_jax.methods.config import PRESETS, Config, Preset
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.loop import History, Untrained
+from jmf_jax.training.losses import HeldOut
+from jmf_jax.training.updates import MODEL
 
 
 class Trained(NamedTuple):
     filter: LearnedFilter
     config: Config
     history: History
+    held_out: HeldOut
+    verdict: str | None = None  # Why `auto` chose it.
 
 
 class Materials(NamedTuple):
-    """`trained` holds the filters that the method builds on. It is never given true statistics."""
+    """`trained` gives the filters that the method builds on. It is never given true statistics."""
 
     model: Model
     data: Trajectories
@@ -34,7 +39,7 @@ class Materials(NamedTuple):
     calibration: Calibration
     config: Config
     seed: int
-    trained: Mapping[str, LearnedFilter]
+    trained: Mapping[str, Callable[[], LearnedFilter]]
 
     @property
     def labelled(self) -> bool:
@@ -50,10 +55,13 @@ class Method:
         build: Makes the untrained filter, with its weights and their ALS groups.
         quick: The hyperparameters in which that preset departs from `Config`.
         paper: Likewise. A value may be a function of the trajectories' length.
+        scarce: What changes in `quick` when the recordings are few.
         needs_states: It cannot learn from the observations alone.
         needs_covariances: It keeps them, which limits the number of states.
-        builds_on: Methods that are trained first, and handed over in `Materials.trained`.
-        finishing: Steps that tune the trained filter on true states, in order.
+        builds_on: Methods that it may ask for in `Materials.trained`.
+        finishing: Steps that tune the trained filter on held-out true states, in order.
+        follows_memory: Whether, given the hyperparameters, segments grow with the memory.
+        complexity: If set, `auto` tries the method, and prefers a lower one at a tie.
         paper_trajectories: How many the `paper` preset simulates to train it.
     """
 
@@ -61,10 +69,13 @@ class Method:
     build: Callable[[Materials], Untrained]
     quick: Preset = dataclasses.field(default_factory=dict)
     paper: Preset = dataclasses.field(default_factory=dict)
+    scarce: Preset = dataclasses.field(default_factory=dict)
     needs_states: bool = True
     needs_covariances: bool = False
     builds_on: tuple[str, ...] = ()
-    finishing: tuple[Callable[[Any, Materials], LearnedFilter], ...] = ()
+    finishing: tuple[Callable[[Any, HeldOut], LearnedFilter], ...] = ()
+    follows_memory: Callable[[Config], bool] = lambda _: False
+    complexity: int | None = None
     paper_trajectories: int = 40_000
 
     def obstacle(self, model: Model, labelled: bool) -> str | None:
@@ -81,16 +92,23 @@ class Method:
             )
         return None
 
-    def configure(self, preset: str, length: int, states: int, overrides: Preset) -> Config:
+    def configure(
+        self, preset: str, model: Model, length: int, scarce: bool, overrides: Preset
+    ) -> Config:
         """Its hyperparameters, for trajectories of up to `length` rows."""
         if preset not in PRESETS:
             raise unknown("preset", preset, PRESETS)
         known = [field.name for field in dataclasses.fields(Config)]
         for name in overrides.keys() - known:
             raise unknown("hyperparameter", name, known)
-        chosen = self.quick if preset == "quick" else self.paper
+        scarce &= keeps_covariances(model)
+        chosen = (
+            {**self.quick, **(self.scarce if scarce else {})} if preset == "quick" else self.paper
+        )
         values: dict[str, Any] = {k: v(length) if callable(v) else v for k, v in chosen.items()}
-        if preset == "quick" and states > limits.COVARIANCE_DIMENSION:  # Updates cost far more.
+        if (
+            preset == "quick" and len(model.states) > limits.COVARIANCE_DIMENSION
+        ):  # Updates cost far more.
             values["batches"] = values.get("batches", Config.batches) // 10
         config = Config(**{**values, **overrides})
         segment, context = (min(n or length, length) for n in (config.segment, config.context))
@@ -108,6 +126,15 @@ def with_first_weights(template: Any, given: Materials, *groups: str) -> Untrain
     params = as_device_floats(tuned_jit(draw)(template, key))
     phases = tuple((group,) for group in groups)
     return Untrained(template, params, _with_weights, phases, given.config.learning_rate)
+
+
+def learning_parameters(untrained: Untrained) -> Untrained:
+    """Let the last group of weights move the model's parameters too."""
+    if not (parameters := untrained.template.model.parameters):
+        return untrained
+    unmoved = {name: jnp.zeros_like(guess.value) for name, guess in parameters.items()}
+    groups = *untrained.groups[:-1], (*untrained.groups[-1], MODEL)
+    return untrained._replace(params={**untrained.params, MODEL: unmoved}, groups=groups)
 
 
 def _with_weights(template: LearnedFilter, params: Params) -> LearnedFilter:

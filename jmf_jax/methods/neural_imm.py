@@ -1,24 +1,22 @@
 """The neural IMM: a GRU on top of the fitted IMM."""
 
-from typing import cast
-
-import jax.numpy as jnp
-
-from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.neural_imm import NeuralIMM
-from jmf_jax.methods.config import paper_input_size
-from jmf_jax.methods.finishing import with_calibrated_covariance, with_tightest_gate
+from jmf_jax.methods.config import SCARCE, paper_input_size
+from jmf_jax.methods.finishing import with_calibrated_covariance
+from jmf_jax.methods.fitted_imm import fitted_fields
 from jmf_jax.methods.method import Materials, Method, with_first_weights
 from jmf_jax.training.loop import Untrained
 
 
 def _build(given: Materials) -> Untrained:
-    fitted = cast(FittedIMM, given.trained["fitted-imm"])
-    sizes = (given.config.hidden_size or 6 * paper_input_size(fitted.model),) * 2
-    measured = given.calibration.scales, fitted.start, given.calibration.gate
-    uninflated = jnp.zeros(len(fitted.model.states))
+    config = given.config
     template = NeuralIMM(
-        fitted.model, fitted.statistics, {}, *measured, uninflated, sizes, given.labelled
+        **fitted_fields(given),
+        params={},
+        scales=given.calibration.scales,
+        sizes=(config.hidden_size or 6 * paper_input_size(given.model),) * 2,
+        sees_current=given.labelled,
+        features="relative" if config.features == "paper" else config.features,
     )
     return with_first_weights(template, given, "noise")
 
@@ -29,8 +27,11 @@ METHOD = Method(
     _build,
     _QUICK,
     paper={**_QUICK, "epochs": 50, "batches": 500},  # Not in the paper, so just a longer run.
+    scarce=SCARCE,
     needs_states=False,
     needs_covariances=True,
     builds_on=("fitted-imm",),
-    finishing=(with_tightest_gate, with_calibrated_covariance),
+    finishing=(with_calibrated_covariance,),
+    follows_memory=lambda _: True,
+    complexity=1,
 )

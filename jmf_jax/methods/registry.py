@@ -4,6 +4,7 @@ from jmf_jax.core.errors import unknown
 from jmf_jax.methods import fitted_imm, jmfnet, kalmannet, neural_imm, recurrent, transformer
 from jmf_jax.methods.method import Method
 
+AUTO = "auto"  # No method itself: it picks among those that have a `complexity`.
 REGISTRY: dict[str, Method] = {}
 
 
@@ -14,7 +15,7 @@ def register(*methods: Method) -> None:
 
 def method_named(name: str) -> Method:
     if name not in REGISTRY:
-        raise unknown("learned filter", name, REGISTRY)
+        raise unknown("learned filter", name, [AUTO, *REGISTRY])
     return REGISTRY[name]
 
 

@@ -1,6 +1,9 @@
 """Train several methods on one data set."""
 
+import dataclasses
 import functools
+import math
+from collections.abc import Mapping
 from typing import Protocol
 
 import jax
@@ -12,16 +15,21 @@ from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.precision import as_device_floats, keep_precision, precision_for
 from jmf_jax.core.pytree import replace
+from jmf_jax.estimation.run import bucket
 from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.methods import auto
 from jmf_jax.methods.config import Config, Preset
 from jmf_jax.methods.method import Materials, Trained
-from jmf_jax.methods.registry import method_named
+from jmf_jax.methods.registry import AUTO, method_named
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories, check_data, is_labelled
-from jmf_jax.training.loop import History, Progress, Trainer
-from jmf_jax.training.splits import hold_out_validation
+from jmf_jax.training.loop import Progress, Trainer, held_out
+from jmf_jax.training.splits import Fold, in_folds, is_scarce
 
 _BAR = "{desc:<12}{percentage:3.0f}%|{bar:20}| {elapsed} ETA {remaining}{postfix}"
+# Errors build up over several memories, as in an outage. Past the longest segment, too few fit
+# in a batch to average out its noise.
+_MEMORIES_IN_A_SEGMENT, _LONGEST_SEGMENT, _SMALLEST_BATCH = 8, 400, 4
 
 
 class Store(Protocol):
@@ -54,13 +62,20 @@ class Session:
             check_data(model, part)
         self.labelled = is_labelled(data)
         data, validation = jax.tree.map(np.asarray, (data, validation))
+        if not self.labelled:
+            data, validation = (part and replace(part, states=None) for part in (data, validation))
+        self.scarce = is_scarce(data)
+        count = Config(folds=hyperparameters.get("folds", Config.folds)).folds  # type: ignore[arg-type]
+        self._thorough = count > 0
         if validation is None:
-            data, validation = hold_out_validation(data)
+            data, self.folds = in_folds(data, count)
+        else:
+            self.folds = [Fold(np.arange(len(data)), validation)]
+        validation = self.folds[0].validation
+        assert validation is not None
         if data.observations.shape[1] < 2:
             raise InputError("Training needs trajectories of at least two rows.")
-        if not self.labelled:
-            data, validation = replace(data, states=None), replace(validation, states=None)
-        elif not (is_labelled(data) and is_labelled(validation)):
+        if self.labelled and not (is_labelled(data) and is_labelled(validation)):
             raise InputError(
                 "Both the training and the validation trajectories need some true states. Put a "
                 "labelled trajectory last, or give the validation data yourself."
@@ -69,62 +84,84 @@ class Session:
         self.seed, self.preset, self.hyperparameters = int(seed), preset, hyperparameters
         self.progress, self.store = progress, store
         self.trained: dict[str, Trained] = {}
+        self.stored: Mapping[str, Preset] = {}  # The hyperparameters of a run that is resumed.
+        self._of_folds: dict[str, list[LearnedFilter]] = {}
+
+    def candidates(self) -> list[str]:
+        return auto.candidates(self.model, self.labelled, self.scarce)
 
     def config(self, name: str) -> Config:
         """The filter's hyperparameters, or an error if it cannot learn from these data."""
         (modes, states, _), length = self.model.shape, int(np.max(self.data.lengths))
-        config = method_named(name).configure(self.preset, length, states, self.hyperparameters)
-        if obstacle := method_named(name).obstacle(self.model, self.labelled):
+        method, given = method_named(name), self.stored.get(name, self.hyperparameters)
+        config = method.configure(self.preset, self.model, length, self.scarce, given)
+        if obstacle := method.obstacle(self.model, self.labelled):
             raise InputError(obstacle)
+        if method.follows_memory(config) and "segment" not in given and config.segment < length:
+            wanted = bucket(math.ceil(_MEMORIES_IN_A_SEGMENT * self._calibration.memory))
+            segment = max(config.segment, min(wanted, _LONGEST_SEGMENT, length))
+            batch = max(config.batch_size * config.segment // segment, _SMALLEST_BATCH)
+            batch = config.batch_size if "batch_size" in given else batch
+            config = dataclasses.replace(config, segment=segment, batch_size=batch)
         size = config.batch_size * config.segment * modes * max(states, config.hidden_size)
         limits.check("a batch", size, limits.VALUES // 16, "Lower batch_size or segment.")
         return config
 
     def train(self, name: str) -> Trained:
         if name not in self.trained:
-            config = self.config(name)
             with precision_for(self.data.observations, self.data.states):
-                filter, history = self._run(name, self.trainer(name))
-                for finish in method_named(name).finishing if self.labelled else ():
-                    filter = finish(filter, self._materials(name))
-            self.trained[name] = Trained(keep_precision(filter), config, history)
+                if name == AUTO:
+                    tried = {each: self.train(each) for each in self.candidates()}
+                    self.trained[name] = auto.chosen(tried, self.labelled)
+                else:
+                    self.trained[name] = self._train(name)
         return self.trained[name]
 
     def trainer(self, name: str) -> Trainer:
-        given = self._materials(name)
-        unit = as_device_floats(given.calibration.scales.error)
-        return Trainer(method_named(name).build(given), unit, self.data, given.config, self.seed)
+        method, config = method_named(name), self.config(name)
 
-    def _materials(self, name: str) -> Materials:
-        trained = {other: self.train(other).filter for other in method_named(name).builds_on}
-        parts = self.model, self.data, self.validation, self._calibration
-        return Materials(*parts, self.config(name), self.seed, trained)
+        def of_fold(other: str, fold: int) -> LearnedFilter:
+            self.train(other)
+            return self._of_folds[other][fold]
+
+        untrained = []
+        for fold in range(len(self.folds)):
+            trained = {other: functools.partial(of_fold, other, fold) for other in method.builds_on}
+            parts = self.model, self.data, self.validation, self._calibration
+            untrained.append(method.build(Materials(*parts, config, self.seed, trained)))
+        unit = as_device_floats(self._calibration.scales.error)
+        return Trainer(untrained, self.folds, unit, self.data, config, self.seed)
 
     @functools.cached_property
     def _calibration(self) -> Calibration:
-        return calibrate(self.model, self.data, self.validation)
+        with precision_for(self.data.observations, self.data.states):
+            return calibrate(self.model, self.data, self.validation, self._thorough)
 
-    def _run(self, name: str, trainer: Trainer) -> tuple[LearnedFilter, History]:
-        learner = trainer.first_learner()
-        like = Progress(learner, learner.params, [])
-        progress = self.store.load(name, like) if self.store else None
-        done = len(progress.history) - 1 if progress else 0
-        bar = tqdm(
-            None,
-            name,
-            trainer.config.epochs,
-            initial=done,
-            bar_format=_BAR,
-            disable=not self.progress,
-        )
-        with bar:
+    def _train(self, name: str) -> Trained:
+        trainer = self.trainer(name)
+        learners, best, history = self._run(name, trainer)
+        if len(self.folds) > 1:
+            best = trainer.shrunk([learner.params for learner in learners])
+        filters = self._of_folds[name] = trainer.filters(best)
+        for finish in method_named(name).finishing if self.labelled else ():
+            unseen = held_out(filters, self.folds)
+            filters = [finish(filter, unseen) for filter in filters]
+        filters = keep_precision(filters)
+        return Trained(filters[-1], self.config(name), history, held_out(filters, self.folds))
 
-            def advance(epochs: float) -> None:
-                bar.update(min(epochs, trainer.config.epochs) - bar.n)
+    def _run(self, name: str, trainer: Trainer) -> Progress:
+        progress = trainer.first_progress()
+        progress = (self.store and self.store.load(name, progress)) or progress
+        epochs, done = trainer.config.epochs, max(len(progress.history) - 1, 0)
+        with tqdm(
+            None, name, epochs, initial=done, bar_format=_BAR, disable=not self.progress
+        ) as bar:
 
-            for progress in trainer.epochs(self.validation, progress, advance):  # noqa: B020
+            def advance(reached: float) -> None:
+                bar.update(min(reached, epochs) - bar.n)
+
+            for progress in trainer.epochs(progress, advance):  # noqa: B020
                 bar.set_postfix_str(f"validation {progress.history[-1]['validation']:.4g}")
                 if self.store:
                     self.store.save(name, progress)
-        assert progress is not None
-        return trainer.filter(progress.best), progress.history
+        return progress

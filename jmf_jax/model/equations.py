@@ -5,13 +5,15 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jmf_jax.core.arrays import wrap
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import ArrayType, T
-from jmf_jax.model.mode import Equation, Inputs, evaluate, is_linear
-from jmf_jax.model.model import Model
+from jmf_jax.core.linalg import outer
+from jmf_jax.core.pytree import AnyArray, ArrayType, T, choose, form_of, stack
+from jmf_jax.model.mode import Equation, Inputs, StockMotion
+from jmf_jax.model.model import Model, accuracy_inputs, observation_angles, state_angles
+from jmf_jax.model.scope import Scope
 
 # Squares of larger values overflow float32, so they count as missing, like NaN and inf.
 LARGEST_OBSERVATION = 1e13
@@ -35,30 +37,72 @@ def resolve_inputs(model: Model, u: ArrayLike | None, rows: tuple[int, ...] = ()
 
 
 def step_ratio(model: Model, u: Inputs) -> Float[Array, ""] | float:
-    """This step's duration over the usual one. Process noise grows in proportion."""
+    """This step's duration over the usual one."""
     if u is None or model.dt is None or "dt" not in model.inputs:
         return 1.0
     return u[model.inputs.index("dt")] / model.dt
 
 
+def is_instant(model: Model, u: Inputs) -> Bool[Array, ""] | bool:
+    """Whether no time passes in this step, as between two rows of one instant."""
+    return step_ratio(model, u) == 0
+
+
+def process_noise(
+    model: Model, Q: Float[Array, "mode state state"], u: Inputs
+) -> Float[Array, "mode state state"]:
+    """Each mode's Q for this step, given that of a usual one."""
+    ratio, dt = step_ratio(model, u), model.dt
+    if isinstance(ratio, float) or dt is None:
+        return Q
+
+    def scaled(f: Equation, Q: Array, u: Inputs) -> Array:
+        return f.process_noise(Q, dt, ratio) if isinstance(f, StockMotion) else ratio * Q
+
+    return _each_mode(model, scaled, [mode.f for mode in model.modes], Q, u)
+
+
+def reported_deviations(model: Model, u: Inputs) -> Float[Array, "obs"]:
+    """NaN for an observation that has none in this row."""
+    sources = dict(model.accuracy)
+    return jnp.stack(
+        [
+            u[model.inputs.index(sources[name])] if u is not None and name in sources else jnp.nan
+            for name in model.observations
+        ]
+    )
+
+
+def observation_noise(
+    model: Model, R: Float[Array, "mode obs obs"], u: Inputs
+) -> Float[Array, "mode obs obs"]:
+    """D R D, for a filter that believes the reported accuracy."""
+    if not model.accuracy:
+        return R
+    reported = reported_deviations(model, u)
+    return R * outer(jnp.where(is_seen(reported), reported, 1))[None]
+
+
 def move(model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Float[Array, "mode state"]:
-    return _each_mode(evaluate, [mode.f for mode in model.modes], xs, u)
+    moved = _each_mode(model, _scope(model).evaluate, [mode.f for mode in model.modes], xs, u)
+    return choose(is_instant(model, u), xs, moved)
 
 
 def observe(model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Float[Array, "mode obs"]:
-    return _each_mode(evaluate, [mode.h for mode in model.modes], xs, u)
+    return _each_mode(model, _scope(model).evaluate, [mode.h for mode in model.modes], xs, u)
 
 
 def linearise_f(
     model: Model, xs: Float[Array, "mode state"], u: Inputs
 ) -> tuple[Float[Array, "mode state"], Float[Array, "mode state state"]]:
-    return _each_mode(_value_and_jacobian, [mode.f for mode in model.modes], xs, u)
+    moved = _each_mode(model, _scope(model).linearise, [mode.f for mode in model.modes], xs, u)
+    return choose(is_instant(model, u), (xs, for_each_mode(model, jnp.eye(xs.shape[1]))), moved)
 
 
 def linearise_h(
     model: Model, xs: Float[Array, "mode state"], u: Inputs
 ) -> tuple[Float[Array, "mode obs"], Float[Array, "mode obs state"]]:
-    return _each_mode(_value_and_jacobian, [mode.h for mode in model.modes], xs, u)
+    return _each_mode(model, _scope(model).linearise, [mode.h for mode in model.modes], xs, u)
 
 
 def for_each_mode(model: Model, x: Float[Array, "*shape"]) -> Float[Array, "mode *shape"]:
@@ -75,33 +119,29 @@ def innovations(
     """Observed minus expected, with angles wrapped and zero where the observation is missing."""
     seen = is_seen(y)[None]
     difference = jnp.where(seen, y[None], 0) - expected
-    wraps = np.array([[i in mode.angles for i in range(len(y))] for mode in model.modes])
-    if wraps.any():
-        turns = jnp.round(difference / (2 * np.pi))
-        difference = jnp.where(wraps, difference - 2 * np.pi * turns, difference)
-    return jnp.where(seen, difference, 0)
+    return jnp.where(seen, wrap(difference, observation_angles(model)), 0)
 
 
-def _value_and_jacobian(equation: Equation, x: Array, u: Inputs) -> tuple[Array, Array]:
-    if is_linear(equation):
-        return evaluate(equation, x, u), equation.matrix(u).astype(x.dtype)
-    jacobian, value = jax.jacfwd(lambda x: (evaluate(equation, x, u),) * 2, has_aux=True)(x)
-    # A range has no slope at its own origin. Zero leaves the state alone for that step.
-    return value, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+def state_error(
+    model: Model, estimated: Float[ArrayType, "*batch state"], true: AnyArray
+) -> Float[ArrayType, "*batch state"]:
+    return wrap(cast(ArrayType, estimated - true), state_angles(model))
 
 
-def _each_mode(apply: Callable[..., T], equations: list[Equation], xs: Array, u: Inputs) -> T:
+def _scope(model: Model) -> Scope:
+    return Scope(model.states, model.inputs, model.parameters)
+
+
+def _each_mode(
+    model: Model, apply: Callable[..., T], equations: list[Equation], xs: Array, u: Inputs
+) -> T:
     """Modes that differ only in small arrays share one vectorised evaluation."""
-    forms = {
-        (jax.tree.structure(equation), tuple(map(jnp.shape, jax.tree.leaves(equation))))
-        for equation in equations
-    }
+    if model.accuracy and u is not None:  # A NaN would spoil the gradient even where it is unused.
+        u = jnp.where(accuracy_inputs(model) & ~is_seen(u), 0, u)
+    equations = [_scope(model).bind(equation, u) for equation in equations]
+    forms = set(map(form_of, equations))
     small = all(jnp.size(leaf) <= _LARGEST_STACKED_LEAF for leaf in jax.tree.leaves(equations))
     with jax.default_matmul_precision("highest"):
         if len(forms) == 1 and small:
-            return jax.vmap(apply, (0, 0, None))(_stack(equations), xs, u)
-        return _stack([apply(equation, x, u) for equation, x in zip(equations, xs)])
-
-
-def _stack(trees: list[T]) -> T:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+            return jax.vmap(apply, (0, 0, None))(stack(equations), xs, u)
+        return stack([apply(equation, x, u) for equation, x in zip(equations, xs)])

@@ -1,32 +1,22 @@
 """One mode's equations."""
 
+import abc
+import inspect
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, TypeGuard
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jmf_jax.core.arrays import as_floats
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.linalg import matvec
-from jmf_jax.core.pytree import checked_pytree, is_traced, pytree, static
+from jmf_jax.core.pytree import checked_pytree, pytree, static
 
 Inputs = Float[Array, "input"] | None
-Equation = Callable[[Array, Any], Array]
-
-
-def as_floats(name: str, value: object) -> Array:
-    """A finite floating-point array, or an error that says which argument is not one."""
-    try:
-        with jax.ensure_compile_time_eval():
-            array = jnp.asarray(value, dtype=float)
-            finite = is_traced(array) or bool(jnp.isfinite(array).all())
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers with rows of one length.") from error
-    if not finite:
-        raise InputError(f"{name} holds NaN or inf. Give finite numbers.")
-    return array
+Equation = Callable[..., Array]
 
 
 @pytree
@@ -45,8 +35,53 @@ class Linear:
         return self.A
 
 
-def evaluate(equation: Equation, x: Array, u: Inputs) -> Array:
-    return jnp.asarray(equation(x, u), x.dtype)
+class StockMotion(abc.ABC):
+    """An f that is exact for any time step. With `dt=None` that is the model's last input."""
+
+    dt: float | None
+
+    def __call__(self, x: Float[Array, "state"], u: Inputs) -> Float[Array, "state"]:
+        return self.advance(x, self.duration(u))
+
+    def duration(self, u: Inputs) -> Float[Array, ""]:
+        return jnp.asarray(u[-1] if self.dt is None and u is not None else self.dt, float)
+
+    @abc.abstractmethod
+    def advance(self, x: Float[Array, "state"], dt: Float[Array, ""]) -> Float[Array, "state"]: ...
+
+    def process_noise(
+        self, Q: Float[Array, "state state"], usual_dt: float, ratio: Float[Array, ""]
+    ) -> Float[Array, "state state"]:
+        """The noise of `ratio` usual steps, given that of one. By default, a random walk's."""
+        return ratio * Q
+
+
+class StockSensor(abc.ABC):
+    """An h that can say what it measures."""
+
+    @property
+    @abc.abstractmethod
+    def angles(self) -> tuple[int, ...]:
+        """The observations that wrap."""
+
+    @property
+    @abc.abstractmethod
+    def measured(self) -> tuple[int | None, ...]:
+        """For each observation, the state that it reads directly, or None."""
+
+
+def takes_parameters(equation: Equation) -> bool:
+    """A third argument counts if it has no default, so `lambda x, u, k=k` keeps its meaning."""
+    try:
+        arguments = list(inspect.signature(equation).parameters.values())[:3]
+    except (TypeError, ValueError):
+        return False
+    positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    return len(positional) == 3 and positional[2].default is inspect.Parameter.empty
+
+
+def evaluate(equation: Equation, x: Array, u: Inputs, p: Mapping[str, Array]) -> Array:
+    return jnp.asarray(equation(x, u, p) if takes_parameters(equation) else equation(x, u), x.dtype)
 
 
 def is_linear(equation: Equation) -> TypeGuard[Linear]:
@@ -66,7 +101,8 @@ class Mode:
 
     Args:
         f: Moves a state, [state], by one step. `u` is the step's inputs, [input], or None.
-        h: Gives the observation, [obs], of a state.
+        h: Gives the observation, [obs], of a state. Either may take a third argument, and then
+            gets the values of the model's parameters, by name.
         angles: Indices of the observations, in radians, whose innovations wrap.
         name: For tables and plots. A `Model` numbers the modes that have none.
 
@@ -86,6 +122,8 @@ class Mode:
             indices = tuple(map(operator.index, angles))
         except TypeError as error:
             raise InputError(f"angles must list indices, such as (1,), not {angles!r}.") from error
+        if isinstance(h, StockSensor):
+            indices = tuple(sorted({*indices, *h.angles}))
         vars(self).update(f=_as_pytree("f", f), h=_as_pytree("h", h), angles=indices, name=name)
 
     @classmethod

@@ -2,15 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
 
 from jmf_jax.core import limits
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import checked_pytree, replace, static
-from jmf_jax.model.mode import Linear, Mode, evaluate, is_linear
+from jmf_jax.core.errors import InputError, unknown
+from jmf_jax.core.pytree import checked_pytree, is_traced, replace, static
+from jmf_jax.model.mode import Linear, Mode, StockMotion, StockSensor, is_linear
+from jmf_jax.model.parameters import Parameter, hoisted
+from jmf_jax.model.scope import Scope
 
 
 @checked_pytree
@@ -18,15 +22,19 @@ class Model:
     """The modes of a jump Markov system, which share one state and one observation vector.
 
     Args:
-        modes: One or more. A recording starts in the first.
+        modes: One or more. A recording starts in the first, unless `Statistics` says otherwise.
         states: Names of the state's components, and so of a table's columns. They may be left
             out where a linear mode shows their number.
         observations: Names of the observation's components.
         inputs: Names of what is known on every step. One named "dt" is the step's duration.
         dt: The usual time between steps, in seconds.
+        parameters: Guesses, by name, for f and h to use and for `fit` to refine.
+        accuracy: For an observation, the input that holds its reported standard deviation. A
+            row's noise is then D R D, with those deviations in D and 1 where there is none.
+        angles: Names of the states and observations, in radians, that wrap.
 
     Raises:
-        InputError: If names repeat, or a mode's f or h fails or gives the wrong shape.
+        InputError: If names repeat or are unknown, or an f or h fails or has the wrong shape.
     """
 
     modes: tuple[Mode, ...]
@@ -34,6 +42,9 @@ class Model:
     observations: tuple[str, ...] = static()
     inputs: tuple[str, ...] = static()
     dt: float | None = static()
+    parameters: dict[str, Parameter]
+    accuracy: tuple[tuple[str, str], ...] = static()
+    angles: tuple[str, ...] = static()
 
     def __init__(
         self,
@@ -42,6 +53,9 @@ class Model:
         observations: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         dt: float | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
+        accuracy: Mapping[str, str] | None = None,
+        angles: Sequence[str] = (),
     ) -> None:
         modes = _named(modes)
         if dt is not None and not (math.isfinite(dt) and dt > 0):
@@ -51,9 +65,14 @@ class Model:
         if not states:
             raise InputError('Name the states of a nonlinear model: Model(modes, states=["x"]).')
         limits.check("the state dimension", len(states), limits.DIMENSION, "Use fewer states.")
-        if any(getattr(mode.f, "reads_dt", False) for mode in modes) and inputs[-1:] != ("dt",):
+        if any(isinstance(m.f, StockMotion) and m.f.dt is None for m in modes) and inputs[-1:] != (
+            "dt",
+        ):
             raise InputError('Give each stock motion a dt, or end the model\'s inputs with "dt".')
-        sizes = [_observation_count(mode, len(states), len(inputs)) for mode in modes]
+        parameters = _checked_parameters(parameters)
+        modes = tuple(hoisted(mode, str(mode.name), parameters) for mode in modes)
+        scope = Scope(states, inputs, parameters)
+        sizes = [_observation_count(mode, scope) for mode in modes]
         observations = _names("observations", observations, "y", sizes[0])
         for mode, size in zip(modes, sizes):
             if size != len(observations):
@@ -61,8 +80,15 @@ class Model:
                     f"h of mode {mode.name!r} gives {size} values, but the model has "
                     f"{len(observations)} observations. All modes must have the same dimensions."
                 )
+        angles = _names("angles", angles, "", 0)
+        for name in angles:
+            if name not in states + observations:
+                raise unknown("state or observation in angles", name, states + observations)
         vars(self).update(
-            modes=modes,
+            modes=tuple(_with_angles(mode, scope, observations, angles) for mode in modes),
+            parameters=parameters,
+            accuracy=_checked_accuracy(accuracy, observations, inputs),
+            angles=angles,
             states=states,
             observations=observations,
             inputs=inputs,
@@ -79,6 +105,19 @@ class Model:
         return tuple(str(mode.name) for mode in self.modes)
 
 
+def state_angles(model: Model) -> Bool[np.ndarray, "state"]:
+    return np.isin(model.states, model.angles)
+
+
+def observation_angles(model: Model) -> Bool[np.ndarray, "mode obs"]:
+    return np.array([np.isin(range(len(model.observations)), m.angles) for m in model.modes])
+
+
+def accuracy_inputs(model: Model) -> Bool[np.ndarray, "input"]:
+    """The inputs that may be missing."""
+    return np.isin(model.inputs, [source for _, source in model.accuracy])
+
+
 def first_mode_only(model: Model) -> Model:
     return replace(model, modes=model.modes[:1])
 
@@ -89,7 +128,10 @@ def is_timed(model: Model) -> bool:
 
 
 def observes_linearly(model: Model) -> bool:
-    return all(is_linear(mode.h) for mode in model.modes)
+    sensors = [mode.h for mode in model.modes]
+    return all(
+        None not in h.measured if isinstance(h, StockSensor) else is_linear(h) for h in sensors
+    )
 
 
 def _named(modes: Sequence[Mode]) -> tuple[Mode, ...]:
@@ -123,8 +165,47 @@ def _input_count(modes: Sequence[Mode]) -> int:
     return max((B.shape[1] for B in controls if B is not None), default=0)
 
 
-def _observation_count(mode: Mode, states: int, inputs: int) -> int:
+def _checked_parameters(given: Mapping[str, Parameter] | None) -> dict[str, Parameter]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError('parameters must be a dict, such as {"lag": Parameter(0.0, spread=1.0)}.')
+    for name, parameter in (given or {}).items():
+        if not isinstance(name, str) or not isinstance(parameter, Parameter):
+            raise InputError(f"parameters[{name!r}] must be a Parameter(value, spread).")
+    return dict(given or {})
+
+
+def _checked_accuracy(
+    given: Mapping[str, str] | None, observations: tuple[str, ...], inputs: tuple[str, ...]
+) -> tuple[tuple[str, str], ...]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError('accuracy must map observations to inputs, such as {"gps_x": "hacc"}.')
+    for observation, source in (given or {}).items():
+        if observation not in observations:
+            raise unknown("observation in accuracy", observation, observations)
+        if source not in inputs:
+            raise unknown("input in accuracy", source, inputs)
+    return tuple(sorted((given or {}).items()))
+
+
+def _with_angles(
+    mode: Mode, scope: Scope, observations: tuple[str, ...], angles: tuple[str, ...]
+) -> Mode:
+    """An observation that goes round when an angle of the state does is an angle itself."""
+    wraps = np.isin(observations, angles)
+    turns = 2 * np.pi * np.diag(np.isin(scope.states, angles))[np.isin(scope.states, angles)]
+    if len(turns) and not is_traced(mode, scope.parameters):
+        with jax.ensure_compile_time_eval():
+            x, u = jnp.linspace(0.3, 0.7, len(scope.states)), jnp.ones(len(scope.inputs))
+            ys = np.array([scope.evaluate(mode.h, x + turn, u) for turn in (0, *turns)])
+        wraps |= np.isclose(np.abs(ys[1:] - ys[:1]), 2 * np.pi, rtol=1e-3).any(0)
+    return replace(
+        mode, angles=tuple(dict.fromkeys([*mode.angles, *np.flatnonzero(wraps).tolist()]))
+    )
+
+
+def _observation_count(mode: Mode, scope: Scope) -> int:
     """Trace f and h once, so that a wrong shape is reported here and not deep inside a filter."""
+    states, inputs = len(scope.states), len(scope.inputs)
     x = jax.ShapeDtypeStruct((states,), jnp.result_type(float))
     u = jax.ShapeDtypeStruct((inputs,), x.dtype) if inputs else None
     shapes = {}
@@ -134,8 +215,13 @@ def _observation_count(mode: Mode, states: int, inputs: int) -> int:
                 f"Mode {mode.name!r} has {equation.A.shape[1]} states, but the model has {states}. "
                 "All modes must have the same dimensions."
             )
+        scope.check_names(equation)
         try:
-            shapes[name] = jax.eval_shape(evaluate, equation, x, u).shape
+            shapes[name] = jax.eval_shape(scope.evaluate, equation, x, u).shape
+        except KeyError as error:
+            raise unknown(
+                f"parameter in {name} of mode {mode.name!r}:", error.args[0], scope.parameters
+            ) from error
         except Exception as error:
             raise InputError(
                 f"{name} of mode {mode.name!r} fails on {states} states and {inputs} inputs "

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jmf_jax.core.arrays import as_floats
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.pytree import checked_pytree, is_traced
-from jmf_jax.model.mode import as_floats
 from jmf_jax.model.model import Model
 
 
@@ -18,6 +18,7 @@ class Statistics:
         R: Observation noise covariance, [mode, obs, obs]. Likewise.
         transition: Π, [mode, mode], where Π[i, j] is the probability of going from i to j.
             One mode needs none.
+        initial: The probability of each mode at x0, [mode]. By default the first is certain.
 
     Raises:
         InputError: If Q or R is no covariance, or a row of Π does not sum to 1.
@@ -26,12 +27,14 @@ class Statistics:
     Q: Float[Array, "mode state state"]
     R: Float[Array, "mode obs obs"]
     transition: Float[Array, "mode mode"]
+    initial: Float[Array, "mode"] | None
 
     def __init__(
         self,
         Q: Float[ArrayLike, "*mode state state"],
         R: Float[ArrayLike, "*mode obs obs"],
         transition: Float[ArrayLike, "mode mode"] | None = None,
+        initial: Float[ArrayLike, "mode"] | None = None,
     ) -> None:
         transition = as_floats("transition", [[1.0]] if transition is None else transition)
         if transition.ndim != 2 or transition.shape[0] != transition.shape[1]:
@@ -42,6 +45,7 @@ class Statistics:
             Q=_covariances("Q", Q, len(transition)),
             R=_covariances("R", R, len(transition)),
             transition=transition,
+            initial=None if initial is None else _initial(initial, len(transition)),
         )
 
 
@@ -75,6 +79,14 @@ def _check_probabilities(transition: Float[np.ndarray, "mode mode"]) -> None:
                 f"Row {row} of transition sums to {total:.4g}, but each row must sum to 1: "
                 "transition[i, j] is the probability of going from mode i to mode j."
             )
+
+
+def _initial(value: ArrayLike, modes: int) -> Float[Array, "mode"]:
+    initial = as_floats("initial", value)
+    given = np.full(modes, 1 / modes) if is_traced(initial) else np.asarray(initial)
+    if initial.shape != (modes,) or given.min() < 0 or abs(given.sum() - 1) > 1e-4:
+        raise InputError(f"initial must hold {modes} probabilities that sum to 1, not {value}.")
+    return initial
 
 
 def _covariances(name: str, value: ArrayLike, modes: int) -> Float[Array, "mode n n"]:

@@ -1,5 +1,6 @@
 """Recordings, simulated or read from files, as padded arrays."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -98,12 +99,27 @@ def check_data(model: Model, data: Trajectories) -> None:
                 f"The data's {field} have {array.shape[-1]} components, but the model has "
                 f"{len(names)}: {', '.join(names[:8])}."
             )
-        if array is not None and field in ("x0", "inputs") and not np.isfinite(array).all():
-            raise InputError(
-                f"The data's {field} hold NaN or inf, but must be known. Fill them in."
-            )
+    if data.x0 is not None and not np.isfinite(data.x0).all():
+        raise InputError("The data's x0 hold NaN or inf, but must be known. Fill them in.")
+    if data.inputs is not None:
+        check_inputs(model, np.asarray(data.inputs))
     if data.inputs is None and model.inputs and (model.inputs != ("dt",) or model.dt is None):
         raise InputError(f"The model has inputs ({', '.join(model.inputs)}): give inputs= too.")
+
+
+def check_inputs(model: Model, inputs: Float[np.ndarray, "*batch input"]) -> None:
+    """Inputs must be known, except for a reported accuracy. That and dt cannot be negative."""
+    reports = {source for _, source in model.accuracy}
+    for name, column in zip(
+        model.inputs or itertools.repeat("u"), inputs.reshape(-1, inputs.shape[-1]).T
+    ):
+        if name not in reports and not np.isfinite(column).all():
+            raise InputError(
+                f"inputs holds NaN or inf in {name!r}, which must be known. Fill it in."
+            )
+        if (name in reports or name == "dt") and (column < 0).any():
+            fix = "Sort the rows by time." if name == "dt" else "Use NaN where none was reported."
+            raise InputError(f"The input {name!r} is negative ({np.nanmin(column):g}). {fix}")
 
 
 def is_labelled(data: Trajectories) -> bool:

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 from jmf_jax.calibration.moments import robust_mean
 from jmf_jax.calibration.ridge import ridge
 from jmf_jax.core.pytree import AnyArray
-from jmf_jax.model.mode import Linear
+from jmf_jax.model.mode import Linear, StockSensor
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories, hold_latest
 
@@ -14,6 +14,10 @@ from jmf_jax.model.trajectories import Trajectories, hold_latest
 def measured_states(model: Model) -> dict[int, int]:
     """The observations that are, in every mode, a direct reading of one state; and that state."""
     sensors = [mode.h for mode in model.modes]
+    if len(stock := {h.measured if isinstance(h, StockSensor) else () for h in sensors}) == 1 and (
+        read := stock.pop()
+    ):
+        return {i: state for i, state in enumerate(read) if state is not None}
     if not all(isinstance(h, Linear) and h.B is None for h in sensors):
         return {}
     H = np.array([h.A for h in sensors if isinstance(h, Linear)])

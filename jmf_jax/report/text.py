@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Array
 
 from jmf_jax.estimation.scores import Scores
 from jmf_jax.model.model import Model
@@ -32,6 +33,24 @@ def score_table(scores: Mapping[str, Scores]) -> str:
 
     lines = [["filter", *(_COLUMNS[key][0] for key in shown)]]
     lines += [[name, *(cell(row, key) for key in shown)] for name, row in scores.items()]
+    return _aligned(lines)
+
+
+def parameter_table(guessed: Model, learned: Mapping[str, Model]) -> str:
+    def text(values: Array) -> str:
+        shown = [f"{value:.4g}" for value in np.ravel(values)]
+        return " ".join(
+            shown[:_LARGEST_PRINTED_MATRIX] + ["..."] * (len(shown) > _LARGEST_PRINTED_MATRIX)
+        )
+
+    lines = [["parameter", "guess", "spread", *learned]]
+    for name, guess in guessed.parameters.items():
+        found = (text(model.parameters[name].value) for model in learned.values())
+        lines.append([name, text(guess.value), text(guess.spread), *found])
+    return _aligned(lines)
+
+
+def _aligned(lines: list[list[str]]) -> str:
     first, *widths = (max(map(len, column)) for column in zip(*lines))
     return "\n".join(
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jmf_jax.core import limits
+from jmf_jax.core.arrays import wrap
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.linalg import cholesky, matvec
@@ -16,7 +17,7 @@ from jmf_jax.estimation.groups import group_size
 from jmf_jax.filters.particle import draw_modes
 from jmf_jax.model.equations import for_each_mode, move, observe
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, state_angles
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
 
@@ -47,7 +48,7 @@ class System:
     Args:
         model: What filters are given. Its one input, if it has any, is the time.
         statistics: The true Q, R and Π.
-        x0: The state before the first step, [state], in the first mode.
+        x0: The state before the first step, [state].
         length: The usual number of steps.
         noise: Of the observations: "gaussian", "laplace" or "gmm", all with covariance R.
         truth: The model that makes the data, where that differs.
@@ -118,7 +119,7 @@ def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Arr
     mode_key, process_key, observation_key, disturbance_key = jax.random.split(key, 4)
 
     if system.schedule is None:
-        modes = _markov_chain(mode_key, statistics.transition, length)
+        modes = _markov_chain(mode_key, statistics, length)
     else:
         modes = system.schedule(mode_key, length)
     pushes = matvec(cholesky(statistics.Q)[modes], jax.random.normal(process_key, (length, states)))
@@ -130,6 +131,7 @@ def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Arr
     def step(x: Array, row: tuple[Array, Array, Inputs]) -> tuple[Array, PyTree]:
         mode, push, u = row
         x = move(model, for_each_mode(model, x), u)[mode] + push
+        x = wrap(x, state_angles(model))
         return x, (x, observe(model, for_each_mode(model, x), u)[mode])
 
     _, (xs, ys) = jax.lax.scan(step, system.x0.astype(float), (modes, pushes, us))
@@ -138,9 +140,11 @@ def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Arr
     return rows if us is None else {**rows, "inputs": us}
 
 
-def _markov_chain(key: PRNGKeyArray, transition: Array, length: int) -> Int[Array, "time"]:
+def _markov_chain(key: PRNGKeyArray, statistics: Statistics, length: int) -> Int[Array, "time"]:
+    transition, initial = statistics.transition, statistics.initial
+    first = jnp.int32(0) if initial is None else draw_modes(jax.random.fold_in(key, 1), initial)
     successors = draw_modes(key, jnp.broadcast_to(transition, (length, *transition.shape)))
-    return jax.lax.scan(lambda mode, row: (row[mode], row[mode]), jnp.int32(0), successors)[1]
+    return jax.lax.scan(lambda mode, row: (row[mode], row[mode]), first, successors)[1]
 
 
 def _sample_batch(

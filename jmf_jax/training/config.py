@@ -16,8 +16,10 @@ def option(
     least: float = 0,
     below: float = math.inf,
     choices: tuple[str, ...] = (),
+    words: tuple[str, ...] = (),
 ) -> T:
-    metadata = {"help": help, "least": least, "below": below, "choices": choices}
+    """`choices` are all that it may be. `words` may stand in place of a number."""
+    metadata = {"help": help, "least": least, "below": below, "choices": choices, "words": words}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -41,7 +43,15 @@ class TrainingConfig:
     tempering: float = option(
         50.0, "squared error, in typical ones, past which the loss flattens; 0 is never"
     )
+    loss: str = option(
+        "squared",
+        "what large errors cost: their square, or their size",
+        choices=("squared", "distance"),
+    )
     nll_weight: float = option(0.1, "weight of the NLL beside the MSE, where there is a covariance")
+    folds: int = option(
+        2, "folds for fewer than 20 recordings; 1 holds out the last, 0 stretches of each"
+    )
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -50,10 +60,13 @@ class TrainingConfig:
                 if value not in rules["choices"]:
                     raise unknown(field.name, value, rules["choices"])
                 continue
+            if value in rules["words"]:
+                continue
             whole = field.type is int
             kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
             if not isinstance(value, kinds) or not rules["least"] <= value < rules["below"]:
                 wanted = "a whole number" if whole else "a number"
                 span = f"at least {rules['least']}" + " and below 1" * (rules["below"] == 1)
+                span += "".join(f", or {word}" for word in rules["words"])
                 raise InputError(f"{field.name} must be {wanted} of {span}, not {value!r}.")
             object.__setattr__(self, field.name, int(value) if whole else float(value))

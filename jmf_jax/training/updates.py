@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.pytree import AnyArray, Params, choose
+from jmf_jax.core.pytree import AnyArray, Params, choose, replace
 from jmf_jax.estimation.run import sweep
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.protocol import Estimate
@@ -22,6 +22,8 @@ from jmf_jax.training.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHE
 from jmf_jax.training.losses import segment_loss
 from jmf_jax.training.segments import Rows, Slots, cut
 
+MODEL = "model"  # The weights that move the model's parameters from their guesses, in spreads.
+
 
 class Task(NamedTuple):
     """All that shapes the compiled program."""
@@ -30,6 +32,7 @@ class Task(NamedTuple):
     phases: tuple[Phase, ...]
     gradients: tuple[Phase, ...]  # One for each phase, or one that serves them all.
     segment: int
+    distance: bool
     tempering: float
     nll_weight: float
     mesh: Mesh
@@ -51,9 +54,23 @@ class Schedule(NamedTuple):
     updates: Int[Array, ""]
     clip_norm: Float[Array, ""]
     weight_decay: Float[Array, ""]
+    prior_weight: Float[Array, ""]
     phase: Int[Array, "update"]
     rate: Float[Array, "update"]
     seed: Int[Array, "update"]
+
+
+def assembled(
+    assemble: Callable[..., LearnedFilter], template: LearnedFilter, params: Params
+) -> LearnedFilter:
+    filter = assemble(template, {name: part for name, part in params.items() if name != MODEL})
+    if MODEL not in params:
+        return filter
+    moved = {
+        name: replace(guess, value=guess.value + guess.spread * params[MODEL][name])
+        for name, guess in template.model.parameters.items()
+    }
+    return replace(filter, model=replace(filter.model, parameters=moved))
 
 
 def _train_updates(
@@ -106,6 +123,10 @@ def _update(
     total, count, grads = jax.lax.psum((total, count, grads), AXIS)
     count = jnp.maximum(count, 1)
     grads = optax.tree.scale(1 / count, grads)
+    if MODEL in grads:  # The Gaussian prior of the model's parameters.
+        grads[MODEL] = optax.tree.add_scale(
+            grads[MODEL], schedule.prior_weight, learner.params[MODEL]
+        )
 
     def apply(n: int) -> tuple[Learner, Array]:
         transform = als.optimiser(task.phases[n], schedule.clip_norm, schedule.weight_decay)
@@ -139,14 +160,21 @@ def _batch_loss(
 
     @jax.jit  # Traced once, however many phases differentiate it.
     def loss(params: Params) -> tuple[Array, tuple[Array, Carried]]:
-        filter = task.assemble(template, params)
+        filter = assembled(task.assemble, template, params)
 
         def one(state: PyTree, ys: Array, us: Array | None, slot: Array) -> tuple[PyTree, Estimate]:
             return sweep(filter, state, ys, us, jax.random.fold_in(jax.random.key(seed), slot))
 
         ends, estimate = jax.vmap(one)(states, rows.observations, us, slot)
         total, count = segment_loss(
-            estimate, rows, unit, batch.perturbed, task.tempering, task.nll_weight
+            template.model,
+            estimate,
+            rows,
+            unit,
+            batch.perturbed,
+            task.distance,
+            task.tempering,
+            task.nll_weight,
         )
         return total, (count, Carried(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1)))
 

@@ -7,12 +7,9 @@ import pytest
 from helpers import TINY
 
 import jmf_jax as jmf
-from jmf_jax.core.pytree import replace
 from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.start import Start
-from jmf_jax.methods.finishing import with_tightest_gate
-from jmf_jax.methods.method import Materials
 
 MODEL_BASED = ["jmfnet", "kalmannet", "fitted-imm", "neural-imm"]
 FAULTS = {
@@ -127,21 +124,3 @@ def test_a_filter_lost_under_a_nonlinear_h_does_not_run_away():
     filter = gated(model, statistics, jnp.array([15.0, 2, 15, 2]), 5)
     errors = np.abs(jmf.run(filter, data.observations, wrong).mean - data.states)[:, -50:]
     assert errors.max() < 5
-
-
-def test_the_gate_narrows_to_keep_out_what_a_noisy_mode_lets_in(linear, long):
-    R = linear.statistics.R * jnp.array([1, 100])[:, None, None]
-    noisy = replace(linear.statistics, R=R)
-    ys = long.observations.copy()
-    ys[:, 20::20, 0] += 100  # 4.4 standard deviations of the noisy mode.
-    spoiled, spread = replace(long, observations=ys), jnp.full(4, 100.0)
-
-    def chosen(statistics, sigmas, data):
-        filter = gated(linear.model, statistics, spread, sigmas)
-        return with_tightest_gate(
-            filter, Materials(linear.model, data, data, None, None, 0, {})
-        ).gate.sigmas
-
-    assert chosen(noisy, 5, spoiled) == 2.5
-    assert chosen(noisy, 100, spoiled) == 100  # Calibration saw no outliers.
-    assert chosen(linear.statistics, 3, long) == 3  # Any narrower would drop good observations.

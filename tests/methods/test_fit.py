@@ -11,7 +11,7 @@ from jmf_jax.estimation.scores import score
 from jmf_jax.methods.session import Session
 from jmf_jax.training import devices
 from jmf_jax.training.segments import Rows, cut, make_plan
-from jmf_jax.training.splits import hold_out, hold_out_validation
+from jmf_jax.training.splits import hold_out, hold_out_stretches
 
 
 @pytest.fixture(scope="module")
@@ -160,7 +160,7 @@ def test_a_pass_shows_every_row_once_and_in_order(linear, net, seed):
 def test_held_out_rows_are_apart_from_the_training_rows(lengths):
     rows = np.split(np.arange(float(sum(lengths)))[:, None], np.cumsum(lengths)[:-1])
     data = jmf.Trajectories(rows)
-    for kept, held in (hold_out(data, 0.2), hold_out_validation(data)):
+    for kept, held in (hold_out(data, 0.2), hold_out_stretches(data)):
         kept, held = (part.observations[np.isfinite(part.observations)] for part in (kept, held))
         np.testing.assert_array_equal(
             np.sort(np.concatenate([kept, held])), np.arange(sum(lengths))

@@ -1,0 +1,213 @@
+"""Build a model from the content of a TOML file. docs/models.md describes the keys."""
+
+import inspect
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jmf_jax import motion, sensors
+from jmf_jax.core import limits
+from jmf_jax.core.arrays import as_floats
+from jmf_jax.core.errors import InputError
+from jmf_jax.io.cells import fold
+from jmf_jax.io.model_keys import (
+    Entry,
+    entries,
+    finite_number,
+    guess,
+    known_keys,
+    name_list,
+    naming,
+    number_or_name,
+    section,
+    spelled,
+)
+from jmf_jax.model.axes import moving_axes
+from jmf_jax.model.measurements import Sensor
+from jmf_jax.model.mode import Equation, Linear, Mode, StockMotion
+from jmf_jax.model.model import Model
+
+_KEYS = (
+    "states",
+    "observations",
+    "inputs",
+    "dt",
+    "modes",
+    "sensors",
+    "parameters",
+    "drift",
+    "accuracy",
+    "angles",
+)
+_MATRIX_KEYS = ("name", "motion", "F", "H", "B", "angles")
+_MOTIONS: dict[str, Callable[..., StockMotion]] = {
+    "constant-velocity": motion.constant_velocity,
+    "constant-turn": motion.constant_turn,
+    "constant-acceleration": motion.constant_acceleration,
+    "coordinated-turn": motion.constant_turn,
+    "stopped": motion.stopped,
+    "odometry": motion.odometry,
+}
+_SENSORS: dict[str, Callable[..., Sensor]] = {
+    name: getattr(sensors, name)
+    for name in ("position", "velocity", "speed", "range", "bearing", "reading")
+}
+_SENSOR_ERRORS = ("bias", "scale", "lag", "yaw")
+_TURN_RATE = "turn_rate"  # The state that a coordinated turn adds, unless it names another.
+
+
+def model_from_toml(content: Entry) -> Model:
+    required = (
+        ("states", "modes")
+        if "sensors" in map(fold, content)
+        else ("states", "observations", "modes")
+    )
+    content = known_keys(content, _KEYS, required)
+    modes, inputs, dt = entries(content, "modes"), name_list(content, "inputs"), content.get("dt")
+    limits.check("the number of modes", len(modes), limits.MODES, "Merge similar modes.")
+    settings = {key for make in _MOTIONS.values() for key in _settings(make)}
+    modes = [known_keys(entry, [*_MATRIX_KEYS, *sorted(settings)]) for entry in modes]
+    for entry in modes:
+        if "motion" in entry:
+            entry["motion"] = spelled("motion", entry["motion"], list(_MOTIONS))
+        if entry.get("motion") == "coordinated-turn":
+            entry.setdefault("turn_rate", _TURN_RATE)
+    if dt is not None or any("motion" in entry for entry in modes):
+        dt = finite_number("dt, the seconds between rows,", dt)
+    timed = all("motion" in entry for entry in modes)  # An F is for one step, and ties all to it.
+    reader = _Reader(content, modes, None if timed else dt)
+    built = []
+    for number, entry in enumerate(modes, 1):
+        with naming(f"mode {entry.get('name', number)!r}"):
+            built.append(reader.mode(entry, entry.get("name") or f"mode{number - 1}"))
+    inputs += ["dt"] * timed
+    extras = reader.parameters, section(content, "accuracy"), name_list(content, "angles")
+    return Model(built, reader.states, reader.observations, inputs, dt, *extras)
+
+
+def _settings(make: Callable[..., object]) -> list[str]:
+    return [
+        key for key in inspect.signature(make).parameters if key not in ("states", "dt", "errors")
+    ]
+
+
+class _Reader:
+    """What the modes of one file share."""
+
+    def __init__(self, content: Entry, modes: list[Entry], dt: float | None) -> None:
+        self.named, self.dt = name_list(content, "states"), dt
+        self.inputs, self.drift = name_list(content, "inputs"), section(content, "drift")
+        self.parameters = {
+            n: guess(n, given) for n, given in section(content, "parameters").items()
+        }
+        added = [e["turn_rate"] for e in modes if e.get("motion") == "coordinated-turn"]
+        if not all(isinstance(name, str) for name in added):
+            raise InputError(
+                "A coordinated turn's turn_rate names a state. For a fixed rate use constant-turn."
+            )
+        if any(entry.get("motion") == "constant-acceleration" for entry in modes):
+            lacking = [a.position for a in moving_axes(self.named) if a.acceleration is None]
+            added = [f"a{self.named[position]}" for position in lacking] + added
+        self.states = self.named + [
+            n for n in dict.fromkeys([*added, *self.drift]) if n not in self.named
+        ]
+
+        given, self.sensors = content.get("observations", {}), entries(content, "sensors")
+        self.direct: list[str] | None = None
+        if isinstance(given, dict):
+            if misplaced := [
+                key for key in given if key in _KEYS and not isinstance(given[key], str)
+            ]:
+                raise InputError(f"Move {misplaced[0]} above the [observations] heading.")
+            self.direct = [spelled("state", state, self.states) for state in given.values()]
+            self.observations = [name.strip() for name in given]
+        elif self.sensors:
+            raise InputError("Each sensor names its own columns. Remove the list of observations.")
+        else:
+            self.observations = name_list(content, "observations")
+        for entry in self.sensors:
+            self.observations += _columns(entry)
+
+    def mode(self, entry: Entry, name: str) -> Mode:
+        f = self._dynamics(entry, name)
+        return Mode(f, self._observation(entry, f), entry.get("angles", ()), name)
+
+    def _dynamics(self, entry: Entry, name: str) -> Equation:
+        if ("motion" in entry) == ("F" in entry):
+            raise InputError("Give either a motion or an F.")
+        make, size = _MOTIONS.get(entry.get("motion", "")), len(self.states)
+        settings = {key: value for key, value in entry.items() if key not in _MATRIX_KEYS}
+        for key in settings.keys() - set(_settings(make) if make else ()):
+            raise InputError(f"{entry.get('motion', 'An explicit F')} has no {key}. Remove it.")
+        if make is None:
+            if self.drift:
+                raise InputError("[drift] goes with motions. With an F, write the decay into it.")
+            F = _matrix(entry, "F", (len(self.named),) * 2, (size, size))
+            B = (
+                _matrix(entry, "B", (len(self.named), len(self.inputs)), (size, len(self.inputs)))
+                if "B" in entry
+                else None
+            )
+            return Linear(F, B)
+        if "B" in entry:
+            raise InputError("B goes with an explicit F, not with a motion.")
+        for key, meaning in (("turn_rate", "in rad/s"), ("speed", "the name of an input")):
+            if key in _settings(make) and key not in settings:
+                raise InputError(f"{key}, {meaning}, is missing.")
+        f = make(self.states, **self._numbers(name, settings), dt=self.dt)
+        return (
+            motion.drifting(f, self.states, self._numbers("drift", self.drift)) if self.drift else f
+        )
+
+    def _observation(self, entry: Entry, f: Equation) -> Equation:
+        if self.sensors and "H" in entry:
+            raise InputError("Give either [[sensors]] or an H.")
+        if self.sensors:
+            direct = [sensors.reading(self.states, self.direct)] if self.direct else []
+            return sensors.combine(*direct, *(self._sensor(each, f) for each in self.sensors))
+        if self.direct is None and "H" not in entry:
+            raise InputError("Give it an H, or say under [observations] what each column measures.")
+        H = np.eye(len(self.states))[[self.states.index(name) for name in self.direct or ()]]
+        rows = len(self.observations)
+        return Linear(
+            _matrix({"H": H, **entry}, "H", (rows, len(self.named)), (rows, len(self.states)))
+        )
+
+    def _sensor(self, entry: Entry, f: Equation) -> Sensor:
+        name = entry.get("name") or _columns(entry)[0]
+        with naming(f"sensor {name!r}"):
+            make = _SENSORS[spelled("kind", entry.get("kind"), list(_SENSORS))]
+            keys = [*_settings(make), *_SENSOR_ERRORS]
+            given = known_keys(entry, ["name", "kind", "columns", *keys], ("of",) * ("of" in keys))
+            numbers = self._numbers(
+                name, {k: v for k, v in given.items() if k in keys and k != "onboard"}
+            )
+            numbers |= {"onboard": given["onboard"]} if "onboard" in given else {}
+            sensor = make(
+                self.states, **numbers, **{"motion": f} if isinstance(f, StockMotion) else {}
+            )
+            if len(sensor.measured) != len(_columns(entry)):
+                raise InputError(
+                    f"It gives {len(sensor.measured)} values, so name as many columns."
+                )
+            return sensor
+
+    def _numbers(self, owner: str, settings: Entry) -> Entry:
+        return {k: number_or_name(f"{owner}.{k}", v, self.parameters) for k, v in settings.items()}
+
+
+def _columns(sensor: Entry) -> list[str]:
+    given = sensor.get("columns")
+    if not given:
+        raise InputError('Give each sensor its columns, such as columns = ["gps_x", "gps_y"].')
+    return name_list({"columns": [given] if isinstance(given, str) else given}, "columns")
+
+
+def _matrix(entry: Entry, key: str, shape: tuple[int, int], padded: tuple[int, int]) -> Array:
+    """The matrix, with zeros for any accelerations that were added to the states."""
+    matrix = as_floats(key, entry[key])
+    if matrix.shape not in (shape, padded):
+        raise InputError(f"{key} must have shape {shape}, not {matrix.shape}.")
+    return jnp.asarray(np.pad(matrix, [(0, p - n) for n, p in zip(matrix.shape, padded)]))
