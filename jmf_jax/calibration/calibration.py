@@ -1,43 +1,36 @@
 """Everything that a learned filter takes from the training data before its first gradient."""
 
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jmf_jax.calibration import guesses
 from jmf_jax.calibration.moments import best_mode, positive, robust_mean, robust_rms
 from jmf_jax.calibration.ridge import Pairs, ridge
+from jmf_jax.calibration.search import WIDE_GATE, Attempt, best_imm, first_trust
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import over_rows
-from jmf_jax.core.errors import DivergenceError, InputError
+from jmf_jax.core.errors import InputError
 from jmf_jax.core.linalg import matmul, sandwich, transpose
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.groups import group_size, resized
-from jmf_jax.estimation.run import run
 from jmf_jax.filters.features import Scales
-from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.gate import Gate
-from jmf_jax.filters.robust import Trust, per_reported
+from jmf_jax.filters.robust import Trust
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.training.splits import is_scarce
 
 _LONGEST_SAMPLE = 4000  # Rows. The search filters the sample some fifty times.
-# On the guessed process noise. The guess is rough, and more often too large than too small.
-_Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
-# Standard deviations and rows. A tighter gate than the wide one must earn its place.
-WIDE_GATE, *_TIGHT_GATES = (
-    Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
-)
-_SWEEPS = 2  # Over the states. The second settles what the first traded between them.
-_GATE_MARGIN = 0.02  # A smaller gain than this share may be chance.
 
 
 class Calibration(NamedTuple):
@@ -54,6 +47,8 @@ class Calibration(NamedTuple):
     prior_cov: Float[np.ndarray, "mode state state"] | None
     trust: Trust | None
     memory: float  # Rows in which the observations replace what the filter knew.
+    inflation: float  # Of the true errors over those that `statistics` predict.
+    shifts: Mapping[str, float]  # Of the model's parameters, in their spreads.
 
 
 def keeps_covariances(model: Model) -> bool:
@@ -63,7 +58,7 @@ def keeps_covariances(model: Model) -> bool:
 def calibrate(
     model: Model, data: Trajectories, validation: Trajectories, thorough: bool
 ) -> Calibration:
-    """If `thorough`, each state's noise is searched apart where the truth does not show it."""
+    """If `thorough`, scarce or partly labelled data get a wider search for the first noise."""
     sample = sample_of(model, data)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
@@ -71,9 +66,9 @@ def calibrate(
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         candidates, start = guesses.first_guesses(model, sample)
         if keeps_covariances(model):
-            thorough &= not guesses.is_fully_labelled(sample)
+            thorough &= is_scarce(data) or not guesses.is_fully_labelled(sample)
             return _by_filtering(
-                model, sample, _best_imm(model, sample, candidates, start, thorough)
+                model, sample, *best_imm(model, sample, candidates, start, thorough)
             )
         return _by_regression(model, sample, sample_of(model, validation), candidates[0], start)
 
@@ -92,82 +87,17 @@ def sample_of(model: Model, data: Trajectories) -> Trajectories:
     return replace(sample, observations=ys, states=xs, inputs=us)
 
 
-def _first_trust(model: Model, sample: Trajectories) -> Trust | None:
-    """Believe the reported accuracy, and take a row that reports none for a usual one."""
-    if not model.accuracy:
-        return None
-    usual = np.ones(len(model.observations))
-    for observation, source in model.accuracy:
-        column = np.asarray(sample.inputs)[..., model.inputs.index(source)]
-        if (reported := column[np.isfinite(column) & (column > 0)]).size:
-            usual[model.observations.index(observation)] = np.median(reported)
-    return Trust(usual, np.ones_like(usual), usual)
-
-
-class _Attempt(NamedTuple):
-    cost: float
-    start: Start
-    statistics: Statistics
-    filter: FittedIMM
-    estimate: PyTree
-
-
-def _best_imm(
-    model: Model,
-    sample: Trajectories,
-    candidates: list[guesses.Guess],
-    start: Start,
-    thorough: bool,
-) -> _Attempt:
-    """Try each guess at several levels of process noise, then with tighter outlier gates."""
-    truth = np.asarray(sample.states)
-    labelled, trust = np.isfinite(truth).any((0, 1)), _first_trust(model, sample)
-
-    if thorough and labelled.any():
-        candidates = [guesses.with_measured_noise(model, sample, g, start) for g in candidates]
-
-    def attempt(guess: guesses.Guess, factor: float, gate: Gate) -> _Attempt:
-        statistics = guess.statistics(factor)
-        filter = as_device_floats(
-            FittedIMM(model, per_reported(statistics, trust), start, gate, trust=trust)
-        )
-        estimate = run(filter, sample.observations, sample.x0, None, sample.inputs)
-        estimate = jax.tree.map(np.asarray, estimate)
-        if labelled.any():
-            error = equations.state_error(model, estimate.mean, truth)
-            cost = np.log(robust_rms(error)[labelled] + 1e-30).mean()
-        else:
-            cost = -estimate.log_likelihood.mean()
-        finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
-        return _Attempt(
-            cost if finite else np.inf, start, as_device_floats(statistics), filter, estimate
-        )
-
-    def search(gate: Gate) -> tuple[_Attempt, guesses.Guess, float]:
-        tried = ((attempt(g, f, gate), g, f) for g in candidates for f in _Q_FACTORS)
-        best, guess, factor = min(tried, key=lambda result: result[0].cost)
-        for states in guesses.alike_states(model) * _SWEEPS * thorough:
-            changed = (guess._replace(q=guess.q * f**states) for f in _Q_FACTORS)
-            best, guess = min(
-                ((attempt(g, factor, gate), g) for g in changed), key=lambda r: r[0].cost
-            )
-        return best, guess, factor
-
-    best, guess, factor = search(WIDE_GATE)
-    if not np.isfinite(best.cost):
-        raise DivergenceError(
-            "No level of noise keeps a filter finite on the training data. Check that the model's "
-            "f and h are finite on these states, and that its units are those of the data."
-        )
-    gated = min((attempt(guess, factor, gate) for gate in _TIGHT_GATES), key=lambda a: a.cost)
-    return search(gated.filter.gate)[0] if gated.cost < best.cost - _GATE_MARGIN else best
-
-
-def _by_filtering(model: Model, sample: Trajectories, best: _Attempt) -> Calibration:
+def _by_filtering(
+    model: Model, sample: Trajectories, best: Attempt, inflation: float
+) -> Calibration:
     """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
-    _, start, statistics, filter, estimate = best
-    truth = np.asarray(sample.states)
+    _, guess, start, filter, estimate = best
+    statistics, truth = as_device_floats(guess.statistics()), np.asarray(sample.states)
     labelled = np.isfinite(truth)
+    if (
+        filter.tail is not None
+    ):  # After a thorough search, the first guess of the noise is outdated.
+        start = replace(start, noise=np.minimum(start.noise, np.atleast_2d(guess.r).max(0)))
     real = np.arange(truth.shape[1]) < np.asarray(sample.lengths)[:, None]
     means = np.where(real[..., None], estimate.mean, np.nan)
     believed = robust_rms(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
@@ -178,7 +108,7 @@ def _by_filtering(model: Model, sample: Trajectories, best: _Attempt) -> Calibra
     )
 
     before = jax.tree.map(lambda a: np.roll(a, 1, axis=1), (estimate.mean, estimate.cov))
-    rows = _linearised((model, statistics), *before, sample.observations, sample.inputs)
+    rows = _linearised((filter.model, statistics), *before, sample.observations, sample.inputs)
     usable = real & np.isfinite(sample.observations).any(-1)
     usable[:, 0] = False
     # Rows after a cold start or an outage are far from steady.
@@ -191,7 +121,18 @@ def _by_filtering(model: Model, sample: Trajectories, best: _Attempt) -> Calibra
     scales = _scales(sample, error, np.sqrt(np.einsum("mii->mi", S)), innovation)
     gain = np.linalg.solve(S, cross).swapaxes(1, 2)
     memory = _memory(sample, real, weights, start, *map(np.nan_to_num, rows[:3]))
-    return Calibration(scales, start, filter.gate, gain, statistics, cov, filter.trust, memory)
+    return Calibration(
+        scales,
+        start,
+        filter.gate,
+        gain,
+        statistics,
+        cov,
+        filter.trust,
+        memory,
+        inflation,
+        guess.shifts,
+    )
 
 
 def _memory(
@@ -249,8 +190,10 @@ def _by_regression(
         np.tile(gain, (modes, 1, 1)),
         None,
         None,
-        _first_trust(model, sample),
+        first_trust(model, sample),
         1.0,
+        1.0,
+        {},
     )
 
 

@@ -1,5 +1,7 @@
 """Candidate statistics and a first start, from true states where there are any."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -31,13 +33,14 @@ class Guess(NamedTuple):
     r: Float[np.ndarray, "*mode obs"]
     transition: Float[np.ndarray, "mode mode"]
     r_correlation: Float[np.ndarray, "obs obs"]
+    shifts: Mapping[str, float] = MappingProxyType({})  # Of scalar parameters, in their spreads.
 
-    def statistics(self, q_factor: float) -> Statistics:
+    def statistics(self) -> Statistics:
         def covariances(deviations: np.ndarray, correlation: np.ndarray) -> np.ndarray:
             each = np.broadcast_to(deviations, (len(self.transition), len(correlation)))
             return each[:, :, None] * correlation * each[:, None]
 
-        Q = covariances(q_factor * self.q, np.eye(self.q.shape[-1]))
+        Q = covariances(self.q, np.eye(self.q.shape[-1]))
         return Statistics(Q, covariances(self.r, self.r_correlation), self.transition)
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jmf_jax.cli.flags import number_or_word
+from jmf_jax.cli.flags import add_table_arguments, layout_of, number_or_word
 from jmf_jax.experiments.estimate import estimate_table
 from jmf_jax.experiments.runtime import use_compilation_cache
 
@@ -24,10 +24,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="drop observations past this many standard deviations; or off (default: as trained)",
     )
     parser.add_argument("--model", help="robot.py:model, if the run was trained with one")
+    add_table_arguments(parser)
 
 
 def execute(args: argparse.Namespace) -> None:
     use_compilation_cache()
     estimate_table(
-        args.run, args.data, args.out, args.filter, args.x0, args.smooth, args.model, args.gate
+        args.run,
+        args.data,
+        args.out,
+        args.filter,
+        args.x0,
+        args.smooth,
+        args.model,
+        args.gate,
+        layout_of(args),
     )

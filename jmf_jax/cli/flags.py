@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
+from jmf_jax.io.dates import DATE_ORDERS
+from jmf_jax.io.times import TIME_UNITS, Layout
 from jmf_jax.systems.system import NOISES
 
 
@@ -35,3 +37,29 @@ def number_or_word(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    table = parser.add_argument_group("tables that need explaining")
+    table.add_argument(
+        "--column",
+        action="append",
+        type=_pair,
+        default=[],
+        metavar="NAME=HEADING",
+        help="read NAME from the column HEADING; may be repeated",
+    )
+    table.add_argument("--time", metavar="HEADING", help="the time column; '' to use none")
+    table.add_argument("--time-unit", choices=TIME_UNITS, help="of a time that is a number")
+    table.add_argument("--date-order", choices=DATE_ORDERS, help="of a date such as 01/02/2024")
+
+
+def layout_of(args: argparse.Namespace) -> Layout:
+    return Layout(dict(args.column) | given(args, ["time"]), args.time_unit, args.date_order)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, heading = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=HEADING")
+    return name.strip(), heading.strip()

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from jmf_jax.cli import estimate, evaluate, simulate, train
 from jmf_jax.core.errors import DivergenceError, InputError
+from jmf_jax.experiments.runtime import healed_cache
 
 _COMMANDS: dict[str, ModuleType] = {
     "train": train,
@@ -44,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _warn(str(message))
             _COMMANDS[args.command].execute(args)
         sys.stdout.flush()
     except BrokenPipeError:  # Whoever reads our output, such as head, has had enough.
@@ -61,6 +62,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain("interrupted", advice)
         return 130
     return 0
+
+
+def _warn(message: str) -> None:
+    if not healed_cache(message):
+        _complain("warning", message)
 
 
 def _complain(kind: str, message: object) -> None:

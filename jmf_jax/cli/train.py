@@ -5,17 +5,17 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jmf_jax.cli.flags import (
     add_system_arguments,
+    add_table_arguments,
     given,
+    layout_of,
     number_or_word,
     positive_count,
     seed_number,
 )
 from jmf_jax.core.errors import InputError, flag, unknown
-from jmf_jax.experiments.runtime import use_all_cores, use_compilation_cache
+from jmf_jax.experiments.runtime import join_hosts, use_all_cores, use_compilation_cache
 from jmf_jax.experiments.tasks import SIZES, SYSTEM_OPTIONS, TOLD_THE_STATISTICS, Settings
 from jmf_jax.experiments.train import Files, train_run
 from jmf_jax.io.metr_la import WHERE
@@ -35,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_system_arguments(source)
     for size in SIZES:
         source.add_argument(flag(size), type=positive_count, help="trajectories to simulate")
+
+    add_table_arguments(parser)
 
     run = parser.add_argument_group("run")
     names = ", ".join([AUTO, *REGISTRY, *TOLD_THE_STATISTICS])
@@ -68,9 +70,9 @@ def execute(args: argparse.Namespace) -> None:
     use_compilation_cache()
     use_all_cores()
     if args.coordinator:
-        jax.distributed.initialize(args.coordinator, args.processes, args.process_id)
+        join_hosts(args.coordinator, args.processes, args.process_id)
     out = args.out or default_folder(args.system or args.data.stem, args.resume or args.overwrite)
-    files = Files(args.model, args.data, args.test, args.validation)
+    files = Files(args.model, args.data, args.test, args.validation, layout_of(args))
     train_run(RunFolder(out, args.resume, args.overwrite), settings, files, requested)
 
 

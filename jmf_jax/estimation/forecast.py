@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
-from jmf_jax.estimation.run import as_array, run
+from jmf_jax.estimation.run import as_rows, run
 from jmf_jax.filters.capabilities import IgnoresModel, offers
 from jmf_jax.filters.protocol import Estimate, Filter
 
@@ -44,7 +44,7 @@ def forecast(
         )
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise InputError(f"steps must be a positive whole number, not {steps!r}.")
-    observed = as_array("ys", ys)
+    observed = as_rows("ys", ys, filter.model.observations)
     if observed.ndim < 2:
         raise InputError(
             f"ys must have shape [time, obs] or [batch, time, obs], not {observed.shape}."

@@ -1,7 +1,8 @@
 """The one driver: scan any filter over a recording, or a batch of them."""
 
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import jax
@@ -10,19 +11,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jmf_jax.core import limits
+from jmf_jax.core.arrays import as_array, as_covariance, as_vector
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import keep_precision, precision_for
+from jmf_jax.core.meshes import on_any_mesh
+from jmf_jax.core.precision import as_device_floats, keep_precision, needs_float64, precision_for
 from jmf_jax.core.pytree import AnyArray
 from jmf_jax.estimation.start import scan_from_first_fix
 from jmf_jax.filters.capabilities import (
+    HasSquareRoot,
     LearnedFilter,
     SetsAside,
     SharesCovariance,
+    Smoothable,
     Sweeping,
     offers,
 )
 from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.filters.square_root import Modest, is_vague
 from jmf_jax.model.equations import is_seen, resolve_inputs
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import check_covariance
@@ -32,6 +38,7 @@ from jmf_jax.model.trajectories import check_inputs
 Pass = Callable[..., Estimate]
 
 _SHORTEST_BUCKET = 50  # The paper's usual length, which then needs no padding.
+_LONG_GAP = 300  # Rows. Over so many, a position's variance grows ten million times.
 
 
 def run(
@@ -45,10 +52,12 @@ def run(
 
     Args:
         filter: Any `Filter`.
-        ys: Observations, [time, obs] or [batch, time, obs]. NaN is missing.
+        ys: Observations, [time, obs] or [batch, time, obs]. NaN or masked is missing.
+            A frame's columns are matched to the model's by name.
         x0: The state one step before the first row, [state] or [batch, state]. Without it a
             learned filter starts from the first observations.
-        P0: Its covariance, [state, state] or [batch, state, state]. Without it x0 is exact.
+        P0: Its covariance: [state, state], [batch, state, state], a diagonal or a scalar.
+            Without it x0 is exact.
         inputs: [time, input] or [batch, time, input].
 
     Returns:
@@ -101,20 +110,28 @@ def bucket(length: int) -> int:
 
 def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> Estimate:
     ys, x0, P0, inputs = _checked(filter, ys, x0, P0, inputs)
+    vague = offers(filter, Smoothable) and is_vague(filter.statistics, P0)
+    marked = Modest(P0) if offers(filter, HasSquareRoot) and P0 is not None and not vague else P0
     if inside_transformation():
-        return _batched(process, filter, ys, x0, P0, inputs)[0]
+        return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, marked, inputs)[0]
 
     _check_values(filter.model, x0, P0, inputs)
     if offers(filter, SharesCovariance) and ys.ndim == 3 and is_seen(np.asarray(ys)).all():
         filter = filter.for_complete_data()
     length = ys.shape[-2]
+    double = needs_float64(ys) or (
+        offers(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
+    )
+    # A vague start or a long gap spans more variances than float32 can tell apart.
+    strained = vague or (offers(filter, Smoothable) and _has_long_gap(ys))
     padding = bucket(length) - length if ys.ndim == 2 else 0
-    double = offers(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
-    with precision_for(ys, double=double):
+    with precision_for(double=double or strained):
         if padding:
             ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
             inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")
-        estimate, first_bad = _batched(process, filter, ys, x0, P0, inputs)
+        estimate, first_bad = on_any_mesh(
+            functools.partial(_batched, process), filter, ys, x0, marked, inputs
+        )
     if (row := int(np.asarray(first_bad).min())) < length:
         warnings.warn(
             f"The estimate is not finite from row {row}. Check that f and h are finite there, "
@@ -124,7 +141,16 @@ def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any)
         )
     if padding:
         estimate = jax.tree.map(lambda leaf: np.asarray(leaf)[:length], estimate)
-    return keep_precision(estimate)
+    return as_device_floats(estimate) if strained and not double else keep_precision(estimate)
+
+
+def _has_long_gap(ys: AnyArray) -> bool:
+    """Whether some component comes back after a long absence."""
+    if (seen := is_seen(np.asarray(ys))).all():
+        return False
+    rows = np.arange(seen.shape[-2])[:, None]
+    latest = np.maximum.accumulate(seen * rows, axis=-2)
+    return bool((np.diff(latest, axis=-2) > _LONG_GAP).any())
 
 
 def _process_batch(
@@ -140,7 +166,7 @@ def _process_batch(
         return process(filter, x0, P0, ys.astype(float), us)
 
     def axis(array: Array | None, rank: int) -> int | None:
-        return 0 if array is not None and array.ndim > rank else None
+        return 0 if any(leaf.ndim > rank for leaf in jax.tree.leaves(array)) else None
 
     each = jax.vmap(one, (axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
     estimate = each(x0, P0, ys, inputs)
@@ -153,21 +179,22 @@ def _process_batch(
 _batched = tuned_jit(_process_batch, static_argnums=0)
 
 
-def as_array(name: str, value: Any) -> Any:
-    if value is None or (isinstance(value, jax.Array | np.ndarray) and value.dtype.kind == "f"):
-        return value
-    try:
-        return (jnp if inside_transformation() else np).asarray(value, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers. Pad short rows with NaN.") from error
+def as_rows(what: str, value: Any, names: Sequence[str]) -> Any:
+    """One component may come as [time]."""
+    array = as_array(what, value, names)
+    return array[:, None] if np.ndim(array) == 1 and len(names) == 1 else array
 
 
 def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[Any, Any, Any, Any]:
     if not isinstance(filter, Filter):
         raise InputError("The first argument must be a filter, with a model, init and step.")
-    ys, x0 = as_array("ys", ys), as_array("x0", x0)
-    P0, inputs = as_array("P0", P0), as_array("inputs", inputs)
-    _, states, observations = filter.model.shape
+    model, (_, states, observations) = filter.model, filter.model.shape
+    ys, x0 = as_rows("ys", ys, model.observations), as_array("x0", x0, model.states)
+    P0, inputs = as_array("P0", P0), as_rows("inputs", inputs, model.inputs)
+    x0 = (
+        None if x0 is None else as_vector(x0[..., 0] if x0.shape[1:] == (states, 1) else x0, states)
+    )
+    P0 = None if P0 is None else as_covariance(P0, states)
     if ys is None or ys.ndim not in (2, 3) or ys.shape[-1] != observations or not ys.size:
         raise InputError(
             f"ys must have shape [time, {observations}] or [batch, time, {observations}], "

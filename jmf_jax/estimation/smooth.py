@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmf_jax.core.errors import InputError
+from jmf_jax.core.factors import conditioned
 from jmf_jax.core.linalg import cholesky, matmul, matvec, outer, sandwich, transpose
 from jmf_jax.core.pytree import choose
 from jmf_jax.estimation.run import drive
 from jmf_jax.estimation.start import scan_from_first_fix
-from jmf_jax.filters.capabilities import LearnedFilter, Smoothable, offers
+from jmf_jax.filters.capabilities import HasSquareRoot, LearnedFilter, Smoothable, offers
 from jmf_jax.filters.gaussian import Belief, Trace, collapse, mix, normalise
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.model.equations import is_seen, state_error
@@ -67,6 +68,10 @@ def smooth_pass(
         state, estimate, trace = filter.traced_step(state, y, u)
         return state, (estimate, trace)
 
+    if offers(filter, HasSquareRoot) and len(filter.model.modes) == 1 and x0 is not None:
+        P0 = (
+            jnp.zeros_like(x0) if P0 is None else jax.tree.leaves(P0)[0]
+        )  # Traced, and so factored.
     if x0 is None:
         filtered, traces = scan_from_first_fix(
             cast(LearnedFilter, filter), forward, P0, ys, us, look_ahead=True
@@ -76,16 +81,17 @@ def smooth_pass(
             lambda s, row: forward(s, *row), filter.init(x0, P0), (ys, us)
         )[1]
 
-    def backward(later: Belief, step: tuple[Belief, Trace, Array]) -> tuple[Belief, Belief]:
-        filtered, next, informed = step
+    def backward(later: Belief, step: tuple[Trace, Trace, Array]) -> tuple[Belief, Belief]:
+        now, next, informed = step
+        back = _rts_step if now.factors is not None and len(later.means) == 1 else _step_back
         # After the last observation there is nothing to pass back, and coasting may overflow.
-        belief = choose(informed, _step_back(filter.model, filtered, next, later), filtered)
+        belief = choose(informed, back(filter.model, now, next, later), now.belief)
         return belief, belief
 
     last = jax.tree.map(lambda a: a[-1], traces.belief)
     informed = jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
     steps = (
-        jax.tree.map(lambda a: a[:-1], traces.belief),
+        jax.tree.map(lambda a: a[:-1], traces),
         *jax.tree.map(lambda a: a[1:], (traces, informed)),
     )
     _, earlier = jax.lax.scan(backward, last, steps, reverse=True)
@@ -100,7 +106,16 @@ def smooth_pass(
     return filtered._replace(mean=mean, cov=cov, mode_probs=shown)
 
 
-def _step_back(model: Model, filtered: Belief, next: Trace, later: Belief) -> Belief:
+def _rts_step(model: Model, now: Trace, next: Trace, later: Belief) -> Belief:
+    """As a sum of covariances, which stays positive however long a gap was."""
+    factor, eye = jax.tree.map(lambda a: a[0], now.factors), jnp.eye(len(model.states))
+    given_next, gain, _, _ = conditioned(factor, next.F[0], next.Q[0], eye)
+    means = now.belief.means + matvec(gain[None], state_error(model, later.means, next.predicted))
+    return Belief(means, given_next.cov[None] + sandwich(gain[None], later.covs), later.log_probs)
+
+
+def _step_back(model: Model, now: Trace, next: Trace, later: Belief) -> Belief:
+    filtered = now.belief
     mixed = mix(model, filtered, next.log_transition)
     offsets = state_error(model, filtered.means[None], mixed.means[:, None])
     surprise = state_error(model, later.means, next.predicted)

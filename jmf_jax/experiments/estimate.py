@@ -17,6 +17,7 @@ from jmf_jax.io.checkpoints import RUN_FILE, load
 from jmf_jax.io.model_file import read_model
 from jmf_jax.io.runs import RunFolder
 from jmf_jax.io.tables import Table, read_table
+from jmf_jax.io.times import Layout
 from jmf_jax.io.writing import write_table
 from jmf_jax.methods.config import Config
 from jmf_jax.model.model import Model
@@ -30,7 +31,8 @@ def estimate_table(
     x0: list[str] | None,
     smooth: bool,
     model: str | None,
-    gate: float | str = "auto",
+    gate: float | str,
+    layout: Layout,
 ) -> None:
     if out and out.exists() and data.exists() and out.samefile(data):
         raise InputError(f"--out would replace the measurements in {data}. Choose another.")
@@ -44,7 +46,7 @@ def estimate_table(
     except InputError as error:
         raise InputError(f"{error} Pick one with, for example, --filter fitted-imm.") from error
     dt = RunFolder(run).description().get("dt") if (run / RUN_FILE).exists() else None
-    table = read_table(data, filter.model, truth=False, dt=dt)
+    table = read_table(data, filter.model, truth=False, dt=dt, layout=layout)
     if x0:
         starts = np.tile(_parse_state(x0, filter.model), (len(table.data), 1))
         table = table._replace(data=replace(table.data, x0=starts))
@@ -60,7 +62,7 @@ def estimate_table(
     times = (
         np.round(table.step * (table.dt or 1.0), 9)
         if table.times is None
-        else np.array(table.times)
+        else np.array(table.times())
     )
     columns = [("trajectory", np.array(table.names, object)[table.trajectory]), ("time", times)]
     for prefix, array in values.items():

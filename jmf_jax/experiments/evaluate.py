@@ -11,11 +11,14 @@ from jmf_jax.io.checkpoints import load
 from jmf_jax.io.files import damaged, write_json
 from jmf_jax.io.runs import TEST_DATA, RunFolder
 from jmf_jax.io.tables import read_table
+from jmf_jax.io.times import Layout
 from jmf_jax.model.model import Model
 from jmf_jax.report.text import score_table
 
 
-def evaluate_run(folder: Path, data: Path | None, model: Model | None, out: Path | None) -> None:
+def evaluate_run(
+    folder: Path, data: Path | None, model: Model | None, out: Path | None, layout: Layout
+) -> None:
     if (folder / MANIFEST).exists():
         if data is None:
             raise InputError(f"{folder} is a saved filter, with no test data. Give --data.")
@@ -32,7 +35,9 @@ def evaluate_run(folder: Path, data: Path | None, model: Model | None, out: Path
         elif settings.get("system") and data is None:
             task = tasks.simulated(Settings(**settings), run["references"], training=False)
         else:
-            table = read_table(data or folder / TEST_DATA, first.model, dt=run.get("dt"))
+            table = read_table(
+                data or folder / TEST_DATA, first.model, dt=run.get("dt"), layout=layout
+            )
             task = tasks.Task(first.model, table.data)
             if offers(first, LearnedFilter):
                 tasks.add_measurements(task, first.start.mean)

@@ -2,10 +2,14 @@
 
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import jax
 
+_CACHE_BYTES = 2**29  # Some hundreds of programs.
+_DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+_LONGEST_WAIT = 7 * 86_400  # Seconds that a host waits for the first to score and plot.
 _MOST_CPU_DEVICES = 4  # More would leave each too little of a batch.
 
 
@@ -16,10 +20,41 @@ def use_compilation_cache() -> None:
     try:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jmf_jax"
         cache.mkdir(parents=True, exist_ok=True)
+        prune(cache, _CACHE_BYTES)
     except (OSError, RuntimeError):  # Without a home folder there is just no cache.
         return
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def prune(cache: Path, most_bytes: int) -> None:
+    """Remove the entries that have gone unused the longest."""
+    with contextlib.suppress(OSError):  # Another process may be at it too.
+        files, total = {path: path.stat() for path in cache.glob("*-cache")}, 0
+        for path in sorted(files, key=lambda p: -max(files[p].st_atime, files[p].st_mtime)):
+            if (total := total + files[path].st_size) > most_bytes:
+                path.unlink()
+
+
+def healed_cache(warning: str) -> bool:
+    """JAX warns of a damaged entry, but never replaces it. Once it is gone, JAX writes it anew."""
+    cache, found = jax.config.values["jax_compilation_cache_dir"], _DAMAGED_ENTRY.match(warning)
+    if not (cache and found):
+        return False
+    for path in Path(cache).glob(f"{found[1]}*"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+    return True
+
+
+def join_hosts(coordinator: str, processes: int, process_id: int) -> None:
+    """Under Slurm or Open MPI, JAX gives a process one GPU. One alone on its host gets them all."""
+    tasks, nodes = (os.environ.get(f"SLURM_{name}") for name in ("NTASKS", "STEP_NUM_NODES"))
+    alone = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == "1" or (tasks and tasks == nodes)
+    detection = "deactivate" if alone else None
+    jax.distributed.initialize(
+        coordinator, processes, process_id, None, detection, shutdown_timeout_seconds=_LONGEST_WAIT
+    )
 
 
 def use_all_cores() -> None:

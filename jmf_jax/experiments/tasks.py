@@ -23,6 +23,7 @@ from jmf_jax.filters.particle import ParticleFilter
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.io.metr_la import read_speeds
 from jmf_jax.io.tables import read_table
+from jmf_jax.io.times import Layout
 from jmf_jax.methods.config import LONGEST_FULL_BPTT, Preset
 from jmf_jax.methods.registry import method_named
 from jmf_jax.model.model import Model
@@ -109,11 +110,13 @@ def simulated(settings: Settings, references: Sequence[str], *, training: bool) 
     return task
 
 
-def recorded(model: Model, data: Path, test: Path | None, validation: Path | None) -> Task:
-    table = read_table(data, model)
+def recorded(
+    model: Model, data: Path, test: Path | None, validation: Path | None, layout: Layout
+) -> Task:
+    table = read_table(data, model, layout=layout)
 
     def read(path: Path) -> Trajectories:
-        return read_table(path, model, dt=table.dt).data
+        return read_table(path, model, dt=table.dt, layout=layout).data
 
     rest, tested = (table.data, read(test)) if test else hold_out(table.data, TEST_SHARE)
     return Task(model, tested, rest, read(validation) if validation else None, dt=table.dt)

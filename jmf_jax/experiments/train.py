@@ -16,13 +16,12 @@ from jmf_jax.experiments.tasks import TOLD_THE_STATISTICS, Settings, Task, sampl
 from jmf_jax.io.checkpoints import FILTERS, outline, probe, save
 from jmf_jax.io.model_file import read_model
 from jmf_jax.io.runs import RunFolder
-from jmf_jax.methods import auto
+from jmf_jax.io.times import Layout
 from jmf_jax.methods.method import Trained
 from jmf_jax.methods.registry import AUTO, REGISTRY
 from jmf_jax.methods.session import Session
 from jmf_jax.model.trajectories import is_labelled
 from jmf_jax.systems import SIMULATED
-from jmf_jax.training.splits import is_scarce
 
 _TRAFFIC_FILTERS = ["jmfnet", "gru", "lstm", "transformer"]  # The paper's comparison.
 
@@ -32,6 +31,7 @@ class Files(NamedTuple):
     data: Path
     test: Path | None
     validation: Path | None
+    layout: Layout
 
 
 def train_run(folder: RunFolder, settings: Settings, files: Files, requested: list[str]) -> None:
@@ -49,6 +49,12 @@ def train_run(folder: RunFolder, settings: Settings, files: Files, requested: li
     stored, older = folder.stored_configs()
     as_begun = settings._replace(hyperparameters={**settings.hyperparameters, **older})
     sessions = _sessions(as_begun, task, names, folder)
+    if AUTO in names:
+        sessions = {
+            **sessions,
+            **{n: sessions.get(n, sessions[AUTO]) for n in sessions[AUTO].candidates()},
+        }
+        names = list(sessions)
     for session in sessions.values():
         session.stored = {name: {**config, **older} for name, config in stored.items()}
     configs = {n: dataclasses.asdict(sessions[n].config(n)) for n in names if n != AUTO}
@@ -86,7 +92,6 @@ def _learned(requested: list[str], task: Task) -> list[str]:
     names = [
         n for n in requested or ["jmfnet" if labelled else "neural-imm"] if n in (AUTO, *REGISTRY)
     ]
-    names += auto.candidates(task.model, labelled, is_scarce(task.train)) * (AUTO in names)
     return list(dict.fromkeys(names + ["fitted-imm"] * ("fitted-imm" in able)))
 
 

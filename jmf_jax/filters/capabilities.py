@@ -9,6 +9,7 @@ from jmf_jax.filters.gate import Gate
 from jmf_jax.filters.gaussian import Trace
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.filters.start import Start
+from jmf_jax.model.statistics import Statistics
 
 Capability = TypeVar("Capability")
 
@@ -27,6 +28,8 @@ class LearnedFilter(Filter):
 class Smoothable(Filter):
     """Keeps a Gaussian for each mode."""
 
+    statistics: Statistics
+
     @abc.abstractmethod
     def traced_step(
         self, state: PyTree, y: ArrayLike, u: ArrayLike | None
@@ -38,6 +41,10 @@ class Smoothable(Filter):
     ) -> tuple[PyTree, Estimate]:
         """See `Filter.step`."""
         return self.traced_step(state, y, u)[:2]
+
+
+class HasSquareRoot(Smoothable):
+    """Works in factored form if its P0 is vague, or is traced and not marked `Modest`."""
 
 
 class Sweeping(Filter):

@@ -26,6 +26,7 @@ from jmf_jax.model.model import Model, observes_linearly, state_angles
 _LARGEST_JACOBIAN = 64  # Entries. More would outnumber all other features.
 _START_DECAY = 0.85  # A vague start matters for the first twenty rows or so.
 _LARGEST_FEATURE = 1e3  # In typical sizes. Its square is still safe in float32.
+_VAGUEST = 1e4  # A start's variance, in typical ones. Training shows none wider.
 _OLDEST = 300  # Rows. Longer gaps all look alike to a network.
 
 
@@ -89,7 +90,7 @@ def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]
         correction=jnp.zeros((modes, states)),
         mode_probs=jnp.eye(modes)[0],
         age=jnp.zeros(observations),
-        start_uncertainty=jnp.log1p((diagonal(P0) / scales.error**2).mean()),
+        start_uncertainty=jnp.log1p(jnp.minimum((diagonal(P0) / scales.error**2).mean(), _VAGUEST)),
     )
 
 

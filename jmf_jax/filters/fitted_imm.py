@@ -32,6 +32,9 @@ from jmf_jax.model.statistics import Statistics
 # Charged to the log likelihood for a component outside the gate, so that fitting by likelihood
 # gains nothing by dropping observations.
 _OUTLIER_COST = 50.0
+# A start is cut down to some 30 times the training data's spread in float32. It is flat by then,
+# and a wider one would round the next covariances away.
+_PRECISION_TO_SPARE = 1e-4
 
 
 class FittedState(NamedTuple):
@@ -65,7 +68,10 @@ class FittedIMM(SetsAside, Smoothable):
     log_inflation: Float[Array, "state"] | None = None  # Fits the error bars to the errors.
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
-        belief = initial_belief(self.model, self.statistics, *checked_start(self.model, x0, P0))
+        x0, P0 = checked_start(self.model, x0, P0)
+        widest = jnp.square(self.start.spread) * _PRECISION_TO_SPARE / jnp.finfo(P0.dtype).eps
+        P0 *= outer(jnp.sqrt(widest / jnp.maximum(diagonal(P0), widest)))
+        belief = initial_belief(self.model, self.statistics, x0, P0)
         size = len(self.model.observations)
         return FittedState(belief, jnp.zeros(size), jnp.zeros(size, bool))
 

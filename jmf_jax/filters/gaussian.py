@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jmf_jax.core.arrays import unwrap_together, wrap
+from jmf_jax.core.factors import Factor
 from jmf_jax.core.linalg import matmul, matvec, outer, sandwich, solve, transpose
 from jmf_jax.core.pytree import choose
 from jmf_jax.filters.protocol import Estimate
@@ -56,6 +57,7 @@ class Trace(NamedTuple):
     Q: Float[Array, "mode state state"]
     log_transition: Float[Array, "mode mode"]
     log_inflation: Float[Array, "state"] | None = None  # Scales the reported standard deviations.
+    factors: Factor | None = None
 
 
 def safe_log(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -3,24 +3,25 @@
 from jaxtyping import ArrayLike
 
 from jmf_jax.core.pytree import checked_pytree, static
-from jmf_jax.filters.capabilities import Smoothable
+from jmf_jax.filters.capabilities import HasSquareRoot
 from jmf_jax.filters.gaussian import (
     Belief,
     Trace,
     correct,
-    initial_belief,
     mix,
     safe_log,
     step_transition,
 )
-from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.filters.protocol import Estimate, checked_row
+from jmf_jax.filters.square_root import FactoredBelief, factored_step, first_belief
 from jmf_jax.filters.unscented import classical_predict
+from jmf_jax.model.equations import is_seen
 from jmf_jax.model.model import Model
-from jmf_jax.model.statistics import Statistics, check_match
+from jmf_jax.model.statistics import Statistics, sized
 
 
 @checked_pytree
-class IMM(Smoothable):
+class IMM(HasSquareRoot):
     """One Kalman filter for each mode, extended where the mode is nonlinear, mixed every step.
 
     See Blom and Bar-Shalom, IEEE TAC 33(8), 1988. `mix`, `predict` and `correct` are its stages.
@@ -39,16 +40,18 @@ class IMM(Smoothable):
     unscented: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        check_match(self.model, self.statistics)
+        vars(self)["statistics"] = sized(self.model, self.statistics)
 
-    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Belief:
-        return initial_belief(self.model, self.statistics, *checked_start(self.model, x0, P0))
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Belief | FactoredBelief:
+        return first_belief(self.model, self.statistics, x0, P0)
 
     def traced_step(
-        self, state: Belief, y: ArrayLike, u: ArrayLike | None
-    ) -> tuple[Belief, Estimate, Trace]:
+        self, state: Belief | FactoredBelief, y: ArrayLike, u: ArrayLike | None
+    ) -> tuple[Belief | FactoredBelief, Estimate, Trace]:
         model, statistics = self.model, self.statistics
         y, u = checked_row(model, y, u)
+        if isinstance(state, FactoredBelief):
+            return factored_step(model, statistics, state, y, u, is_seen(y), self.unscented)
         log_transition = step_transition(model, safe_log(statistics.transition), u)
         prediction, Q, R = classical_predict(
             model, statistics, mix(model, state, log_transition), u, self.unscented

@@ -2,20 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.pytree import checked_pytree, replace, static
-from jmf_jax.filters.capabilities import SharesCovariance, Smoothable, ToldTheMode
+from jmf_jax.filters.capabilities import HasSquareRoot, SharesCovariance, ToldTheMode
 from jmf_jax.filters.gaussian import Belief, Trace, initial_belief, kalman_update
-from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
+from jmf_jax.filters.protocol import Estimate, Filter, checked_row
+from jmf_jax.filters.square_root import FactoredBelief, factored_step, first_belief
 from jmf_jax.filters.unscented import classical_predict
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs, Mode
 from jmf_jax.model.model import Model, state_angles
-from jmf_jax.model.statistics import Statistics, check_match
+from jmf_jax.model.statistics import Statistics, sized
 
 
 class Gaussian(NamedTuple):
@@ -23,8 +25,11 @@ class Gaussian(NamedTuple):
     cov: Float[Array, "state state"]
 
 
+State = Gaussian | FactoredBelief
+
+
 @checked_pytree
-class KalmanFilter(Smoothable, SharesCovariance):
+class KalmanFilter(HasSquareRoot, SharesCovariance):
     """The Kalman filter, extended by autodiff where the mode is nonlinear.
 
     See Särkkä, Bayesian Filtering and Smoothing (2013), chapters 4 and 5.
@@ -49,20 +54,25 @@ class KalmanFilter(Smoothable, SharesCovariance):
         model = Model([model]) if isinstance(model, Mode) else model
         if isinstance(model, Model) and len(model.modes) != 1:
             raise InputError(f"KalmanFilter takes one mode, not {len(model.modes)}. Use IMM.")
-        check_match(model, statistics)
+        statistics = sized(model, statistics)
         vars(self).update(
             model=model, statistics=statistics, unscented=bool(unscented), gap_free=False
         )
 
-    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Gaussian:
-        return Gaussian(*checked_start(self.model, x0, P0))
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> State:
+        return _first_state(self.model, self.statistics, x0, P0)
 
     def traced_step(
-        self, state: Gaussian, y: ArrayLike, u: ArrayLike | None
-    ) -> tuple[Gaussian, Estimate, Trace]:
+        self, state: State, y: ArrayLike, u: ArrayLike | None
+    ) -> tuple[State, Estimate, Trace]:
         y, u = checked_row(self.model, y, u)
         seen = jnp.ones(y.shape, bool) if self.gap_free else equations.is_seen(y)
-        return _step_in_mode(self.model, self.statistics, 0, state, y, u, seen, self.unscented)
+        if isinstance(state, Gaussian):
+            return _step_in_mode(self.model, self.statistics, 0, state, y, u, seen, self.unscented)
+        state, estimate, trace = factored_step(
+            self.model, self.statistics, state, y, u, seen, self.unscented
+        )
+        return state, estimate._replace(mode_probs=None), trace
 
     def for_complete_data(self) -> Filter:
         return replace(self, gap_free=True)
@@ -84,23 +94,35 @@ class KnownMode(ToldTheMode):
     statistics: Statistics
 
     def __init__(self, model: Model, statistics: Statistics) -> None:
-        check_match(model, statistics)
+        statistics = sized(model, statistics)
         told = replace(model, inputs=(*model.inputs, "mode"))
         vars(self).update(model=told, statistics=statistics)
 
-    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Gaussian:
-        return Gaussian(*checked_start(self.model, x0, P0))
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> State:
+        return _first_state(self.model, self.statistics, x0, P0)
 
     def step(
-        self, state: Gaussian, y: ArrayLike, u: ArrayLike | None = None
-    ) -> tuple[Gaussian, Estimate]:
+        self, state: State, y: ArrayLike, u: ArrayLike | None = None
+    ) -> tuple[State, Estimate]:
         y, u = checked_row(self.model, y, u)
         assert u is not None
         mode, inputs = u[-1].astype(int), u[:-1] if len(u) > 1 else None
-        model = replace(self.model, inputs=self.model.inputs[:-1])
-        return _step_in_mode(
-            model, self.statistics, mode, state, y, inputs, equations.is_seen(y), False
-        )[:2]
+        model, seen = replace(self.model, inputs=self.model.inputs[:-1]), equations.is_seen(y)
+        if isinstance(state, Gaussian):
+            return _step_in_mode(model, self.statistics, mode, state, y, inputs, seen, False)[:2]
+        modes = len(model.modes)
+        certain = replace(
+            self.statistics, transition=jnp.tile(jax.nn.one_hot(mode, modes), (modes, 1))
+        )
+        state, estimate, _ = factored_step(model, certain, state, y, inputs, seen, False)
+        return state, estimate._replace(mode_probs=None)
+
+
+def _first_state(
+    model: Model, statistics: Statistics, x0: ArrayLike, P0: ArrayLike | None
+) -> State:
+    first = first_belief(model, statistics, x0, P0)
+    return first if isinstance(first, FactoredBelief) else Gaussian(first.means[0], first.covs[0])
 
 
 def _step_in_mode(

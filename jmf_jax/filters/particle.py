@@ -16,7 +16,7 @@ from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_star
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles
-from jmf_jax.model.statistics import Statistics, check_match
+from jmf_jax.model.statistics import Statistics, sized
 
 
 class Cloud(NamedTuple):
@@ -47,7 +47,7 @@ class ParticleFilter(Filter):
     seed: int = static(default=0)
 
     def __post_init__(self) -> None:
-        check_match(self.model, self.statistics)
+        vars(self)["statistics"] = sized(self.model, self.statistics)
         if not isinstance(self.particles, int) or self.particles < 1:
             raise InputError(f"particles must be a positive whole number, not {self.particles!r}.")
         modes, states, _ = self.model.shape

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jmf_jax.core.arrays import as_array, as_covariance, as_vector
 from jmf_jax.core.errors import InputError
 from jmf_jax.model.equations import resolve_inputs
 from jmf_jax.model.mode import Inputs
@@ -44,7 +45,7 @@ class Filter(Protocol):
 
         Args:
             x0: The state one step before the first observation, [state].
-            P0: Its covariance, [state, state]. Without it x0 is exact.
+            P0: Its covariance: [state, state], a diagonal or a scalar. Without it x0 is exact.
 
         Returns:
             The filter's state, a pytree to pass to `step`.
@@ -75,8 +76,8 @@ def checked_start(
     model: Model, x0: ArrayLike, P0: ArrayLike | None
 ) -> tuple[Float[Array, "state"], Float[Array, "state state"]]:
     size = len(model.states)
-    x0 = jnp.asarray(x0, float)
-    P0 = jnp.zeros((size, size)) if P0 is None else jnp.asarray(P0, float)
+    x0 = as_vector(jnp.asarray(as_array("x0", x0, model.states), float), size)
+    P0 = as_covariance(jnp.asarray(as_array("P0", 0.0 if P0 is None else P0), float), size)
     if x0.shape != (size,) or P0.shape != (size, size):
         raise InputError(
             f"The model has {size} states, so x0 must have shape ({size},) and P0 "
@@ -88,10 +89,12 @@ def checked_start(
 def checked_row(
     model: Model, y: ArrayLike, u: ArrayLike | None
 ) -> tuple[Float[Array, "obs"], Inputs]:
-    y = jnp.asarray(y, float)
-    if y.shape != (len(model.observations),):
+    size = len(model.observations)
+    y = as_vector(jnp.asarray(as_array("y", y, model.observations), float), size)
+    if y.shape != (size,):
         raise InputError(
-            f"step takes one observation of shape ({len(model.observations)},), not {y.shape}. "
+            f"step takes one observation of shape ({size},), not {y.shape}. "
             "For a recording or a batch use run."
         )
+    u = None if u is None else as_vector(as_array("u", u, model.inputs), len(model.inputs))
     return y, resolve_inputs(model, u)

@@ -1,127 +1,168 @@
-"""Find a table's header and delimiter, and collect the wanted columns as text."""
+"""A table as columns of cells, and how its header is matched to the names that are wanted."""
 
-import csv
-import io
-import itertools
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from jmf_jax.core import limits
-from jmf_jax.core.errors import InputError
-from jmf_jax.io.files import decodings, read_bytes, warn_of_guess
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool, Int
 
-_DELIMITERS = ",;\t| "
-_HEADER_LINES = 100  # Loggers' preambles are shorter than this.
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.names import fold
+
+_UNIT_SUFFIX = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-|%|°.?|(([kcmuµμn]?(m|s|g|rad|sec|hz|v|pa)|deg\w*|(milli|micro|"
+    r"nano)?(seconds?|secs|met(er|re)s?)"
+    r"|min|h|hr|ft|kt|kn|knots|mph|kph|radians?|utc|1|hh:mm:ss\S*)(\^?-?[23²³]|\^?-1)?(/|\s|\*|"
+    r"$))+",
+    re.IGNORECASE,
+)
+
+
+class Sheet(NamedTuple):
+    """Every column of a table. `lines` says where each row is, counted in `line_word`s."""
+
+    where: str
+    header: list[str]
+    columns: list[pa.Array]
+    lines: Int[np.ndarray, "row"]
+    line_word: str
+    header_line: int | None = None
+    delimiter: str = ","
+    encoding: str = "utf-8"
+    units: Sequence[str] = ()
+
+    def rows(self, kept: Bool[np.ndarray, "row"]) -> "Sheet":
+        if kept.all():
+            return self
+        return self._replace(columns=[c.filter(kept) for c in self.columns], lines=self.lines[kept])
+
+    def blank_rows(self) -> Bool[np.ndarray, "row"]:
+        blank = np.ones(len(self.lines), bool)
+        for column in self.columns:
+            if blank.any():
+                blank &= is_empty(column)
+        return blank
 
 
 class Cells(NamedTuple):
-    """Some columns of a file, under the model's spelling of their names."""
+    """Some columns of a sheet, by our names for them."""
 
-    path: Path
-    columns: dict[str, list[str]]
-    lines: Sequence[int]
-    delimiter: str = ","
+    sheet: Sheet
+    positions: dict[str, int]
 
-    def error(self, row: int, column: str, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}, column {column!r}: {problem}")
+    def column(self, name: str) -> pa.Array:
+        return self.sheet.columns[self.positions[name]]
+
+    def text(self, name: str) -> pa.Array:
+        return pc.utf8_trim(self.column(name).cast(pa.string()).fill_null(""), " \t\n\0\u00a0")
+
+    def unit(self, name: str) -> str:
+        """What the header, or a row under it, says."""
+        at = self.positions[name]
+        stated = _UNIT_SUFFIX.search(self.sheet.header[at])
+        return stated[1] if stated else "".join(self.sheet.units[at : at + 1]).strip(" ()[]")
+
+    def place(self, row: int) -> str:
+        return f"{self.sheet.line_word} {self.sheet.lines[row]}"
+
+    def error(self, row: int, name: str, problem: str) -> InputError:
+        heading = self.sheet.header[self.positions[name]].strip()
+        shown = name if fold(heading) == fold(name) else heading
+        return InputError(f"{self.sheet.where}, {self.place(row)}, column {shown!r}: {problem}")
 
 
-def fold(name: str) -> str:
-    """Names match whatever their case, and whether words are joined by spaces, - or _."""
-    plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().strip("#% \t\"'")
-    return re.sub(r"[\s_-]+", "", plain)
+def is_spelled(column: pa.Array) -> bool:
+    kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_timestamp, pa.types.is_duration
+    return not any(test(column.type) for test in (*kinds, pa.types.is_boolean, pa.types.is_nested))
+
+
+def flags(mask: pa.Array) -> Bool[np.ndarray, "row"]:
+    return mask.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def is_empty(column: pa.Array) -> Bool[np.ndarray, "row"]:
+    return flags(
+        pc.equal(pc.utf8_trim_whitespace(column), "")
+        if is_spelled(column)
+        else column.is_null(nan_is_null=True)
+    )
+
+
+def bare(heading: str) -> str:
+    """Folded, and without a unit in brackets."""
+    return fold(_UNIT_SUFFIX.sub("", heading))
+
+
+def names_found(header: Iterable[str], names: set[str]) -> int:
+    return len(names & {spelling(cell) for cell in header for spelling in (fold, bare)})
+
+
+def without_headings(sheet: Sheet) -> Sheet:
+    """Drop a row of units under the header, and the headers of files joined end to end."""
+    if not sheet.columns or sheet.blank_rows().all():
+        raise InputError(f"{sheet.where} has a header but no rows.")
+
+    def row(index: int) -> list[str]:
+        return [column[index].as_py().strip(" \ufeff") for column in sheet.columns]
+
+    kept, header = np.ones(len(sheet.lines), bool), [cell.strip() for cell in sheet.header]
+    for index in (
+        np.flatnonzero(flags(pc.match_substring(sheet.columns[-1], header[-1])))
+        if header[-1]
+        else ()
+    ):
+        kept[index] = row(int(index)) != header
+    stated = [cell for cell in row(0) if cell not in ("", "-", "1")]
+    if (
+        stated
+        and not any(re.fullmatch(r"[-+.,\d:]+", c) for c in stated)
+        and 2 * sum(bool(_UNIT.fullmatch(c)) for c in stated) > len(stated)
+    ):
+        sheet = sheet._replace(units=row(0))
+        units = np.flatnonzero(flags(pc.equal(sheet.columns[0], sheet.columns[0][0])))
+        kept[[index for index in units if index == 0 or not kept[index - 1]]] = False
+    if not kept.any():
+        raise InputError(f"{sheet.where} has a header but no rows.")
+    return sheet.rows(kept)
 
 
 def match_columns(
-    where: str, header: Sequence[str], required: Sequence[str], optional: Sequence[str]
+    sheet: Sheet, required: Sequence[str], optional: Sequence[str], renamed: Mapping[str, str]
 ) -> dict[str, int]:
-    """Where each wanted column is. An exact spelling wins over a loose one."""
-    wanted = dict.fromkeys([*required, *optional])
+    """Where each wanted column is. An exact spelling wins over a loose one.
+
+    `renamed` gives the table's heading for some of the names.
+    """
+    where = f"{sheet.where}, line {sheet.header_line}" if sheet.header_line else sheet.where
+    wanted = dict.fromkeys([*renamed, *required, *optional])
+    spoken_for = {renamed.get(name, name) for name in wanted}
+    index: dict[tuple[int, str], list[int]] = defaultdict(list)
+    for at, cell in enumerate(sheet.header):
+        keys = (
+            [cell.strip()] if cell.strip() in spoken_for else [cell.strip(), fold(cell), bare(cell)]
+        )
+        for key in enumerate(keys):
+            index[key].append(at)
     positions: dict[str, int] = {}
-    exact: dict[str, list[int]] = {}
-    loose: dict[str, list[int]] = {}
-    for index, cell in enumerate(header):
-        exact.setdefault(cell.strip(), []).append(index)
-        if cell.strip() not in wanted:
-            loose.setdefault(fold(cell), []).append(index)
     for name in wanted:
-        found = exact.get(name) or loose.get(fold(name), [])
+        heading = renamed.get(name, name)
+        found = index[0, heading] or index[1, fold(heading)] or index[2, fold(heading)]
+        found = [at for at in found if at not in (positions.get(other) for other in renamed)]
         if len(found) > 1 or (found and found[0] in positions.values()):
-            columns = " and ".join(str(index + 1) for index in found)
-            raise InputError(f"{where}: {name!r} is ambiguous (column {columns}). Rename one.")
+            columns = " and ".join(str(at + 1) for at in found)
+            raise InputError(f"{where}: {heading!r} is ambiguous (column {columns}). Rename one.")
         if found:
             positions[name] = found[0]
-    if missing := [name for name in required if name not in positions]:
-        shown = ", ".join(cell.strip()[:30] for cell in header[:16])
+    if missing := [name for name in (*renamed, *required) if name not in positions]:
+        shown = ", ".join(cell.strip()[:30] for cell in sheet.header[:16])
         raise InputError(
-            f"{where}: the column {missing[0]!r} is missing. The header has: {shown}. "
-            "Add the column, or rename it in the table or the model."
+            f"{where}: the column {renamed.get(missing[0], missing[0])!r} is missing. The header "
+            f"has: {shown}. "
+            f"Add the column, or say which it is with --column {missing[0]}=HEADING."
         )
     return positions
-
-
-def read_cells(path: Path, required: Sequence[str], optional: Sequence[str]) -> Cells:
-    names = {fold(name) for name in (*required, *optional)}
-    encoding, text, delimiter, skipped = _find_layout(path, names)
-    rows = _rows(path, text, delimiter, skipped)
-    header_line, header = next(rows)
-    while len(header) > 1 and not header[-1].strip():
-        header.pop()
-    positions = match_columns(f"{path}, line {header_line}", header, required, optional)
-
-    columns: dict[str, list[str]] = {name: [] for name in positions}
-    targets, lines = [(columns[name], at) for name, at in positions.items()], []
-    for line, row in rows:
-        if len(row) < len(header) or "".join(row[len(header) :]).strip():
-            if row[0].lstrip().startswith("#"):
-                continue
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells, but the header has {len(header)}. Mend or "
-                "remove the line. In a comma-separated file, numbers cannot have decimal commas."
-            )
-        if row[0].lstrip("\ufeff") == header[0] and row[1 : len(header)] == header[1:]:
-            continue  # Files joined end to end repeat their header.
-        lines.append(line)
-        for column, at in targets:
-            column.append(row[at].strip().strip("\0"))
-    if not lines:
-        raise InputError(f"{path} has a header but no rows.")
-    warn_of_guess(path, encoding, columns.get("trajectory", ()))
-    return Cells(path, columns, lines, delimiter)
-
-
-def _find_layout(path: Path, names: set[str]) -> tuple[str, str, str, int]:
-    """The encoding, text, delimiter and header line that bring out most of the wanted names."""
-    best, layout = (-1, 0), None
-    for encoding, text in decodings(path, read_bytes(path, limits.FILE_BYTES)):
-        head = itertools.islice(io.StringIO(text[: 2**20], newline=None), _HEADER_LINES)
-        for (index, line), delimiter in itertools.product(enumerate(head), _DELIMITERS):
-            if not line.strip() or len(line) > csv.field_size_limit():
-                continue
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            found = len(names.intersection(map(fold, cells)))
-            # Spaces split a title into words, so they count only when nothing else does as well.
-            score = found, 0 if delimiter == " " else 1 + (len(cells) > 1)
-            if score > best:
-                best, layout = score, (encoding, text, delimiter, index)
-    if layout is None:
-        raise InputError(f"{path} is empty, or is not a text table.")
-    return layout
-
-
-def _rows(path: Path, text: str, delimiter: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not blank, with their line numbers."""
-    lines = itertools.islice(io.StringIO(text.rstrip("\x1a"), newline=None), skipped, None)
-    trimmed = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
-    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
-    line = skipped + 1
-    try:
-        for row in reader:
-            if "".join(row).strip():
-                yield line, row
-            line = skipped + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}. Look for an unclosed quote.") from error

@@ -73,7 +73,7 @@ def _check_not_broken_utf8(path: Path, raw: bytes, position: int) -> None:
         )
 
 
-def warn_of_guess(path: Path, encoding: str, names: Iterable[str]) -> None:
+def warn_of_guess(path: Path | str, encoding: str, names: Iterable[str]) -> None:
     """A file does not say which code page it is in. That matters only for the spelling of names."""
     if encoding in _CODE_PAGES and not "".join(names).isascii():
         message = f"{path} is not UTF-8, so its names were read as {encoding}."

@@ -1,5 +1,6 @@
 """The METR-LA freeway speeds, in any of their three public forms."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -14,7 +15,6 @@ WHERE = (
     "link to metr-la.h5 from their repository, github.com/liyaguang/DCRNN. Pass that file, or a "
     "copy named METR-LA.csv or node_values.npy, with --data PATH."
 )
-_DAY = 86_400 * 10**9
 
 
 def read_speeds(path: Path) -> Speeds:
@@ -39,7 +39,11 @@ def _from_hdf5(path: Path) -> tuple[Iterable[str], np.ndarray, np.ndarray]:
     with h5py.File(path, "r") as file:
         frame = file["df"]
         sensors = frame["axis0"][:].astype(str).tolist()
-        return sensors, frame["block0_values"][:], frame["axis1"][:] % _DAY / _DAY
+        kind = np.bytes_(frame["axis1"].attrs.get("kind", b"")).decode()
+        unit = re.search(r"datetime64\[(\w+)", kind)  # pandas before 3 names none.
+        times = frame["axis1"][:].astype(f"datetime64[{unit[1] if unit else 'ns'}]")
+        day_share = (times - times.astype("datetime64[D]")) / np.timedelta64(1, "D")
+        return sensors, frame["block0_values"][:], day_share
 
 
 def _from_csv(path: Path) -> tuple[Iterable[str], np.ndarray, np.ndarray]:

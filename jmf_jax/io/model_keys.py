@@ -7,7 +7,7 @@ from typing import Any
 
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.io.cells import fold
+from jmf_jax.core.names import fold
 from jmf_jax.model.parameters import Parameter
 
 Entry = dict[str, Any]

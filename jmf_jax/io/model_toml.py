@@ -11,7 +11,7 @@ from jmf_jax import motion, sensors
 from jmf_jax.core import limits
 from jmf_jax.core.arrays import as_floats
 from jmf_jax.core.errors import InputError
-from jmf_jax.io.cells import fold
+from jmf_jax.core.names import fold
 from jmf_jax.io.model_keys import (
     Entry,
     entries,
@@ -65,6 +65,11 @@ def model_from_toml(content: Entry) -> Model:
         else ("states", "observations", "modes")
     )
     content = known_keys(content, _KEYS, required)
+    for key, value in (
+        given.items() if isinstance(given := content.get("observations"), dict) else ()
+    ):
+        if key in _KEYS and not isinstance(value, str):
+            raise InputError(f"Move {key} above the [observations] heading.")
     modes, inputs, dt = entries(content, "modes"), name_list(content, "inputs"), content.get("dt")
     limits.check("the number of modes", len(modes), limits.MODES, "Merge similar modes.")
     settings = {key for make in _MOTIONS.values() for key in _settings(make)}
@@ -117,10 +122,6 @@ class _Reader:
         given, self.sensors = content.get("observations", {}), entries(content, "sensors")
         self.direct: list[str] | None = None
         if isinstance(given, dict):
-            if misplaced := [
-                key for key in given if key in _KEYS and not isinstance(given[key], str)
-            ]:
-                raise InputError(f"Move {misplaced[0]} above the [observations] heading.")
             self.direct = [spelled("state", state, self.states) for state in given.values()]
             self.observations = [name.strip() for name in given]
         elif self.sensors:

@@ -4,11 +4,16 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Float
 
-from jmf_jax.io.cells import Cells
+from jmf_jax.io.cells import Cells, flags, is_spelled
 
-MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", "-"})
+MISSING = frozenset(
+    ["", "nan", "-nan", "na", "n/a", "<na>", "null", "none", "\\n", "-"]
+    + [f"#{error}" for error in ("n/a", "div/0!", "value!", "ref!", "num!", "name?", "null!")]
+)
 
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019\u00a0\u202f]\d{3})+([.,]\d*)?")
@@ -17,33 +22,40 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IG
 
 def decimal_mark(cells: Cells, names: Sequence[str]) -> str:
     """1,234 and 1.234 could be read two ways. The other cells, or the delimiter, must settle it."""
+    spelled = [name for name in names if is_spelled(cells.column(name))]
+    if not any(pc.any(pc.match_substring(cells.column(n), ",")).as_py() for n in spelled):
+        return "."
+    texts = {name: cells.text(name) for name in spelled}
+
+    def first(pattern: str, unless: str = "^$") -> tuple[int, str] | None:
+        for name, text in texts.items():
+            found = flags(pc.match_substring_regex(text, pattern))
+            if (
+                found.any()
+                and (found := found & ~flags(pc.match_substring_regex(text, unless))).any()
+            ):
+                return int(found.argmax()), name
+        return None
+
     proof: dict[str, tuple[int, str]] = {}
     ambiguous: dict[str, tuple[int, str]] = {}
-    if not any("," in "".join(cells.columns[name]) for name in names):
-        return "."
-    for name in names:
-        for row, cell in enumerate(cells.columns[name]):
-            mark = "," if cell.rfind(",") > cell.rfind(".") else "."
-            if mark not in cell or ":" in cell:
-                continue
-            if cell.count(mark) > 1:
-                proof.setdefault("." if mark == "," else ",", (row, name))
-            else:
-                (ambiguous if _GROUPED[mark].fullmatch(cell) else proof).setdefault(
-                    mark, (row, name)
-                )
+    for mark, other in (".,", ",."):
+        lone = rf"^[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}$"
+        decimal = rf"^[^:/{mark}]*\{mark}\d*([eE][+-]?\d+)?$"
+        if place := first(decimal, lone) or first(rf"^[+-]?\d{{1,3}}(\{other}\d{{3}}){{2,}}$"):
+            proof[mark] = place
+        if place := first(lone):
+            ambiguous[mark] = place
     if len(proof) == 1:
         (mark,) = proof
         other = "." if mark == "," else ","
         # A lone 1,234 among 0.5s is as likely a slip as a thousand, unless others are grouped too.
-        if other not in ambiguous or any(
-            "," in c and "." in c for n in names for c in cells.columns[n]
-        ):
+        if other not in ambiguous or first(r",.*\.|\..*,"):
             return mark
         row, name = ambiguous[other]
     elif proof:
         row, name = max(proof.values())
-    elif cells.delimiter == ";" and "." not in ambiguous:
+    elif cells.sheet.delimiter == ";" and "." not in ambiguous:
         return ","
     elif not ambiguous:
         return "."
@@ -52,7 +64,7 @@ def decimal_mark(cells: Cells, names: Sequence[str]) -> str:
     raise cells.error(
         row,
         name,
-        f"{cells.columns[name][row]!r} is ambiguous: the file does not keep to one decimal mark. "
+        f"{texts[name][row].as_py()!r} is ambiguous: the file does not keep to one decimal mark. "
         "Write all numbers with a decimal point and no thousands separator.",
     )
 
@@ -74,21 +86,36 @@ def plain(cell: str, mark: str) -> str | None:
     return cell if _NUMBER.fullmatch(cell) else None
 
 
-def plain_column(cells: Cells, name: str, mark: str) -> list[str]:
-    result = []
-    for row, cell in enumerate(cells.columns[name]):
-        if (number := plain(cell, mark)) is None:
-            problem = f"{cell[:40]!r} is not a number. Write a number, or leave the cell empty."
-            raise cells.error(row, name, problem)
-        result.append(number)
-    return result
+def number_text(cells: Cells, name: str, mark: str) -> pa.Array:
+    """The column as Python writes numbers."""
+    text = cells.text(name)
+    text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(sorted(MISSING))), "nan", text)
+    usual = flags(pc.match_substring_regex(text, rf"^(nan|-?\d+(\{mark}\d+)?([eE][+-]?\d+)?)$"))
+    rows = np.flatnonzero(~usual)
+    mended = [plain(cell, mark) for cell in text.take(rows).to_pylist()]
+    if None in mended:
+        row = rows[mended.index(None)]
+        problem = (
+            f"{text[row].as_py()[:40]!r} is not a number. Write a number, or leave the cell empty."
+        )
+        raise cells.error(row, name, problem)
+    return pc.replace_with_mask(
+        pc.replace_substring(text, mark, "."), pa.array(~usual), pa.array(mended, pa.string())
+    )
 
 
 def read_numbers(cells: Cells, name: str, mark: str) -> Float[np.ndarray, "row"]:
-    column = cells.columns[name]
-    if mark == "." and "_" not in "".join(column):
+    column = cells.column(name)
+    if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
+        raise cells.error(0, name, f"it holds {column.type}, not numbers.")
+    if is_spelled(column):
         try:
-            return np.array([cell or "nan" for cell in column], float)
-        except ValueError:
-            pass
-    return np.array(plain_column(cells, name, mark), float)
+            quick = (
+                pc.if_else(pc.equal(column, ""), None, column).cast(pa.float64())
+                if mark == "."
+                else None
+            )
+        except pa.ArrowInvalid:
+            quick = None
+        column = number_text(cells, name, mark) if quick is None else quick
+    return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))

@@ -79,7 +79,9 @@ class RunFolder:
     def keep_test_data(self, test: Trajectories) -> None:
         """So that `evaluate` works wherever the folder goes."""
         with replacing(self.path / TEST_DATA, "wb") as file:
-            np.savez_compressed(file, **{k: v for k, v in vars(test).items() if v is not None})
+            np.savez_compressed(
+                file, **{k: v for k, v in vars(test).items() if v is not None and k != "labels"}
+            )
 
     def load(self, name: str, like: Progress) -> Progress | None:
         folder = self.path / _PROGRESS / name

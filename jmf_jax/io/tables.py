@@ -3,24 +3,31 @@
 import itertools
 import warnings
 import zipfile
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.io.cells import Cells, match_columns, read_cells
-from jmf_jax.io.clock import Clock, read_clock
+from jmf_jax.core.names import fold
+from jmf_jax.io.cells import Cells, Sheet, match_columns
+from jmf_jax.io.clock import Clock, lay_out, time_order
+from jmf_jax.io.files import warn_of_guess
 from jmf_jax.io.numbers import decimal_mark, plain, read_numbers
+from jmf_jax.io.sheets import Source, read_sheet
+from jmf_jax.io.times import TIME_NAMES, Layout, read_times, time_columns
 from jmf_jax.model.measurements import Sensors
 from jmf_jax.model.mode import StockMotion
 from jmf_jax.model.model import Model, accuracy_inputs
 from jmf_jax.model.parameters import names_in
-from jmf_jax.model.trajectories import Trajectories, check_data
+from jmf_jax.model.trajectories import Trajectories, checked_data
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
 _FOOTERS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -34,48 +41,101 @@ class Table(NamedTuple):
     names: list[str]
     trajectory: Int[np.ndarray, "row"]
     step: Int[np.ndarray, "row"]
-    times: list[str] | None
+    times: Callable[[], list[str]] | None  # As the file spells them.
     dt: float | None
 
 
-def read_trajectories(path: str | PathLike[str], model: Model) -> Trajectories:
+def read_trajectories(
+    path: Source,
+    model: Model,
+    *,
+    columns: Mapping[str, str] | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
+) -> Trajectories:
     """Read recordings from a table. docs/data.md describes the formats.
 
     Args:
-        path: A text table or an `.npz` file, with columns named after the model's.
+        path: A text table, a Parquet, xlsx or `.npz` file, or a pandas or polars frame.
         model: Says which columns to read, and the time step.
+        columns: The table's heading for any name that it spells otherwise, as {"time": "clock"}.
+        time_unit: Of a numeric time: "s", "ms", "us", "ns", "min", "h" or "days".
+        date_order: "dmy" or "mdy", where the dates do not show it.
 
     Returns:
-        One trajectory for each name in the column `trajectory`.
+        One trajectory for each name in the column `trajectory`, in the order of time.
 
     Raises:
         InputError: Naming the line and column at fault.
+
+    Warns:
+        UserWarning: If rows were sorted, merged, or taken as evenly spaced.
     """
-    return read_table(Path(path), model).data
+    return read_table(path, model, layout=Layout(columns or {}, time_unit, date_order)).data
 
 
-def read_table(path: Path, model: Model, *, truth: bool = True, dt: float | None = None) -> Table:
-    """`dt` is the step of a model that names none. Without `truth`, states are not read."""
+def wanted_columns(model: Model, truth: bool) -> tuple[list[str], list[str]]:
+    """The names that a table must have, and those that it may."""
     required = [*model.observations, *(n for n in model.inputs if n not in _FROM_THE_CLOCK)]
-    optional = ["trajectory", "time", *model.inputs, *((*model.states, "mode") if truth else ())]
     if shared := [name for name in model.states if truth and name in required]:
         raise InputError(
             f"{shared[0]!r} names both a state and a measured column, so its true and measured "
             f"values cannot be told apart. Rename the column in the table and the model."
         )
-    if path.suffix.lower() != ".npz":
-        return _from_cells(read_cells(path, required, optional), model, model.dt or dt)
-    arrays = _load_arrays(path)
-    if "observations" in arrays:
-        return _from_arrays(path, arrays, model)
-    keys = list(arrays)
-    positions = match_columns(f"{path} (no array 'observations')", keys, required, optional)
-    chosen = {name: arrays[keys[at]] for name, at in positions.items()}
+    return required, [
+        "trajectory",
+        "time",
+        *model.inputs,
+        *((*model.states, "mode") if truth else ()),
+    ]
+
+
+def read_table(
+    source: Source,
+    model: Model,
+    *,
+    truth: bool = True,
+    dt: float | None = None,
+    layout: Layout | None = None,
+) -> Table:
+    """`dt` is the step of a model that names none. Without `truth`, states are not read."""
+    required, optional = wanted_columns(model, truth)
+    layout = (layout or Layout()).checked([*required, *optional, *model.states])
+    if isinstance(source, str | PathLike) and (path := Path(source)).suffix.lower() == ".npz":
+        if "observations" in (arrays := _load_arrays(path)):
+            return _from_arrays(path, arrays, model)
+        sheet = _named_arrays(
+            path, arrays, [*required, *optional, *TIME_NAMES, *layout.columns.values()]
+        )
+    else:
+        sheet = read_sheet(source, [*required, *optional, *TIME_NAMES, *layout.columns.values()])
+    positions = match_columns(
+        sheet, required, optional, {k: v for k, v in layout.columns.items() if v}
+    )
+    if layout.columns.get("time") == "":
+        positions.pop("time", None)
+    else:
+        states = {
+            n: i for i, n in enumerate(sheet.header) if n.strip() in model.states and n != "time"
+        }
+        positions |= time_columns(sheet, states | positions)
+    kept = ~sheet.blank_rows()
+    if not positions.keys() & {"time", "trajectory"}:  # An empty row is then a step like any other.
+        only_observations = len(sheet.header) == len(model.observations)
+        kept = np.logical_or.accumulate(kept[::-1])[::-1] | only_observations
+    return _from_cells(Cells(sheet.rows(kept), positions), model, model.dt or dt, layout)
+
+
+def _named_arrays(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> Sheet:
+    chosen = {key: array for key, array in arrays.items() if fold(key) in map(fold, names)}
     shapes = {array.shape for array in chosen.values()}
-    if len(shapes) > 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
-        raise InputError(f"{path}: arrays named after columns must be 1-D and of one length.")
-    columns = {name: array.astype(str).tolist() for name, array in chosen.items()}
-    return _from_cells(Cells(path, columns, range(1, shape[0] + 1)), model, model.dt or dt)
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+        raise InputError(
+            f"{path} needs an array 'observations', or 1-D arrays of one length named after the "
+            "model's columns."
+        )
+    columns = [pa.array(array.astype(str)) for array in chosen.values()]
+    return Sheet(str(path), list(chosen), columns, np.arange(shape[0]) + 1, "row")
 
 
 def _load_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -99,45 +159,75 @@ def _from_arrays(path: Path, arrays: dict[str, np.ndarray], model: Model) -> Tab
     for name in sorted(arrays.keys() - set(_ARRAYS)):
         raise InputError(f"{path}: {unknown('array', name, _ARRAYS)}")
     data = Trajectories(**arrays)
-    check_data(model, data)
+    checked_data(model, data)
     real = np.arange(data.observations.shape[1]) < np.asarray(data.lengths)[:, None]
     trajectory, step = np.nonzero(real)
     return Table(data, [str(i) for i in range(len(data))], trajectory, step, None, model.dt)
 
 
-def _from_cells(cells: Cells, model: Model, dt: float | None) -> Table:
-    count, columns = len(cells.lines), cells.columns
-    labels = columns.get("trajectory", ["0"] * count)
-    if "" in labels and any(labels):
-        raise cells.error(labels.index(""), "trajectory", "every row needs its trajectory's name.")
-    if labels[-1].casefold().strip(":") in _FOOTERS and labels.count(labels[-1]) == 1 < count:
-        raise cells.error(count - 1, "trajectory", "this is a summary, not a step. Remove the row.")
-    trajectory, names = pd.factorize(np.array(labels, object))
-    by_trajectory = pd.Series(np.arange(count)).groupby(trajectory)
-    previous = by_trajectory.shift(fill_value=-1).to_numpy()
+def trajectory_numbers(cells: Cells) -> tuple[Int[np.ndarray, "row"], list[str]]:
+    """Each row's trajectory, numbered in order of appearance, and their names."""
+    if "trajectory" not in cells.positions:
+        return np.zeros(len(cells.sheet.lines), int), ["0"]
+    coded = cells.text("trajectory").dictionary_encode()
+    numbers, names = coded.indices.to_numpy().astype(int), coded.dictionary.to_pylist()
+    if "" in names and len(names) > 1:
+        row = int(np.argmax(numbers == names.index("")))
+        raise cells.error(row, "trajectory", "every row needs its trajectory's name.")
+    if (
+        names[-1].casefold().strip(":") in _FOOTERS
+        and (numbers == len(names) - 1).argmax() == len(numbers) - 1 > 0
+    ):
+        raise cells.error(
+            len(numbers) - 1, "trajectory", "this is a summary, not a step. Remove the row."
+        )
+    warn_of_guess(cells.sheet.where, cells.sheet.encoding, names)
+    return numbers, names
 
-    mark = decimal_mark(cells, [name for name in columns if name not in ("trajectory", "mode")])
-    clock = read_clock(cells, mark, previous, model, dt) if "time" in columns else None
-    strides = np.ones(count, int) if clock is None else clock.steps
-    step = pd.Series(strides).groupby(trajectory).cumsum().to_numpy() - 1
-    lengths = pd.Series(step).groupby(trajectory).max().to_numpy() + 1
+
+def _from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> Table:
+    (trajectory, names), columns = trajectory_numbers(cells), cells.positions
+    count, clock = len(trajectory), None
+    mark = decimal_mark(
+        cells, [name for name in columns if name not in ("trajectory", "mode", "date")]
+    )
+    if "time" in columns:
+        seconds = read_times(cells, mark, trajectory, layout, dt).seconds
+        order, previous = time_order(cells, seconds, trajectory), np.full(count, -1)
+        previous[order[1:]] = np.where(np.diff(trajectory[order]) == 0, order[:-1], -1)
+        clock = lay_out(cells, seconds, previous, model, dt)
+    else:
+        order = np.argsort(trajectory, kind="stable")
+        if "dt" not in columns and "time" not in layout.columns:
+            message = (
+                f"{cells.sheet.where} has no time column, so its rows are taken as evenly spaced."
+            )
+            warnings.warn(f"{message} Name one with --time.", stacklevel=2)
+    strides, step = np.ones(count, int) if clock is None else clock.steps, np.empty(count, int)
+    lengths = np.bincount(trajectory, strides).astype(int)
+    step[order] = np.cumsum(strides[order]) - 1
+    step -= (np.cumsum(lengths) - lengths)[trajectory]
     _check_size(cells, model, strides, len(names) * int(lengths.max()))
+    cell = trajectory * lengths.max() + step
 
     def spread(values: np.ndarray, blank: float = np.nan) -> np.ndarray:
-        array = np.full((len(names), lengths.max(), *values.shape[1:]), blank)
-        array[trajectory, step] = values
-        return array
+        array = np.full((len(names) * lengths.max(), *values.shape[1:]), blank)
+        array[cell] = values
+        return array.reshape(len(names), -1, *values.shape[1:])
 
     def numbers(wanted: tuple[str, ...]) -> Float[np.ndarray, "row n"]:
         absent = np.full(count, np.nan)
-        return np.stack(
+        values = np.stack(
             [read_numbers(cells, n, mark) if n in columns else absent for n in wanted], 1
+        )
+        return (
+            values if strides.all() else _merged(cells, values, cell, wanted == model.observations)
         )
 
     inputs = None
     if model.inputs:
         values = np.stack([_input(cells, name, mark, clock, model) for name in model.inputs], 1)
-        inputs = _fill_dropped_rows(spread(values), model)
+        inputs = spread(values) if strides.max() == 1 else _fill_dropped_rows(spread(values), model)
     modes = _modes(cells, model)
     data = Trajectories(
         observations=spread(numbers(model.observations)),
@@ -146,24 +236,47 @@ def _from_cells(cells: Cells, model: Model, dt: float | None) -> Table:
         lengths=lengths,
         modes=None if modes is None else spread(modes, -1),
     )
-    times = [plain(cell, mark) or cell for cell in columns["time"]] if clock else None
-    return Table(data, list(names), trajectory, step, times, clock.dt if clock else dt)
+
+    def times() -> list[str]:
+        text = cells.text("time")
+        if "date" in columns and pc.all(pc.match_substring_regex(text, r"^\d+:")).as_py():
+            text = pc.binary_join_element_wise(cells.text("date"), text, " ")
+        return [plain(cell, mark) or cell for cell in text.to_pylist()]
+
+    return Table(data, names, trajectory, step, times if clock else None, clock.dt if clock else dt)
+
+
+def _merged(
+    cells: Cells, values: np.ndarray, cell: Int[np.ndarray, "row"], observed: bool
+) -> np.ndarray:
+    """A model with fixed steps cannot take a step of no time, so rows of one instant share one."""
+    rows = pd.DataFrame(np.where(np.isfinite(values), values, np.nan)).groupby(cell)
+    if observed and (rows.count() > 1).any(axis=None):
+        message = (
+            f"{cells.sheet.where} has one observation twice at one instant. Their mean is used"
+        )
+        warnings.warn(f"{message}, since the model takes fixed steps.", stacklevel=2)
+    return rows.transform("mean").to_numpy()
 
 
 def _check_size(cells: Cells, model: Model, strides: np.ndarray, rows: int) -> None:
     size = rows * (sum(model.shape[1:]) + len(model.inputs))
     fix = "Split the file, keeping trajectories of like length together."
     if strides.max() > 10_000:
-        line = cells.lines[int(strides.argmax())]
-        fix = f"Time jumps by {strides.max():,} steps on line {line}: start a new trajectory there."
-    limits.check(f"the number of values in {cells.path}, padded,", size, limits.VALUES // 4, fix)
+        line = cells.place(int(strides.argmax()))
+        fix = f"Time jumps by {strides.max():,} steps on {line}: start a new trajectory there."
+    limits.check(
+        f"the number of values in {cells.sheet.where}, padded,", size, limits.VALUES // 4, fix
+    )
 
 
 def _has_states(cells: Cells, model: Model) -> bool:
     """Say which true states are absent, so that a mistyped header does not pass unnoticed."""
-    absent = [name for name in model.states if name not in cells.columns]
+    absent = [name for name in model.states if name not in cells.positions]
     if absent and len(absent) < len(model.states):
-        message = f"{cells.path} has no column for {', '.join(absent[:8])}: taken as unlabelled."
+        message = (
+            f"{cells.sheet.where} has no column for {', '.join(absent[:8])}: taken as unlabelled."
+        )
         warnings.warn(message, stacklevel=2)
     return len(absent) < len(model.states)
 
@@ -171,15 +284,17 @@ def _has_states(cells: Cells, model: Model) -> bool:
 def _input(
     cells: Cells, name: str, mark: str, clock: Clock | None, model: Model
 ) -> Float[np.ndarray, "row"]:
-    own_dt = name == "dt" and name in cells.columns and model.dt is None
+    own_dt = name == "dt" and name in cells.positions and model.dt is None
     if clock is not None and name in _FROM_THE_CLOCK and not own_dt:
-        values = clock.seconds if name == "time" else clock.elapsed / clock.steps
-    elif name in cells.columns:
+        values = clock.seconds if name == "time" else clock.elapsed / np.maximum(clock.steps, 1)
+    elif name in cells.positions:
         values = read_numbers(cells, name, mark)
     elif name == "dt" and model.dt is not None:
-        values = np.full(len(cells.lines), model.dt)
+        values = np.full(len(cells.sheet.lines), model.dt)
     else:
-        raise InputError(f"{cells.path}: the column 'time' is missing, and the model needs it.")
+        raise InputError(
+            f"{cells.sheet.where}: the column 'time' is missing, and the model needs it."
+        )
     if name in dict(model.accuracy).values():
         if (values < 0).any():
             problem = "a reported deviation cannot be negative. Leave it empty if there is none."
@@ -195,7 +310,7 @@ def _input(
 
 def _is_unused(cells: Cells, name: str, mark: str, model: Model) -> Bool[np.ndarray, "row"]:
     """Where only sensors that saw nothing need this input, as with a landmark's position."""
-    unused = np.ones(len(cells.lines), bool)
+    unused = np.ones(len(cells.sheet.lines), bool)
     for mode in model.modes:
         if (
             not isinstance(mode.f, StockMotion)
@@ -224,7 +339,7 @@ def _fill_dropped_rows(inputs: np.ndarray, model: Model) -> np.ndarray:
 def _modes(cells: Cells, model: Model) -> Int[np.ndarray, "row"] | None:
     """A column `mode` that holds the model's own mode names. Any other is somebody else's."""
     index = {"": -1} | {name: i for i, name in enumerate(model.mode_names)}
-    column = cells.columns.get("mode", [])
+    column = cells.text("mode").to_pylist() if "mode" in cells.positions else []
     if not any(column) or not index.keys() >= set(column):
         return None
     return np.array([index[cell] for cell in column])

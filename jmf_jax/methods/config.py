@@ -32,7 +32,13 @@ LONGEST_FULL_BPTT = 200
 # A filter with one network gets as many updates as two networks have together.
 ONE_NETWORK: Preset = {"batches": 500}
 # For the IMM family on a few recordings, which are trained once for each fold and soon overfitted.
-SCARCE: Preset = {"features": "invariant", "loss": "distance", "epochs": 5, "batches": 80}
+SCARCE: Preset = {
+    "features": "invariant",
+    "loss": "distance",
+    "starts": "true",
+    "epochs": 5,
+    "batches": 80,
+}
 # With these, a run that format 1 began goes on as it would have.
 FORMAT_1: Preset = {"folds": 0, "tail": "off", "correction": "off"}
 

@@ -32,4 +32,5 @@ def with_calibrated_covariance(filter: T, held_out: HeldOut) -> T:
         np.quantile(c[np.isfinite(c)], 0.95) if np.isfinite(c).any() else np.nan for c in pooled.T
     ]
     factor = positive(np.array(tails) / Z_95, 1.0)
-    return cast(T, replace(filter, log_inflation=as_device_floats(np.log(factor))))
+    before = 0 if filter.log_inflation is None else np.asarray(filter.log_inflation)
+    return cast(T, replace(filter, log_inflation=as_device_floats(before + np.log(factor))))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jmf_jax.calibration.search import FIRST_DOF
 from jmf_jax.core.linalg import cholesky, diagonal, matmul, sandwich, transpose, triangular
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import Params, replace
@@ -21,9 +22,7 @@ from jmf_jax.model.mode import StockMotion
 from jmf_jax.model.model import Model
 from jmf_jax.training.loop import Untrained
 
-# Degrees of freedom. The first lies between the 3 or 4 of real sensors and the most, at which the
-# tail is as good as Gaussian and float32 still resolves its likelihood.
-_FIRST_DOF, _MOST_DOF = 12.0, 200.0
+_MOST_DOF = 200.0  # As good as Gaussian, and float32 still resolves its likelihood.
 
 
 def _build(given: Materials) -> Untrained:
@@ -41,6 +40,11 @@ def _build(given: Materials) -> Untrained:
         changes["trust"] = np.zeros((2, len(model.observations)))
     gate = with_threshold(calibration.gate, config.gate)
     template = FittedIMM(model, statistics, calibration.start, gate, trust=calibration.trust)
+    if calibration.inflation > 1:
+        template = replace(
+            template, log_inflation=np.full(len(model.states), np.log(calibration.inflation))
+        )
+        changes["inflation"] = np.zeros(1)
     isotropic = config.features == "invariant" and _turns_freely(model)
     untrained = Untrained(
         *as_device_floats((template, {"statistics": changes})),
@@ -49,7 +53,7 @@ def _build(given: Materials) -> Untrained:
         config.statistics_rate,
         shrinks=False,  # Its weights are few, and their start is only a guess.
     )
-    return learning_parameters(untrained)
+    return learning_parameters(untrained, given)
 
 
 def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
@@ -65,8 +69,10 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
     filter = replace(template, statistics=replace(first, Q=Q, R=R, transition=transition))
     if "tail" in changes:
         weight, separateness = changes["tail"]
-        dof = 1 + 1 / (1 / _MOST_DOF + jnp.exp(weight) / _FIRST_DOF)
+        dof = 1 + 1 / (1 / _MOST_DOF + jnp.exp(weight) / (FIRST_DOF - 1))
         filter = replace(filter, tail=Tail(dof, jax.nn.sigmoid(separateness)))
+    if template.log_inflation is not None:
+        filter = replace(filter, log_inflation=template.log_inflation + changes["inflation"])
     if "drift" in changes:
         filter = replace(filter, drift=changes["drift"] * jnp.sqrt(diagonal(first.Q)))
     if (trust := template.trust) is not None:
@@ -97,7 +103,7 @@ def _with_isotropic_statistics(template: FittedIMM, params: Params) -> FittedIMM
 
 def fitted_fields(given: Materials) -> dict[str, Any]:
     """What a network on top of the fitted IMM takes over from it."""
-    return {**vars(given.trained["fitted-imm"]()), "log_inflation": None}
+    return dict(vars(given.trained["fitted-imm"]()))
 
 
 _QUICK = {"epochs": 8, "batches": 75, "batch_size": 32, "rehearsal": 0.0, "weight_decay": 0.0}

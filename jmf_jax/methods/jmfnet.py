@@ -36,7 +36,7 @@ def build_jmfnet(given: Materials, switching: bool = True) -> Untrained:
     calibration = given.calibration
     measured = calibration.scales, calibration.start, with_threshold(calibration.gate, config.gate)
     template = JMFNet(given.model, {}, _gain(given), *measured, **shape, trust=calibration.trust)
-    untrained = learning_parameters(with_first_weights(template, given, *groups))
+    untrained = learning_parameters(with_first_weights(template, given, *groups), given)
     # A mode network that sees the innovations is inside the recursion.
     return untrained._replace(shared_gradient=config.features != "paper")
 

@@ -128,13 +128,14 @@ def with_first_weights(template: Any, given: Materials, *groups: str) -> Untrain
     return Untrained(template, params, _with_weights, phases, given.config.learning_rate)
 
 
-def learning_parameters(untrained: Untrained) -> Untrained:
+def learning_parameters(untrained: Untrained, given: Materials) -> Untrained:
     """Let the last group of weights move the model's parameters too."""
     if not (parameters := untrained.template.model.parameters):
         return untrained
-    unmoved = {name: jnp.zeros_like(guess.value) for name, guess in parameters.items()}
+    shifts = given.calibration.shifts
+    first = {name: jnp.full_like(p.value, shifts.get(name, 0)) for name, p in parameters.items()}
     groups = *untrained.groups[:-1], (*untrained.groups[-1], MODEL)
-    return untrained._replace(params={**untrained.params, MODEL: unmoved}, groups=groups)
+    return untrained._replace(params={**untrained.params, MODEL: first}, groups=groups)
 
 
 def _with_weights(template: LearnedFilter, params: Params) -> LearnedFilter:

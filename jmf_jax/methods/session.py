@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -15,21 +14,19 @@ from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.precision import as_device_floats, keep_precision, precision_for
 from jmf_jax.core.pytree import replace
-from jmf_jax.estimation.run import bucket
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.methods import auto
 from jmf_jax.methods.config import Config, Preset
 from jmf_jax.methods.method import Materials, Trained
 from jmf_jax.methods.registry import AUTO, method_named
+from jmf_jax.methods.sizing import thinning_for, with_long_segments
 from jmf_jax.model.model import Model
-from jmf_jax.model.trajectories import Trajectories, check_data, is_labelled
+from jmf_jax.model.trajectories import Trajectories, checked_data, is_labelled
 from jmf_jax.training.loop import Progress, Trainer, held_out
+from jmf_jax.training.segments import thinned
 from jmf_jax.training.splits import Fold, in_folds, is_scarce
 
 _BAR = "{desc:<12}{percentage:3.0f}%|{bar:20}| {elapsed} ETA {remaining}{postfix}"
-# Errors build up over several memories, as in an outage. Past the longest segment, too few fit
-# in a batch to average out its noise.
-_MEMORIES_IN_A_SEGMENT, _LONGEST_SEGMENT, _SMALLEST_BATCH = 8, 400, 4
 
 
 class Store(Protocol):
@@ -58,20 +55,22 @@ class Session:
             raise InputError("fit takes a filter's name, a Model, then Trajectories.")
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
             raise InputError(f"seed must be a whole number from 0 to 2^31 - 1, not {seed!r}.")
-        for part in (data,) if validation is None else (data, validation):
-            check_data(model, part)
+        data = checked_data(model, data)
+        validation = None if validation is None else checked_data(model, validation)
         self.labelled = is_labelled(data)
         data, validation = jax.tree.map(np.asarray, (data, validation))
         if not self.labelled:
             data, validation = (part and replace(part, states=None) for part in (data, validation))
         self.scarce = is_scarce(data)
-        count = Config(folds=hyperparameters.get("folds", Config.folds)).folds  # type: ignore[arg-type]
-        self._thorough = count > 0
+        shared: dict[str, Any] = {
+            k: hyperparameters[k] for k in ("folds", "thinning") if k in hyperparameters
+        }
+        self._shared = Config(**shared)
+        self._thorough = self._shared.folds > 0
+        self._whole_folds = [Fold(np.arange(len(data)), validation)]
         if validation is None:
-            data, self.folds = in_folds(data, count)
-        else:
-            self.folds = [Fold(np.arange(len(data)), validation)]
-        validation = self.folds[0].validation
+            data, self._whole_folds = in_folds(data, self._shared.folds)
+        validation = self._whole_folds[0].validation
         assert validation is not None
         if data.observations.shape[1] < 2:
             raise InputError("Training needs trajectories of at least two rows.")
@@ -88,7 +87,10 @@ class Session:
         self._of_folds: dict[str, list[LearnedFilter]] = {}
 
     def candidates(self) -> list[str]:
-        return auto.candidates(self.model, self.labelled, self.scarce)
+        names = auto.candidates(self.model, self.labelled, self.scarce)
+        return (
+            names[:1] if self._thinning > 1 else names
+        )  # A network would never see the full rate.
 
     def config(self, name: str) -> Config:
         """The filter's hyperparameters, or an error if it cannot learn from these data."""
@@ -97,12 +99,9 @@ class Session:
         config = method.configure(self.preset, self.model, length, self.scarce, given)
         if obstacle := method.obstacle(self.model, self.labelled):
             raise InputError(obstacle)
-        if method.follows_memory(config) and "segment" not in given and config.segment < length:
-            wanted = bucket(math.ceil(_MEMORIES_IN_A_SEGMENT * self._calibration.memory))
-            segment = max(config.segment, min(wanted, _LONGEST_SEGMENT, length))
-            batch = max(config.batch_size * config.segment // segment, _SMALLEST_BATCH)
-            batch = config.batch_size if "batch_size" in given else batch
-            config = dataclasses.replace(config, segment=segment, batch_size=batch)
+        config = dataclasses.replace(config, thinning=self._thinning)
+        if method.follows_memory(config) and config.segment < length:
+            config = with_long_segments(config, self._calibration.memory, length, given)
         size = config.batch_size * config.segment * modes * max(states, config.hidden_size)
         limits.check("a batch", size, limits.VALUES // 16, "Lower batch_size or segment.")
         return config
@@ -125,29 +124,49 @@ class Session:
             return self._of_folds[other][fold]
 
         untrained = []
-        for fold in range(len(self.folds)):
+        for fold in range(len(self._folds)):
             trained = {other: functools.partial(of_fold, other, fold) for other in method.builds_on}
             parts = self.model, self.data, self.validation, self._calibration
             untrained.append(method.build(Materials(*parts, config, self.seed, trained)))
         unit = as_device_floats(self._calibration.scales.error)
-        return Trainer(untrained, self.folds, unit, self.data, config, self.seed)
+        return Trainer(untrained, self._folds, unit, self.data, config, self.seed)
+
+    @functools.cached_property
+    def _thinning(self) -> int:
+        if (
+            "thinning" in self.hyperparameters
+            or self.labelled
+            or not (self.scarce and self._thorough)
+        ):
+            return self._shared.thinning
+        return thinning_for(self.model, self.data, self._calibrated(self.data))
 
     @functools.cached_property
     def _calibration(self) -> Calibration:
+        return self._calibrated(self._thinned(self.data))
+
+    @functools.cached_property
+    def _folds(self) -> list[Fold]:
+        return [Fold(rows, data and self._thinned(data)) for rows, data in self._whole_folds]
+
+    def _thinned(self, data: Trajectories) -> Trajectories:
+        return replace(data, observations=thinned(data.observations, self._thinning))
+
+    def _calibrated(self, data: Trajectories) -> Calibration:
         with precision_for(self.data.observations, self.data.states):
-            return calibrate(self.model, self.data, self.validation, self._thorough)
+            return calibrate(self.model, data, self.validation, self._thorough)
 
     def _train(self, name: str) -> Trained:
         trainer = self.trainer(name)
         learners, best, history = self._run(name, trainer)
-        if len(self.folds) > 1:
+        if len(self._folds) > 1:
             best = trainer.shrunk([learner.params for learner in learners])
         filters = self._of_folds[name] = trainer.filters(best)
         for finish in method_named(name).finishing if self.labelled else ():
-            unseen = held_out(filters, self.folds)
+            unseen = held_out(filters, self._folds)
             filters = [finish(filter, unseen) for filter in filters]
         filters = keep_precision(filters)
-        return Trained(filters[-1], self.config(name), history, held_out(filters, self.folds))
+        return Trained(filters[-1], self.config(name), history, held_out(filters, self._folds))
 
     def _run(self, name: str, trainer: Trainer) -> Progress:
         progress = trainer.first_progress()

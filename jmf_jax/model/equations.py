@@ -45,7 +45,7 @@ def step_ratio(model: Model, u: Inputs) -> Float[Array, ""] | float:
 
 def is_instant(model: Model, u: Inputs) -> Bool[Array, ""] | bool:
     """Whether no time passes in this step, as between two rows of one instant."""
-    return step_ratio(model, u) == 0
+    return False if u is None or "dt" not in model.inputs else u[model.inputs.index("dt")] == 0
 
 
 def process_noise(
@@ -54,7 +54,7 @@ def process_noise(
     """Each mode's Q for this step, given that of a usual one."""
     ratio, dt = step_ratio(model, u), model.dt
     if isinstance(ratio, float) or dt is None:
-        return Q
+        return choose(is_instant(model, u), 0 * Q, Q)
 
     def scaled(f: Equation, Q: Array, u: Inputs) -> Array:
         return f.process_noise(Q, dt, ratio) if isinstance(f, StockMotion) else ratio * Q

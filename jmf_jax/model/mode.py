@@ -151,7 +151,7 @@ class Mode:
         Raises:
             InputError: If a matrix has the wrong shape or is not finite.
         """
-        F, H = as_floats("F", F), as_floats("H", H)
+        F, H = jnp.atleast_2d(as_floats("F", F)), jnp.atleast_2d(as_floats("H", H))
         B = None if B is None else as_floats("B", B)
         if F.ndim != 2 or F.shape[0] != F.shape[1]:
             raise InputError(f"F must be a square matrix, but its shape is {F.shape}.")

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree
 
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
@@ -241,3 +241,12 @@ def _observation_count(mode: Mode, scope: Scope) -> int:
             f"from 0 to {shapes['h'][0] - 1}."
         )
     return shapes["h"][0]
+
+
+def with_shifts(model: Model, shifts: Mapping[str, PyTree]) -> Model:
+    """Move some parameters from their guesses, by so many spreads."""
+    moved = {
+        name: replace(guess, value=guess.value + guess.spread * shifts.get(name, 0))
+        for name, guess in model.parameters.items()
+    }
+    return replace(model, parameters=moved)

@@ -1,11 +1,13 @@
 """What is usually unknown about a system: its noise, and how its modes switch."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jmf_jax.core.arrays import as_floats
+from jmf_jax.core.arrays import as_covariance, as_floats
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import checked_pytree, is_traced
+from jmf_jax.core.linalg import from_diagonal
+from jmf_jax.core.pytree import checked_pytree, is_traced, replace
 from jmf_jax.model.model import Model
 
 
@@ -14,7 +16,8 @@ class Statistics:
     """The noise of each mode, and the Markov chain that switches between them.
 
     Args:
-        Q: Process noise covariance, [mode, state, state]. One matrix serves every mode.
+        Q: Process noise covariance, [mode, state, state]. One matrix serves every mode, and
+            so does a diagonal, [state], or a scalar.
         R: Observation noise covariance, [mode, obs, obs]. Likewise.
         transition: Π, [mode, mode], where Π[i, j] is the probability of going from i to j.
             One mode needs none.
@@ -49,16 +52,24 @@ class Statistics:
         )
 
 
-def check_match(model: Model, statistics: Statistics) -> None:
+def sized(model: Model, statistics: Statistics) -> Statistics:
+    """With full matrices for Q and R, or an error if they do not fit the model."""
     if not isinstance(model, Model) or not isinstance(statistics, Statistics):
         raise InputError("Pass a Model, then its Statistics(Q, R, transition).")
     modes, states, observations = model.shape
+    full = {}
     for name, size in (("Q", states), ("R", observations)):
-        if (shape := getattr(statistics, name).shape) != (modes, size, size):
+        full[name] = getattr(statistics, name)
+        if full[name].ndim == 0:
+            full[name] = jnp.tile(
+                as_covariance(full[name], size), (len(statistics.transition), 1, 1)
+            )
+        if (shape := full[name].shape) != (modes, size, size):
             raise InputError(
                 f"{name} has shape {shape}, but a model with {modes} modes, {states} states and "
                 f"{observations} observations needs {(modes, size, size)}."
             )
+    return replace(statistics, **full)
 
 
 def check_covariance(name: str, matrices: Float[np.ndarray, "*batch n n"]) -> None:
@@ -91,6 +102,11 @@ def _initial(value: ArrayLike, modes: int) -> Float[Array, "mode"]:
 
 def _covariances(name: str, value: ArrayLike, modes: int) -> Float[Array, "mode n n"]:
     array = as_floats(name, value)
+    if array.ndim == 0:  # Its size is the model's to say.
+        _covariances(name, array[None], modes)
+        return array
+    if array.ndim == 1 or (array.ndim == 2 and len(array) == modes != array.shape[1]):
+        array = from_diagonal(array)
     square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
     if not square or array.shape[:-2] not in ((), (modes,)):
         raise InputError(

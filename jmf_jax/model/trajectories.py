@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jmf_jax.core.arrays import as_array, labels_of, order_by_name, unmasked
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced
+from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced, replace, static
 from jmf_jax.model.model import Model
 
 
@@ -21,7 +22,8 @@ class Trajectories:
     unequal length.
 
     Args:
-        observations: [trajectory, time, obs]. NaN is missing.
+        observations: [trajectory, time, obs]. NaN or masked is missing. `fit` matches a frame's
+            columns to the model's by name.
         states: The truth, [trajectory, time, state]. NaN is unlabelled.
         x0: The state one step before the first row, [trajectory, state] or [state]. Leave it out
             if it will not be known when filtering.
@@ -39,6 +41,8 @@ class Trajectories:
     inputs: Float[AnyArray, "trajectory time input"] | None
     lengths: Int[AnyArray, "trajectory"]
     modes: Int[AnyArray, "trajectory time"] | None
+    # The column names of each field that came as a frame.
+    labels: tuple[tuple[str, tuple[str, ...]], ...] = static()
 
     def __init__(
         self,
@@ -50,6 +54,8 @@ class Trajectories:
         modes: Any = None,
     ) -> None:
         xp: Any = jnp if is_traced(observations, states, x0, inputs, lengths, modes) else np
+        given = {"observations": observations, "states": states, "inputs": inputs}
+        labels = {name: _labels(value) for name, value in given.items()}
         observations, natural = _batch("observations", observations, 3)
         count, steps = observations.shape[:2]
         lengths = xp.asarray(natural if lengths is None else lengths)
@@ -68,11 +74,20 @@ class Trajectories:
         if xp is jnp or lengths.min() < steps:
             fields = _blank_padding(xp, fields, lengths)
         if x0 is not None:
-            x0 = x0 if isinstance(x0, AnyArray) else xp.asarray(x0, float)
+            x0 = as_array("x0", x0, labels["states"] or ())
+            x0 = (
+                x0[:, 0]
+                if x0.shape[1:] == (1,) and len(x0) != count
+                else np.atleast_1d(x0)
+                if not x0.ndim
+                else x0
+            )
             if x0.ndim not in (1, 2) or x0.shape[:-1] not in ((), (count,)):
                 raise InputError(f"x0 must have shape [state] or [{count}, state], not {x0.shape}.")
             x0 = (jnp if isinstance(x0, jax.Array) else np).broadcast_to(x0, (count, x0.shape[-1]))
-        vars(self).update(fields, x0=x0, lengths=lengths)
+        vars(self).update(
+            fields, x0=x0, lengths=lengths, labels=tuple((k, v) for k, v in labels.items() if v)
+        )
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -83,9 +98,13 @@ class Trajectories:
         return jax.tree.map(lambda leaf: leaf[chosen], self)
 
 
-def check_data(model: Model, data: Trajectories) -> None:
+def checked_data(model: Model, data: Trajectories) -> Trajectories:
+    """With any frames' columns in the model's order."""
     if not isinstance(data, Trajectories):
         raise InputError("Wrap the data first: Trajectories(observations=ys, states=xs).")
+    for field, labels in data.labels:
+        order = order_by_name(field, labels, getattr(model, field))
+        data = replace(data, labels=(), **{field: getattr(data, field)[..., order]})
     columns = {
         "observations": model.observations,
         "states": model.states,
@@ -105,6 +124,7 @@ def check_data(model: Model, data: Trajectories) -> None:
         check_inputs(model, np.asarray(data.inputs))
     if data.inputs is None and model.inputs and (model.inputs != ("dt",) or model.dt is None):
         raise InputError(f"The model has inputs ({', '.join(model.inputs)}): give inputs= too.")
+    return data
 
 
 def check_inputs(model: Model, inputs: Float[np.ndarray, "*batch input"]) -> None:
@@ -132,9 +152,16 @@ def hold_latest(values: Float[np.ndarray, "*batch time n"]) -> Float[np.ndarray,
     return np.take_along_axis(values, np.maximum.accumulate(rows, axis=-2), axis=-2)
 
 
+def _labels(value: Any) -> tuple[str, ...] | None:
+    return labels_of(value[0] if isinstance(value, list | tuple) and value else value)
+
+
 def _batch(name: str, value: Any, rank: int) -> tuple[Any, Int[np.ndarray, "trajectory"]]:
     """One padded array, and the lengths that it came with."""
-    lengths = None
+    lengths, names = None, _labels(value)
+    if names and isinstance(value, list | tuple):
+        value = [as_array(name, frame, names) for frame in value]
+    value = as_array(name, value) if labels_of(value) else unmasked(value)
     try:
         if isinstance(value, list | tuple) and value and np.ndim(value[0]) == rank - 1:
             lengths = np.array([len(item) for item in value])
@@ -147,6 +174,7 @@ def _batch(name: str, value: Any, rank: int) -> tuple[Any, Int[np.ndarray, "traj
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers, with the same columns throughout.") from error
+    array = array[:, None] if rank == 3 and array.ndim == 1 else array
     if array.ndim not in (rank - 1, rank) or not array.size:
         layout = "[trajectory, time, component]" if rank == 3 else "[trajectory, time]"
         raise InputError(f"{name} must be a non-empty array of {layout}, not shape {array.shape}.")

@@ -18,7 +18,7 @@ from jmf_jax.filters.particle import draw_modes
 from jmf_jax.model.equations import for_each_mode, move, observe
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles
-from jmf_jax.model.statistics import Statistics
+from jmf_jax.model.statistics import Statistics, sized
 from jmf_jax.model.trajectories import Trajectories
 
 _HOST_STEPS = 2**21  # More would crowd a small GPU.
@@ -69,6 +69,7 @@ class System:
     disturbance: Callable[[PRNGKeyArray, Array], Array] | None = static(default=None)
 
     def __post_init__(self) -> None:
+        vars(self)["statistics"] = sized(self.model, self.statistics)
         if self.noise not in NOISES:
             raise unknown("noise", self.noise, NOISES)
 

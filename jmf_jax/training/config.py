@@ -39,6 +39,12 @@ class TrainingConfig:
         "als", "train the networks in turn, or together", choices=("als", "joint")
     )
     alternate: str = option("batch", "how often ALS changes network", choices=("batch", "epoch"))
+    starts: str = option(
+        "observed",
+        "where a segment with no x0 starts; true takes what the truth gives",
+        choices=("observed", "true"),
+    )
+    thinning: int = option(1, "show training only every so many rows' observations", least=1)
     rehearsal: float = option(0.1, "share of segments with odd starts and outages", below=1)
     tempering: float = option(
         50.0, "squared error, in typical ones, past which the loss flattens; 0 is never"

@@ -84,7 +84,13 @@ class Trainer:
         together, self.mesh = (sum(first.groups, ()),), devices.all_devices()
         phases = together if config.schedule == "joint" else first.groups
         gradients = together if first.shared_gradient else phases
-        settings = config.segment, config.loss == "distance", config.tempering, config.nll_weight
+        settings = (
+            config.segment,
+            config.thinning,
+            config.loss == "distance",
+            config.tempering,
+            config.nll_weight,
+        )
         self.task = Task(first.assemble, phases, gradients, *settings, self.mesh)
         self.width = math.ceil(config.batch_size / self.mesh.size) * self.mesh.size
         self.constants = [devices.place((each.template, unit), self.mesh) for each in untrained]

@@ -6,7 +6,7 @@ Then it takes the next episode.
 """
 
 import heapq
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jmf_jax.core.compiling import tuned_jit
+from jmf_jax.core.pytree import ArrayType
 from jmf_jax.estimation.start import first_fix
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import is_seen, resolve_inputs
@@ -31,7 +32,7 @@ class Episodes(NamedTuple):
     trajectory: Int[np.ndarray, "episode"]
     first: Int[np.ndarray, "episode"]
     end: Int[np.ndarray, "episode"]
-    x0: Float[np.ndarray, "episode state"]
+    x0: Float[np.ndarray, "episode state"]  # NaN where it is not known.
     cold: Bool[np.ndarray, "episode"]  # x0 comes from the observations.
     perturbed: Bool[np.ndarray, "episode"]
 
@@ -104,6 +105,8 @@ def make_plan(
         episodes = _whole_episodes(data, rng.choice(len(data), count, p=weights), start)
         if data.x0 is None:
             episodes = _random_windows(episodes, rng, segment, _LONGEST_COLD_EPISODE)
+            if config.starts == "true" and data.states is not None:
+                episodes = _from_the_truth(episodes, np.asarray(data.states), start)
         perturbed *= _SPARE / (1 - config.rehearsal)
     else:
         episodes = _whole_episodes(data, rng.permutation(len(data)), start)
@@ -136,6 +139,13 @@ def cut(data: Rows, slots: Slots, segment: int) -> Rows:
     return Rows(xp.where((real & ~hidden)[..., None], ys, np.nan), xs, us)
 
 
+def thinned(
+    ys: Float[ArrayType, "trajectory time obs"], every: int
+) -> Float[ArrayType, "trajectory time obs"]:
+    shown = np.where(np.arange(ys.shape[1]) % every, np.nan, 1).astype(ys.dtype)
+    return ys if every == 1 else cast(ArrayType, ys * shown[None, :, None])
+
+
 def _whole_episodes(data: Trajectories, chosen: np.ndarray, start: Start) -> Episodes:
     cold, count = data.x0 is None, len(chosen)
     x0 = np.tile(np.asarray(start.mean), (count, 1)) if data.x0 is None else data.x0[chosen]
@@ -149,6 +159,16 @@ def _random_windows(
     first = rng.integers(0, np.maximum(episodes.end - segment, 0) + 1)
     end = np.minimum(episodes.end, first + segment * rng.integers(1, parts + 1, len(first)))
     return episodes._replace(first=first, end=end)
+
+
+def _from_the_truth(episodes: Episodes, states: np.ndarray, start: Start) -> Episodes:
+    """Long recordings rarely start. Many cold starts would teach a filter to forget too fast."""
+    truth = states[episodes.trajectory, episodes.first - 1]
+    known = (episodes.first > 0) & np.isfinite(
+        truth[:, np.asarray(start.observed) & np.isfinite(states).any((0, 1))]
+    ).all(-1)
+    known &= np.isfinite(truth).any(-1)
+    return episodes._replace(x0=np.where(known[:, None], truth, episodes.x0), cold=~known)
 
 
 def _perturbed_episodes(

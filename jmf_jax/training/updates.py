@@ -16,11 +16,12 @@ from jmf_jax.estimation.run import sweep
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.model.equations import resolve_inputs
+from jmf_jax.model.model import with_shifts
 from jmf_jax.training import als
 from jmf_jax.training.als import Phase
 from jmf_jax.training.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
 from jmf_jax.training.losses import segment_loss
-from jmf_jax.training.segments import Rows, Slots, cut
+from jmf_jax.training.segments import Rows, Slots, cut, thinned
 
 MODEL = "model"  # The weights that move the model's parameters from their guesses, in spreads.
 
@@ -32,6 +33,7 @@ class Task(NamedTuple):
     phases: tuple[Phase, ...]
     gradients: tuple[Phase, ...]  # One for each phase, or one that serves them all.
     segment: int
+    thinning: int
     distance: bool
     tempering: float
     nll_weight: float
@@ -66,11 +68,7 @@ def assembled(
     filter = assemble(template, {name: part for name, part in params.items() if name != MODEL})
     if MODEL not in params:
         return filter
-    moved = {
-        name: replace(guess, value=guess.value + guess.spread * params[MODEL][name])
-        for name, guess in template.model.parameters.items()
-    }
-    return replace(filter, model=replace(filter.model, parameters=moved))
+    return replace(filter, model=with_shifts(template.model, params[MODEL]))
 
 
 def _train_updates(
@@ -152,9 +150,11 @@ def _batch_loss(
     alive = batch.restart | carried.alive
     rows = cut(data, batch._replace(rows=batch.rows * alive), task.segment)
     rows = jax.tree.map(lambda array: array.astype(float), rows)
+    rows = rows._replace(observations=thinned(rows.observations, task.thinning))
     us = resolve_inputs(template.model, rows.inputs, rows.observations.shape[:2])
-    P0 = batch.cold[:, None, None] * template.start.cov[None]
-    fresh = jax.vmap(template.init)(batch.x0, P0)
+    unknown = jnp.isnan(batch.x0)
+    P0 = (batch.cold[:, None] | unknown)[..., None] * template.start.cov[None]
+    fresh = jax.vmap(template.init)(jnp.where(unknown, template.start.mean[None], batch.x0), P0)
     states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
     slot = jax.lax.axis_index(AXIS) * len(alive) + jnp.arange(len(alive))
 

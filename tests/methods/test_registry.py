@@ -39,8 +39,8 @@ def test_a_toy_method_trains_through_fit(linear, tracks, monkeypatch):
             FixedGain(given.model, given.calibration.start, {}), given, "gain"
         )
 
-    def finish(filter, given):
-        finished.append(given.config.learning_rate)
+    def finish(filter, held_out):
+        finished.append(len(held_out))
         return filter
 
     monkeypatch.setattr(registry, "REGISTRY", dict(registry.REGISTRY))
@@ -49,6 +49,6 @@ def test_a_toy_method_trains_through_fit(linear, tracks, monkeypatch):
     toy = jmf.fit("fixed-gain", linear.model, linear.sample(jax.random.key(0), 256))
     imm = jmf.IMM(linear.model, linear.statistics)
     assert score(toy, tracks)["mse"] < 1.2 * score(imm, tracks)["mse"]
-    assert finished == [0.05]
+    assert finished == [1]
     with pytest.raises(jmf.InputError, match="fixed-gain needs true states"):
         jmf.fit("fixed-gain", linear.model, jmf.Trajectories(tracks.observations))

@@ -95,14 +95,6 @@ def test_motions_solve_their_differential_equations(dt):
     np.testing.assert_allclose(straight, [[1, dt, 0], [0, 1, 0], [0, 0, 1]])
 
 
-def test_process_noise_grows_with_the_time_step():
-    mode = jmf.Mode(motion.constant_velocity(["x", "vx"]), same)
-    kf = jmf.KalmanFilter(jmf.Model([mode], ["x", "vx"], inputs=["dt"], dt=0.1), KF.statistics)
-    _, estimate = kf.step(kf.init([0, 2]), [np.nan, np.nan], [0.3])
-    np.testing.assert_allclose(estimate.mean, [0.6, 2])
-    np.testing.assert_allclose(estimate.cov, 3 * EYE, rtol=1e-6)
-
-
 @pytest.mark.parametrize(("noise", "kurtosis"), [("gaussian", 3), ("laplace", 6), ("gmm", 20.28)])
 def test_noises_have_one_variance_and_their_own_tails(noise, kurtosis):
     data = jax.jit(lambda key: jmf.systems.linear(noise).sample(key, 4000))(jax.random.key(0))

@@ -1,0 +1,134 @@
+"""A coarse search for the noise and the gate with which an IMM does best on a sample."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jmf_jax.calibration import guesses
+from jmf_jax.calibration.moments import robust_rms
+from jmf_jax.core.errors import DivergenceError
+from jmf_jax.core.precision import as_device_floats
+from jmf_jax.estimation.run import run
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gate import Gate
+from jmf_jax.filters.robust import Tail, Trust, per_reported
+from jmf_jax.filters.start import Start
+from jmf_jax.model.equations import state_error
+from jmf_jax.model.model import Model, with_shifts
+from jmf_jax.model.trajectories import Trajectories
+
+FIRST_DOF = 4.0  # Degrees of freedom of real sensors' noise are usually 3 to 5.
+# Standard deviations and rows. A tighter gate than the wide one must earn its place.
+WIDE_GATE, *_TIGHT_GATES = (
+    Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
+)
+# On the guessed process noise. The guess is rough, and more often too large than too small.
+_Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
+# On the observation noise. An error that lasts many rows is far larger than its part that changes.
+_R_FACTORS = (1 / 3, 1 / 9)
+_SWEEPS = 2  # Over the states. The second settles what the first traded between them.
+_MOST_SHIFTED = 16  # Parameters. Each costs six passes over the sample.
+_MARGIN = 0.02  # A smaller gain than this share may be chance.
+
+
+class Attempt(NamedTuple):
+    """`guess` holds the noise of a row with the usual reported accuracy."""
+
+    cost: float
+    guess: guesses.Guess
+    start: Start
+    filter: FittedIMM
+    estimate: PyTree
+
+
+def first_trust(model: Model, sample: Trajectories) -> Trust | None:
+    """Believe the reported accuracy, and take a row that reports none for a usual one."""
+    if not model.accuracy:
+        return None
+    usual = np.ones(len(model.observations))
+    for observation, source in model.accuracy:
+        column = np.asarray(sample.inputs)[..., model.inputs.index(source)]
+        if (reported := column[np.isfinite(column) & (column > 0)]).size:
+            usual[model.observations.index(observation)] = np.median(reported)
+    return Trust(usual, np.ones_like(usual), usual)
+
+
+def best_imm(
+    model: Model,
+    sample: Trajectories,
+    candidates: list[guesses.Guess],
+    start: Start,
+    thorough: bool,
+) -> tuple[Attempt, float]:
+    """Try each guess at several levels of process noise, then with tighter outlier gates.
+
+    Also returns the factor by which its observation noise falls short of the true errors.
+    """
+    truth = np.asarray(sample.states)
+    labelled, trust = np.isfinite(truth).any((0, 1)), first_trust(model, sample)
+    if thorough and labelled.any() and not guesses.is_fully_labelled(sample):
+        candidates = [guesses.with_measured_noise(model, sample, g, start) for g in candidates]
+    # Some optima, such as coasting through a sensor's long fault, show only with a heavy tail.
+    tail = Tail(*jnp.array([FIRST_DOF, 0.5])) if thorough else None
+    hidden = [
+        states for states in guesses.alike_states(model) if thorough and not labelled[states].any()
+    ]
+
+    def attempt(guess: guesses.Guess, gate: Gate) -> Attempt:
+        statistics = per_reported(guess.statistics(), trust)
+        filter = as_device_floats(
+            FittedIMM(with_shifts(model, guess.shifts), statistics, start, gate, tail, trust)
+        )
+        estimate = run(filter, sample.observations, sample.x0, None, sample.inputs)
+        estimate = jax.tree.map(np.asarray, estimate)
+        if labelled.any():
+            error = state_error(model, estimate.mean, truth)
+            cost = np.log(robust_rms(error)[labelled] + 1e-30).mean()
+        else:
+            cost = -estimate.log_likelihood.mean()
+        finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
+        return Attempt(cost if finite else np.inf, guess, start, filter, estimate)
+
+    def search(guess: guesses.Guess, gate: Gate) -> Attempt:
+        for states in [*hidden, True] * (_SWEEPS if hidden else 1):
+            if thorough and states is True and not labelled.any():
+                guess = _least(
+                    attempt(guess._replace(r=guess.r * f), gate) for f in _Q_FACTORS
+                ).guess
+            best = _least(attempt(guess._replace(q=guess.q * f**states), gate) for f in _Q_FACTORS)
+            guess = best.guess
+        return best
+
+    def shifted(guess: guesses.Guess, gate: Gate) -> Attempt:
+        best = attempt(guess, gate)
+        for name in [n for n, p in model.parameters.items() if not p.value.ndim][:_MOST_SHIFTED]:
+            moved = (best.guess._replace(shifts={**best.guess.shifts, name: s}) for s in (-1, 1))
+            tried = _least(attempt(each, gate) for each in moved)
+            best = tried if tried.cost < best.cost - _MARGIN else best
+        return best
+
+    best = _least(search(guess, WIDE_GATE) for guess in candidates)
+    if not np.isfinite(best.cost):
+        raise DivergenceError(
+            "No level of noise keeps a filter finite on the training data. Check that the model's "
+            "f and h are finite on these states, and that its units are those of the data."
+        )
+    gated = _least(attempt(best.guess, gate) for gate in _TIGHT_GATES)
+    if gated.cost < best.cost - _MARGIN:
+        best = _least(search(guess, gated.filter.gate) for guess in candidates)
+    if not (thorough and labelled.any()):
+        return best, 1.0
+    narrowed = [best.guess._replace(q=f * best.guess.q, r=f * best.guess.r) for f in _R_FACTORS]
+    narrow = _least(search(shifted(guess, WIDE_GATE).guess, WIDE_GATE) for guess in narrowed)
+    best = _least([best, shifted(best.guess, best.filter.gate)])
+    if narrow.cost < best.cost - _MARGIN:
+        return narrow, float(np.mean(best.guess.r / narrow.guess.r))
+    return best, 1.0
+
+
+def _least(attempts: Iterable[Attempt]) -> Attempt:
+    return min(attempts, key=lambda attempt: attempt.cost)

@@ -1,0 +1,126 @@
+"""Text tables: find the encoding, the delimiter and the header, and split the rest into cells."""
+
+import csv
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+from jaxtyping import Int
+
+from jmf_jax.core.errors import InputError
+from jmf_jax.io.cells import Sheet, names_found, without_headings
+from jmf_jax.io.files import decodings
+
+HEADER_LINES = 100  # Loggers' preambles are shorter than this.
+_DELIMITERS = ",;\t| "
+
+
+def read_delimited(path: Path, raw: bytes, names: set[str]) -> Sheet:
+    encoding, text, delimiter, skipped = _find_layout(path, raw, names)
+    *_, first, body = (text + "\n" * (text.count("\n", 0, 2**20) <= skipped)).split(
+        "\n", skipped + 1
+    )
+    header = _split(first, delimiter)
+    while len(header) > 1 and not header[-1].strip():
+        header.pop()
+    body, line = body.rstrip("\x1a\n"), skipped + 2
+    if (columns := _read_regular(body, delimiter, len(header))) is not None:
+        lines = line + np.arange(len(columns[0]))
+    else:
+        columns, lines = _read_row_by_row(path, body, delimiter, len(header), line)
+    return without_headings(
+        Sheet(str(path), header, columns, lines, "line", line - 1, delimiter, encoding)
+    )
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str, int]:
+    """The encoding, text, delimiter and header line that bring out most of the wanted names."""
+    best, layout = (-1, 0), None
+    for encoding, text in decodings(path, raw):
+        if "\r" in text:
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        head = text[: 2**20].split("\n")[:HEADER_LINES]
+        for (index, line), delimiter in itertools.product(enumerate(head), _DELIMITERS):
+            if not line.strip() or len(line) > csv.field_size_limit():
+                continue
+            cells = _split(line, delimiter)
+            # Spaces split a title into words, so they count only when nothing else does as well.
+            score = names_found(cells, names), 0 if delimiter == " " else 1 + (len(cells) > 1)
+            if score > best:
+                best, layout = score, (encoding, text, delimiter, index)
+    if layout is None:
+        raise InputError(f"{path} is empty, or is not a text table.")
+    return layout
+
+
+def _read_regular(body: str, delimiter: str, width: int) -> list[pa.Array] | None:
+    """Arrow's reader, for the usual file in which each line is one whole row."""
+    if (
+        "\n\n" in f"\n{body}"
+        or ('"' in body and f'{delimiter} "' in body)
+        or (delimiter == " " and "  " in body)
+    ):
+        return None
+    names = [str(i) for i in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body.encode()),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowException:
+        return None
+    whole = len(table) == body.count("\n") + 1
+    return [column.combine_chunks() for column in table.columns] if whole else None
+
+
+def _read_row_by_row(
+    path: Path, body: str, delimiter: str, width: int, first: int
+) -> tuple[list[pa.Array], Int[np.ndarray, "row"]]:
+    """Slower, but it passes over comments and blank lines, and can name a line at fault."""
+    source = [line.strip() if delimiter == " " else line for line in body.split("\n")]
+    reader = csv.reader(
+        (line + "\n" for line in source), delimiter=delimiter, skipinitialspace=True
+    )
+    rows, lines, done = [], [], 0
+    try:
+        for row in reader:
+            (line, *swallowed), number, done = (
+                source[done : reader.line_num],
+                first + done,
+                reader.line_num,
+            )
+            if any(rest.count(delimiter) >= width - 1 for rest in swallowed if rest.strip()):
+                raise InputError(
+                    f"{path}, line {number}: an unclosed quote runs on over the next rows. Close "
+                    "or remove it."
+                )
+            if not "".join(row).strip():
+                if width > 1 and not line.strip():
+                    continue
+                row = [""] * width
+            elif len(row) < width or "".join(row[width:]).strip():
+                if row[0].lstrip().startswith("#"):
+                    continue
+                raise InputError(
+                    f"{path}, line {number}: {len(row)} cells, but the header has {width}. Mend or "
+                    "remove the line. In a comma-separated file, numbers cannot have decimal "
+                    "commas."
+                )
+            rows.append(row[:width])
+            lines.append(number)
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {first + done}: {error}. Look for an unclosed quote."
+        ) from error
+    return [pa.array(cells, pa.string()) for cells in zip(*rows)] if body else [], np.array(
+        lines, int
+    )

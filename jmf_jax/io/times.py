@@ -1,0 +1,218 @@
+"""Find a table's time column, and read it as seconds."""
+
+import re
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Float, Int
+
+from jmf_jax.core.errors import unknown
+from jmf_jax.core.names import fold
+from jmf_jax.io.cells import Cells, Sheet, bare, is_empty, is_spelled
+from jmf_jax.io.dates import DATE_ORDERS, DAY, packed_clock, packed_dates, read_moments
+from jmf_jax.io.numbers import plain, read_numbers
+
+# In the order in which they are taken.
+TIME_NAMES = (
+    "time", "timestamp", "datetime", "t", "time_s", "time_sec", "time_ms", "time_us", "time_ns",
+    "timestamp_s", "timestamp_ms", "timestamp_us", "timestamp_ns", "stamp", "date/time", "utc",
+    "time_utc", "utc_time", "timestamp_utc", "datetime_utc", "gps_time", "unix_time",
+    "base_date_time", "elapsed", "elapsed_time", "seconds", "ts", "date",
+)  # fmt: skip
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 864e2}
+_SPELLED_UNITS = {
+    **TIME_UNITS, "sec": 1.0, "seconds": 1.0, "msec": 1e-3, "milliseconds": 1e-3, "μs": 1e-6,
+    "usec": 1e-6, "microseconds": 1e-6, "nanoseconds": 1e-9, "minutes": 60.0, "hours": 3600.0,
+}  # fmt: skip
+_GUESSED_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
+_EPOCH = 1e8  # Seconds. A larger time is a date, not a duration.
+_SERIAL_DAYS = (20_000, 80_000)  # A spreadsheet's count of days, from 1954 to 2119.
+_SERIAL_1970 = 25_569
+
+
+class Layout(NamedTuple):
+    """What a table does not say itself. `columns` gives the table's heading for a name of ours."""
+
+    columns: Mapping[str, str] = MappingProxyType({})
+    time_unit: str | None = None
+    date_order: str | None = None
+
+    def checked(self, names: Sequence[str]) -> "Layout":
+        """A pair in `columns` may come either way round."""
+        for what, given, choices in (
+            ("time unit", self.time_unit, TIME_UNITS),
+            ("date order", self.date_order, DATE_ORDERS),
+        ):
+            if given is not None and given not in choices:
+                raise unknown(what, given, choices)
+        pairs = dict(pair if pair[0] in names else pair[::-1] for pair in self.columns.items())
+        for name in pairs.keys() - set(names):
+            raise unknown("name for a column", pairs[name], names)
+        return self._replace(columns=pairs)
+
+
+class Times(NamedTuple):
+    """`seconds` count from `origin`, which is in nanoseconds since 1970 where the date is known."""
+
+    seconds: Float[np.ndarray, "row"]
+    origin: int | None
+    is_date: bool
+
+
+def time_columns(sheet: Sheet, taken: Mapping[str, int]) -> dict[str, int]:
+    """The column `time`, by any of its usual names, and a `date` beside it."""
+    free = {at: bare(cell) for at, cell in enumerate(sheet.header) if at not in taken.values()}
+    usual = [at for name in map(fold, TIME_NAMES) for at, cell in free.items() if cell == name]
+    if "time" not in taken and not usual:
+        return {}
+    time = taken["time"] if "time" in taken else usual[0]
+    dates = [
+        at for at, cell in free.items() if cell in ("date", "utcdate", "dateutc") and at != time
+    ]
+    return {"time": time, **({"date": dates[0]} if dates else {})}
+
+
+def usual_gap(gaps: Float[np.ndarray, "gap"]) -> float | None:
+    """The step between rows, leaving out dropped rows and rows of one instant."""
+    gaps = np.abs(gaps[gaps != 0])
+    return float(np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.25)])) if gaps.size else None
+
+
+def read_times(
+    cells: Cells, mark: str, trajectory: Int[np.ndarray, "row"], layout: Layout, dt: float | None
+) -> Times:
+    """`dt`, the step that is expected, tells the unit of a bare count."""
+    column, grouped = cells.column("time"), np.argsort(trajectory, kind="stable")
+    within = np.diff(trajectory[grouped]) == 0
+
+    def gaps(values: np.ndarray) -> np.ndarray:
+        return np.diff(values[grouped])[within]
+
+    def moments(name: str, text: pa.Array) -> tuple[np.ndarray, bool]:
+        return read_moments(text, layout.date_order, lambda row, why: cells.error(row, name, why))
+
+    def from_clock(nanoseconds: np.ndarray, period: int = DAY) -> Times:
+        if "date" in cells.positions:
+            return _from_instants(moments("date", cells.text("date"))[0] + nanoseconds)
+        change = np.diff(nanoseconds[grouped], prepend=nanoseconds[grouped[0]]) * np.append(
+            0, within
+        )
+        passed = np.empty_like(nanoseconds)
+        passed[grouped] = np.cumsum((change < -period // 2).astype(int) - (change > 0.95 * period))
+        return _from_instants(nanoseconds + period * passed)._replace(origin=None)
+
+    if (empty := is_empty(column)).any():
+        raise cells.error(int(empty.argmax()), "time", "every row needs a time.")
+    if pa.types.is_temporal(column.type):
+        per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[column.type.unit]
+        instants = column.cast(pa.int64()).to_numpy() * (10**9 // per_second)
+        return (
+            _from_instants(instants)
+            if pa.types.is_timestamp(column.type)
+            else Times(instants / 1e9, None, False)
+        )
+    if is_spelled(column) and plain(first := column[0].as_py().strip(), mark) is None:
+        instants, dated = moments("time", cells.text("time"))
+        return (
+            _from_instants(instants)
+            if dated
+            else from_clock(instants, DAY // (24 if re.fullmatch(r"\d+:\d+[.,]\d+", first) else 1))
+        )
+
+    values = read_numbers(cells, "time", mark)
+    if not np.isfinite(values).all():
+        raise cells.error(int(np.argmin(np.isfinite(values))), "time", "every row needs a time.")
+    whole, fraction = _exactly(cells, mark, values)
+    heading = fold(cells.sheet.header[cells.positions["time"]])
+    suffix = re.fullmatch(r"time(?:stamp)?(ms|us|ns)", heading)
+    unit = _SPELLED_UNITS.get(
+        layout.time_unit or (suffix[1] if suffix else fold(cells.unit("time")))
+    )
+    counted = (whole - whole.min()) + fraction
+    if unit is None:
+        usual = usual_gap(gaps(counted))
+        # A count that happens to spell dates still moves at the pace of the model.
+        counts = (
+            dt
+            and usual
+            and usual > 1
+            and whole.max() < 10**8
+            and any(0.2 < usual * u / dt < 5 for u in _GUESSED_UNITS[1:3])
+        )
+        if not counts and (dates := packed_dates(whole)) is not None:
+            return _from_instants(dates + np.round(fraction * 1e9).astype(np.int64))
+        if (clock := packed_clock(whole)) is not None and _is_clock(
+            cells, whole, gaps(clock + fraction), gaps(counted), dt
+        ):
+            return from_clock(clock * 10**9 + np.round(fraction * 1e9).astype(np.int64))
+        unit = _guessed_unit(values, usual, dt)
+    if unit == TIME_UNITS["days"] and _SERIAL_DAYS[0] < values.min() < _SERIAL_DAYS[1]:
+        return _from_instants(
+            np.round((values - _SERIAL_1970) * DAY / 1e4).astype(np.int64) * 10**4
+        )
+    smallest = np.abs(values).min()
+    if smallest < _EPOCH or np.ptp(values) > smallest:
+        return Times(values * unit, None, False)
+    shift = counted.min()
+    origin = int(whole.min()) * round(unit * 1e9) + round(shift * unit * 1e9)
+    return Times(
+        (counted - shift) * unit, origin if _EPOCH <= origin / 1e9 < 90 * _EPOCH else None, True
+    )
+
+
+def _from_instants(nanoseconds: Int[np.ndarray, "row"]) -> Times:
+    return Times((nanoseconds - nanoseconds.min()) / 1e9, int(nanoseconds.min()), True)
+
+
+def _exactly(cells: Cells, mark: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The whole and the fractional part. Float64 cannot hold a date to the nanosecond."""
+    whole, column = np.floor(np.clip(values, -(2.0**62), 2.0**62)), cells.column("time")
+    if (size := np.abs(values).max()) < _EPOCH:
+        return whole.astype(np.int64), values - whole
+    if pa.types.is_integer(column.type):
+        return column.cast(pa.int64(), safe=False).to_numpy(), np.zeros(len(values))
+    if is_spelled(column) and size < 2.0**62:
+        parts = pc.extract_regex(cells.text("time"), rf"^(?P<whole>\d+)(?:\{mark}(?P<rest>\d*))?$")
+        if not parts.null_count:
+            rest = pc.utf8_rpad(pc.utf8_slice_codeunits(parts.field("rest"), 0, 12), 12, "0")
+            return parts.field("whole").cast(pa.int64()).to_numpy(), rest.cast(
+                pa.int64()
+            ).to_numpy() / 1e12
+    return whole.astype(np.int64), np.round(values - whole, max(0, 15 - int(np.log10(size))))
+
+
+def _is_clock(
+    cells: Cells, whole: np.ndarray, as_clock: np.ndarray, as_count: np.ndarray, dt: float | None
+) -> bool:
+    """Whether numbers such as 235959 are hhmmss: padded so, or steady only when read so."""
+    if (
+        is_spelled(cells.column("time"))
+        and pc.any(pc.match_substring_regex(cells.text("time"), r"^0\d{5}(\D|$)")).as_py()
+    ):
+        return True
+    if whole.max() < 10_000 or not as_clock.size:
+        return False
+    as_clock = np.where(as_clock < -43_200, as_clock + 86_400, as_clock)
+    steady = 1.5 * min(usual_gap(as_clock) or np.inf, np.inf if dt is None else 2 * dt)
+    jumps = np.abs(as_count) > 1.5 * min(
+        usual_gap(as_count) or np.inf, np.inf if dt is None else dt
+    )
+    return bool((jumps & (np.abs(as_count - as_clock) > 1) & (np.abs(as_clock) <= steady)).any())
+
+
+def _guessed_unit(values: np.ndarray, usual: float | None, dt: float | None) -> float:
+    """A count does not show its unit. The model's step may, and so may the size of an epoch."""
+    serial = bool(_SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1])
+    if dt and usual:
+        for unit in (*_GUESSED_UNITS, *[TIME_UNITS["days"]] * serial):
+            if 0.2 < usual * unit / dt < 5:
+                return unit
+    if serial and usual and usual < 0.005 and (not dt or usual / dt < 0.02):
+        return TIME_UNITS["days"]
+    return next(
+        (u for u in _GUESSED_UNITS if _EPOCH <= np.abs(values).min() * u < 100 * _EPOCH), 1.0
+    )

@@ -1,0 +1,113 @@
+"""Learning from a few long recordings whose model is slightly wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmf_jax as jmf
+from jmf_jax.core.pytree import replace
+from jmf_jax.estimation.run import drive as drive_with
+from jmf_jax.estimation.run import outlier_pass
+from jmf_jax.estimation.scores import score
+from jmf_jax.methods.auto import chosen
+from jmf_jax.methods.session import Session
+from jmf_jax.training.splits import in_folds
+
+BUDGET = {
+    "epochs": 2,
+    "batches": 60,
+    "batch_size": 8,
+    "segment": 50,
+    "hidden_size": 8,
+    "mode_size": 8,
+}
+
+
+def drive(x, u, p):
+    angle = u[1] + p["offset"]
+    return x + p["scale"] * u[0] * jnp.array([jnp.cos(angle), jnp.sin(angle)])
+
+
+MODEL = jmf.Model(
+    [jmf.Mode(drive, lambda x, u: x)],
+    ["x", "y"],
+    ["gps_x", "gps_y"],
+    ["speed", "compass", "hacc"],
+    parameters={"scale": jmf.Parameter(1.0, 0.05), "offset": jmf.Parameter(0.0, 0.1)},
+    accuracy={"gps_x": "hacc", "gps_y": "hacc"},
+)
+
+
+def drives(seed):
+    """Wheels that read 5% low, a compass 0.15 rad off, and fixes of which 3% are wild."""
+    rng, shape = np.random.default_rng(seed), (4, 400)
+    compass, hacc = rng.normal(0, 0.1, shape).cumsum(1), rng.choice([1.0, 4], shape)
+    steps = 1.05 * np.stack([np.cos(compass + 0.15), np.sin(compass + 0.15)], -1)
+    xs = (steps + rng.normal(0, 0.05, steps.shape)).cumsum(1)
+    wild = rng.random(shape) < 0.03
+    ys = xs + hacc[..., None] * rng.normal(size=xs.shape) + 40 * wild[..., None]
+    hacc[rng.random(shape) < 0.1] = np.nan
+    return jmf.Trajectories(ys, xs, inputs=np.stack([np.ones(shape), compass, hacc], -1)), wild
+
+
+@pytest.fixture(scope="module")
+def session():
+    return Session(MODEL, drives(0)[0], None, 0, "quick", BUDGET)
+
+
+def assert_learned(filter):
+    assert filter.model.parameters["scale"].value == pytest.approx(1.05, abs=0.02)
+    assert filter.model.parameters["offset"].value == pytest.approx(0.15, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["fitted-imm", "neural-imm", "jmfnet", "kalmannet"])
+def test_parameters_are_learned_and_stored(name, session, tmp_path):
+    jmf.save(session.train(name).filter, tmp_path)
+    filter = jmf.load(tmp_path, MODEL)
+    assert_learned(filter)
+    scores = score(filter, drives(1)[0])
+    assert scores["mse"] < (2 if name == "kalmannet" else 0.5)
+    assert 0.88 < scores.get("coverage", 0.95) < 0.99
+
+
+def test_parameters_are_learned_without_true_states():
+    data = replace(drives(0)[0], states=None)
+    assert_learned(jmf.fit("fitted-imm", MODEL, data, folds=1, **BUDGET))
+
+
+def test_the_wild_fixes_are_the_ones_set_aside(session):
+    (data, wild), filter = drives(1), session.train("fitted-imm").filter
+    marked = drive_with(
+        outlier_pass, filter, data.observations, np.zeros(2), None, data.inputs
+    ).mean.any(-1)
+    assert marked[wild].mean() > 0.95 and marked[~wild].mean() < 0.03
+
+
+def test_auto_keeps_the_simpler_filter_unless_another_clearly_wins(session):
+    assert "auto chose fitted-imm" in session.train("auto").verdict
+    good = session.train("fitted-imm")
+    bad = good._replace(held_out=[(replace(f, model=MODEL), data) for f, data in good.held_out])
+    assert "chose second: it did best" in chosen({"first": bad, "second": good}, True).verdict
+    assert "chose first" in chosen({"first": good, "second": good}, True).verdict
+
+
+@pytest.mark.parametrize("lengths", [[3000], [900, 1000, 400], [100, 2000]])
+def test_every_row_is_held_out_once_and_never_trained_on_then(lengths):
+    rows = np.split(np.arange(float(sum(lengths)))[:, None], np.cumsum(lengths)[:-1])
+    data, (*folds, last) = in_folds(jmf.Trajectories(rows), 2)
+    held = [fold.validation.observations for fold in folds]
+    assert sorted(np.concatenate([h[np.isfinite(h)] for h in held])) == list(range(sum(lengths)))
+    for fold, unseen in zip(folds, held):
+        assert not np.isin(unseen, data.observations[fold.trains_on]).any()
+    assert len(last.trains_on) == len(data) and last.validation is None
+
+
+def test_a_constant_correction_mends_a_biased_model():
+    system = jmf.systems.quadratic(mismatch=1.0)
+    train, test = (system.sample(jax.random.key(k), 256) for k in range(2))
+    with_it, without = (
+        score(jmf.fit("fitted-imm", system.model, train, epochs=2, correction=c), test)["mse"]
+        for c in ("learned", "off")
+    )
+    assert with_it < 0.9 * without
