@@ -2,6 +2,8 @@
 
 from jmf_jax import motion, sensors, systems
 from jmf_jax.core.errors import DivergenceError, InputError
+from jmf_jax.deploy.export import export
+from jmf_jax.deploy.stream import Stream
 from jmf_jax.estimation.forecast import forecast
 from jmf_jax.estimation.run import run
 from jmf_jax.estimation.smooth import smooth
@@ -18,6 +20,7 @@ from jmf_jax.model.model import Model
 from jmf_jax.model.parameters import Parameter
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.tracking.track import track
 
 __all__ = [
     "IMM",
@@ -32,7 +35,9 @@ __all__ = [
     "Parameter",
     "ParticleFilter",
     "Statistics",
+    "Stream",
     "Trajectories",
+    "export",
     "fit",
     "forecast",
     "load",
@@ -44,4 +49,5 @@ __all__ = [
     "sensors",
     "smooth",
     "systems",
+    "track",
 ]

@@ -4,19 +4,25 @@ import argparse
 from pathlib import Path
 
 from jmf_jax.cli.flags import add_table_arguments, layout_of, number_or_word
-from jmf_jax.experiments.estimate import estimate_table
+from jmf_jax.core.errors import InputError
+from jmf_jax.experiments.estimate import estimate_table, stored_filter
+from jmf_jax.experiments.follow import follow
 from jmf_jax.experiments.runtime import use_compilation_cache
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, help="a run's folder, or a saved filter's")
-    parser.add_argument("data", type=Path, help="the table; it needs no true states")
+    parser.add_argument("data", type=Path, help="the table, or - for standard input")
     parser.add_argument("--out", type=Path, help="the CSV to write (default: standard output)")
     parser.add_argument("--filter", help="which of the run's filters (default: its first)")
     parser.add_argument(
         "--x0", nargs="+", help="the state one step before the first row, as 0,1,0,1"
     )
-    parser.add_argument("--smooth", action="store_true", help="use later rows too")
+    when = parser.add_mutually_exclusive_group()
+    when.add_argument("--smooth", action="store_true", help="use later rows too")
+    when.add_argument(
+        "--follow", action="store_true", help="answer each line of standard input as it arrives"
+    )
     parser.add_argument(
         "--gate",
         type=number_or_word,
@@ -28,15 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
+    if args.follow and (str(args.data) != "-" or args.out):
+        raise InputError(
+            "--follow reads standard input and writes standard output. Give - and no --out."
+        )
     use_compilation_cache()
-    estimate_table(
-        args.run,
-        args.data,
-        args.out,
-        args.filter,
-        args.x0,
-        args.smooth,
-        args.model,
-        args.gate,
-        layout_of(args),
-    )
+    filter, dt = stored_filter(args.run, args.filter, args.model, args.gate)
+    if args.follow:
+        follow(filter, dt, args.x0, layout_of(args))
+    else:
+        estimate_table(filter, dt, args.data, args.out, args.x0, args.smooth, layout_of(args))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
-from jmf_jax.cli import estimate, evaluate, simulate, train
+from jmf_jax.cli import estimate, evaluate, export, simulate, track, train
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.experiments.runtime import healed_cache
 
@@ -18,6 +18,8 @@ _COMMANDS: dict[str, ModuleType] = {
     "evaluate": evaluate,
     "estimate": estimate,
     "simulate": simulate,
+    "track": track,
+    "export": export,
 }
 
 

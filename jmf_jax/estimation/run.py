@@ -115,7 +115,7 @@ def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any)
     if inside_transformation():
         return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, marked, inputs)[0]
 
-    _check_values(filter.model, x0, P0, inputs)
+    check_values(filter.model, x0, P0, inputs)
     if offers(filter, SharesCovariance) and ys.ndim == 3 and is_seen(np.asarray(ys)).all():
         filter = filter.for_complete_data()
     length = ys.shape[-2]
@@ -215,7 +215,7 @@ def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[An
     return ys, x0, P0, inputs
 
 
-def _check_values(
+def check_values(
     model: Model, x0: AnyArray | None, P0: AnyArray | None, inputs: AnyArray | None
 ) -> None:
     for name, array in (("x0", x0), ("P0", P0)):

@@ -27,8 +27,13 @@ def is_enough(start: Start, seen: Bool[Array, "*batch obs"]) -> Bool[Array, "*ba
     return covered.all(-1) & (seen.sum(-1) >= start.needed)
 
 
-def locate(model: Model, start: Start, y: Float[Array, "obs"], u: Inputs) -> Float[Array, "state"]:
-    """The state that explains `y` under the best-fitting mode. What `y` hides stays typical."""
+def locate(
+    model: Model, start: Start, y: Float[Array, "obs"], u: Inputs, in_turn: bool = False
+) -> Float[Array, "state"]:
+    """The state that explains `y` under the best-fitting mode. What `y` hides stays typical.
+
+    Trying the guesses `in_turn` makes for less C code.
+    """
     seen, noise = equations.is_seen(y), start.noise[None]
 
     def cost(xs: Array) -> Float[Array, "mode"]:
@@ -62,7 +67,8 @@ def locate(model: Model, start: Start, y: Float[Array, "obs"], u: Inputs) -> Flo
     offsets[0] = 0
     offsets = offsets[: 1 if observes_linearly(model) else _GUESSES]
     reach = start.spread * start.observed
-    xs, costs = jax.vmap(descend)(jnp.asarray(start.mean[None] + offsets * reach[None], y.dtype))
+    guesses = jnp.asarray(start.mean[None] + offsets * reach[None], y.dtype)
+    xs, costs = jax.lax.map(descend, guesses) if in_turn else jax.vmap(descend)(guesses)
     return xs.reshape(-1, xs.shape[-1])[jnp.argmin(costs)]
 
 

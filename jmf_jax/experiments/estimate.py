@@ -23,32 +23,36 @@ from jmf_jax.methods.config import Config
 from jmf_jax.model.model import Model
 
 
-def estimate_table(
-    run: Path,
-    data: Path,
-    out: Path | None,
-    name: str | None,
-    x0: list[str] | None,
-    smooth: bool,
-    model: str | None,
-    gate: float | str,
-    layout: Layout,
-) -> None:
-    if out and out.exists() and data.exists() and out.samefile(data):
-        raise InputError(f"--out would replace the measurements in {data}. Choose another.")
+def stored_filter(
+    run: Path, name: str | None, model: str | None, gate: float | str
+) -> tuple[Filter, float | None]:
+    """The filter, and the time step of the table that it was trained on."""
     filter = load(run, read_model(model) if model else None, name=name)
     if Config(gate=gate).gate != "auto":
         if not offers(filter, SetsAside):
             raise InputError("This filter has no gate. Leave out --gate.")
         filter = replace(filter, gate=with_threshold(filter.gate, gate))
+    return filter, RunFolder(run).description().get("dt") if (run / RUN_FILE).exists() else None
+
+
+def estimate_table(
+    filter: Filter,
+    dt: float | None,
+    data: Path,
+    out: Path | None,
+    x0: list[str] | None,
+    smooth: bool,
+    layout: Layout,
+) -> None:
+    if out and out.exists() and data.exists() and out.samefile(data):
+        raise InputError(f"--out would replace the measurements in {data}. Choose another.")
     try:
         filter = smoothable(filter) if smooth else filter
     except InputError as error:
         raise InputError(f"{error} Pick one with, for example, --filter fitted-imm.") from error
-    dt = RunFolder(run).description().get("dt") if (run / RUN_FILE).exists() else None
     table = read_table(data, filter.model, truth=False, dt=dt, layout=layout)
     if x0:
-        starts = np.tile(_parse_state(x0, filter.model), (len(table.data), 1))
+        starts = np.tile(parse_state(x0, filter.model), (len(table.data), 1))
         table = table._replace(data=replace(table.data, x0=starts))
     if not np.isfinite(table.data.observations).any() and table.data.x0 is None:
         raise InputError(f"{data} holds no observation to start from. Give --x0 to predict.")
@@ -96,7 +100,7 @@ def _outliers_by_row(filter: SetsAside, table: Table) -> Int[np.ndarray, "row"]:
     return marks[table.trajectory, table.step]
 
 
-def _parse_state(words: list[str], model: Model) -> np.ndarray:
+def parse_state(words: list[str], model: Model) -> np.ndarray:
     try:
         state = np.array(" ".join(words).replace(",", " ").split(), float)
     except ValueError:

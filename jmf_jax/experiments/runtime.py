@@ -7,6 +7,8 @@ from pathlib import Path
 
 import jax
 
+from jmf_jax.io.cache import cache_folder, prune
+
 _CACHE_BYTES = 2**29  # Some hundreds of programs.
 _DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
 _LONGEST_WAIT = 7 * 86_400  # Seconds that a host waits for the first to score and plot.
@@ -15,25 +17,11 @@ _MOST_CPU_DEVICES = 4  # More would leave each too little of a batch.
 
 def use_compilation_cache() -> None:
     """JAX_COMPILATION_CACHE_DIR moves it, and JAX_ENABLE_COMPILATION_CACHE=0 turns it off."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None or not (cache := cache_folder()):
         return
-    try:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jmf_jax"
-        cache.mkdir(parents=True, exist_ok=True)
-        prune(cache, _CACHE_BYTES)
-    except (OSError, RuntimeError):  # Without a home folder there is just no cache.
-        return
+    prune(cache, _CACHE_BYTES)
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-def prune(cache: Path, most_bytes: int) -> None:
-    """Remove the entries that have gone unused the longest."""
-    with contextlib.suppress(OSError):  # Another process may be at it too.
-        files, total = {path: path.stat() for path in cache.glob("*-cache")}, 0
-        for path in sorted(files, key=lambda p: -max(files[p].st_atime, files[p].st_mtime)):
-            if (total := total + files[path].st_size) > most_bytes:
-                path.unlink()
 
 
 def healed_cache(warning: str) -> bool:

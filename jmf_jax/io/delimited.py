@@ -18,11 +18,11 @@ _DELIMITERS = ",;\t| "
 
 
 def read_delimited(path: Path, raw: bytes, names: set[str]) -> Sheet:
-    encoding, text, delimiter, skipped = _find_layout(path, raw, names)
+    encoding, text, delimiter, skipped = find_layout(path, raw, names)
     *_, first, body = (text + "\n" * (text.count("\n", 0, 2**20) <= skipped)).split(
         "\n", skipped + 1
     )
-    header = _split(first, delimiter)
+    header = split_line(first, delimiter)
     while len(header) > 1 and not header[-1].strip():
         header.pop()
     body, line = body.rstrip("\x1a\n"), skipped + 2
@@ -35,12 +35,12 @@ def read_delimited(path: Path, raw: bytes, names: set[str]) -> Sheet:
     )
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
 
 
-def _find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str, int]:
+def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str, int]:
     """The encoding, text, delimiter and header line that bring out most of the wanted names."""
     best, layout = (-1, 0), None
     for encoding, text in decodings(path, raw):
@@ -50,7 +50,7 @@ def _find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str
         for (index, line), delimiter in itertools.product(enumerate(head), _DELIMITERS):
             if not line.strip() or len(line) > csv.field_size_limit():
                 continue
-            cells = _split(line, delimiter)
+            cells = split_line(line, delimiter)
             # Spaces split a title into words, so they count only when nothing else does as well.
             score = names_found(cells, names), 0 if delimiter == " " else 1 + (len(cells) > 1)
             if score > best:

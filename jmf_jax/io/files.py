@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -28,6 +29,11 @@ _NOT_TEXT = {
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """The path `-` is standard input."""
+    if str(path) == "-":
+        raw = sys.stdin.buffer.read(limit + 1)
+        limits.check("standard input, in bytes,", len(raw), limit, "Split it.")
+        return raw
     if not path.exists() or path.is_dir():
         raise InputError(f"There is no file {path}. Check the path.")
     limits.check(f"{path}, in bytes,", path.stat().st_size, limit, "Split the file.")

@@ -109,6 +109,16 @@ def read_table(
         )
     else:
         sheet = read_sheet(source, [*required, *optional, *TIME_NAMES, *layout.columns.values()])
+    positions = find_columns(sheet, model, truth, layout)
+    kept = ~sheet.blank_rows()
+    if not positions.keys() & {"time", "trajectory"}:  # An empty row is then a step like any other.
+        only_observations = len(sheet.header) == len(model.observations)
+        kept = np.logical_or.accumulate(kept[::-1])[::-1] | only_observations
+    return from_cells(Cells(sheet.rows(kept), positions), model, model.dt or dt, layout)
+
+
+def find_columns(sheet: Sheet, model: Model, truth: bool, layout: Layout) -> dict[str, int]:
+    required, optional = wanted_columns(model, truth)
     positions = match_columns(
         sheet, required, optional, {k: v for k, v in layout.columns.items() if v}
     )
@@ -119,11 +129,7 @@ def read_table(
             n: i for i, n in enumerate(sheet.header) if n.strip() in model.states and n != "time"
         }
         positions |= time_columns(sheet, states | positions)
-    kept = ~sheet.blank_rows()
-    if not positions.keys() & {"time", "trajectory"}:  # An empty row is then a step like any other.
-        only_observations = len(sheet.header) == len(model.observations)
-        kept = np.logical_or.accumulate(kept[::-1])[::-1] | only_observations
-    return _from_cells(Cells(sheet.rows(kept), positions), model, model.dt or dt, layout)
+    return positions
 
 
 def _named_arrays(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> Sheet:
@@ -185,7 +191,7 @@ def trajectory_numbers(cells: Cells) -> tuple[Int[np.ndarray, "row"], list[str]]
     return numbers, names
 
 
-def _from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> Table:
+def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> Table:
     (trajectory, names), columns = trajectory_numbers(cells), cells.positions
     count, clock = len(trajectory), None
     mark = decimal_mark(

@@ -1,12 +1,16 @@
 """Write tables that a spreadsheet opens without running anything."""
 
 import contextlib
-import csv
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jmf_jax.io.files import replacing
 from jmf_jax.io.numbers import plain
@@ -17,20 +21,37 @@ _ROWS_AT_ONCE = 65_536  # Bounds the text held in memory.
 def as_text(cell: str) -> str:
     """A leading apostrophe stops a spreadsheet from taking text for a formula."""
     formula = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and plain(cell, ".") is None
-    return f"'{cell}" if formula else cell
+    cell = f"'{cell}" if formula else cell
+    return '"' + cell.replace('"', '""') + '"' if re.search(r'[",\r\n]', cell) else cell
 
 
 def write_table(path: Path | None, columns: Sequence[tuple[str, np.ndarray]]) -> None:
     """To standard output if there is no path. Numbers keep every digit, and NaN is left empty."""
     with replacing(path) if path else contextlib.nullcontext(sys.stdout) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(as_text(name) for name, _ in columns)
+        file.write(",".join(as_text(name) for name, _ in columns) + "\n")
         for first in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            writer.writerows(zip(*(_cells(values[rows]) for _, values in columns)))
+            cells = (_cells(values[first : first + _ROWS_AT_ONCE]) for _, values in columns)
+            file.write("\n".join(pc.binary_join_element_wise(*cells, ",").to_pylist()) + "\n")
 
 
-def _cells(values: np.ndarray) -> list[str]:
-    if values.dtype.kind == "f":
-        return np.where(np.isnan(values), "", values.astype(str)).tolist()
-    return [as_text(str(value)) for value in values]
+def _cells(values: np.ndarray) -> pa.Array:
+    if values.dtype.kind in "iuf":
+        text = pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
+        whole = values.dtype.kind == "f" and (values == np.round(values)).any()
+        return pc.replace_substring_regex(text, r"^(-?\d+)$", r"\1.0") if whole else text
+    coded = pa.array(list(map(str, values)), pa.string()).dictionary_encode()
+    return pa.array(list(map(as_text, coded.dictionary.to_pylist())), pa.string()).take(
+        coded.indices
+    )
+
+
+def iso_times(times: pd.Series) -> np.ndarray:
+    """In UTC, with only as many digits as they need."""
+    zoned = times.dt.tz is not None
+    values = (times.dt.tz_convert(None) if zoned else times).to_numpy()
+    unit: Any = next(
+        u
+        for u in ("s", "ms", "us", "ns")
+        if u == "ns" or (values == values.astype(f"M8[{u}]")).all()
+    )
+    return np.datetime_as_string(values, unit, "UTC" if zoned else "naive")

@@ -3,6 +3,7 @@
 from typing import cast
 
 import numpy as np
+from scipy.special import chdtri
 
 from jmf_jax.calibration.moments import positive
 from jmf_jax.core.precision import as_device_floats
@@ -13,24 +14,34 @@ from jmf_jax.filters.protocol import Z_95
 from jmf_jax.model.equations import state_error
 from jmf_jax.training.losses import HeldOut
 
+_MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the bands above 98%.
+
 
 def with_calibrated_covariance(filter: T, held_out: HeldOut) -> T:
     """A filter is surer of itself than it should be on data that it has not seen.
 
-    Each state's deviation is scaled to put 95% of the held-out errors within its 95% band.
+    Each state's deviation is scaled to put 95% of the held-out errors within its 95% band. If the
+    joint region then holds fewer, all are widened half of the way that it asks for.
     """
     if not isinstance(filter, FittedIMM):
         return filter
-    sigmas = []
+    parts, size = [], len(filter.model.states)
     for each, data in held_out:
         for _, group, estimate in run_in_groups(each, data):
             error = state_error(each.model, estimate.mean, np.asarray(group.states))
-            deviation = np.sqrt(np.einsum("btii->bti", estimate.cov))
-            sigmas.append((np.abs(error) / deviation).reshape(-1, deviation.shape[-1]))
-    pooled = np.concatenate(sigmas)
-    tails = [
-        np.quantile(c[np.isfinite(c)], 0.95) if np.isfinite(c).any() else np.nan for c in pooled.T
-    ]
-    factor = positive(np.array(tails) / Z_95, 1.0)
+            parts.append((error.reshape(-1, size), estimate.cov.reshape(-1, size, size)))
+    errors, covs = (np.concatenate(part).astype(float) for part in zip(*parts))
+    known = np.isfinite(errors).any(0)
+    factor = np.ones(size)
+    with np.errstate(all="ignore"):
+        sigmas = np.abs(errors) / np.sqrt(np.einsum("nii->ni", covs))
+    factor[known] = positive(np.nanquantile(sigmas[:, known], 0.95, axis=0) / Z_95, 1.0)
+
+    if (rows := np.isfinite(sigmas[:, known]).all(1)).any():
+        errors, covs = (errors / factor)[rows][:, known], covs[rows][:, known][:, :, known]
+        nees = np.einsum("ni,nij,nj->n", errors, np.linalg.pinv(covs, hermitian=True), errors)
+        factor *= (
+            np.clip(np.quantile(nees, 0.95) / chdtri(known.sum(), 0.05), 1, _MOST_EXCESS) ** 0.25
+        )
     before = 0 if filter.log_inflation is None else np.asarray(filter.log_inflation)
     return cast(T, replace(filter, log_inflation=as_device_floats(before + np.log(factor))))

@@ -1,0 +1,123 @@
+"""Answer each line of standard input as it arrives."""
+
+import sys
+import warnings
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from jmf_jax.core.errors import DivergenceError, InputError
+from jmf_jax.core.names import fold
+from jmf_jax.deploy.stream import Stream
+from jmf_jax.experiments.estimate import parse_state
+from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.io.cells import Cells, Sheet
+from jmf_jax.io.delimited import find_layout, split_line
+from jmf_jax.io.tables import Table, find_columns, from_cells, wanted_columns
+from jmf_jax.io.times import Layout
+from jmf_jax.io.writing import as_text
+from jmf_jax.model.model import Model
+
+_WHERE = "standard input"
+
+Line = tuple[int, list[str]]  # Its number and its cells.
+
+
+def follow(filter: Filter, dt: float | None, x0: list[str] | None, layout: Layout) -> None:
+    """A bad line is reported and passed over, since the recording cannot wait for its repair."""
+    model, blank = filter.model, Stream(filter, parse_state(x0, filter.model) if x0 else None)
+    print(
+        f"Stepping through {blank.backend}{f': {blank.reason}' if blank.reason else ''}.",
+        file=sys.stderr,
+    )
+    required, optional = wanted_columns(model, truth=False)
+    layout, first = layout.checked([*required, *optional]), sys.stdin.readline()
+    _, text, delimiter, _ = find_layout(
+        Path(_WHERE), first.encode(), set(map(fold, [*required, *layout.columns.values()]))
+    )
+    sheet = Sheet(
+        _WHERE, split_line(text.strip("\n"), delimiter), [], np.zeros(0, int), "line", 1, delimiter
+    )
+    positions, faults = find_columns(sheet, model, False, layout), 0
+    example = blank.fresh().step(
+        np.full(len(model.observations), np.nan), np.ones(len(model.inputs))
+    )
+    print(
+        ",".join(map(as_text, ["trajectory", "time", *_answer(model, blank, example)])), flush=True
+    )
+
+    streams: dict[str, Stream] = defaultdict(blank.fresh)
+    history: dict[str, list[Line]] = defaultdict(list)
+    counts: Counter[str] = Counter()
+    for number, line in enumerate(sys.stdin, 2):
+        if not line.strip() and len(sheet.header) > 1:
+            continue
+        cells = split_line(line.strip("\r\n"), delimiter) or [""]
+        try:
+            if len(cells) != len(sheet.header):
+                raise InputError(
+                    f"{_WHERE}, line {number}: {len(cells)} cells, but the header has "
+                    f"{len(sheet.header)}."
+                )
+            name = cells[positions["trajectory"]].strip() if "trajectory" in positions else "0"
+            table, steps = _newest_steps(
+                Cells(sheet, positions), history[name], (number, cells), model, dt, layout
+            )
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+            faults += 1
+            continue
+        history[name][2:] = [(number, cells)]
+        for ys, us in steps:
+            estimate = streams[name].step(ys, us)
+        if not np.isfinite(estimate.mean).all():
+            raise DivergenceError(f"The estimate for line {number} is not finite.")
+        time = table.times()[-1] if table.times else str(round(counts[name] * (table.dt or 1.0), 9))
+        counts[name] += 1
+        values = _answer(model, streams[name], estimate).values()
+        print(as_text(name), as_text(time), *values, sep=",", flush=True)
+    if faults:
+        raise InputError(f"{faults:,} lines of {_WHERE} could not be read, and have no answer.")
+
+
+def _newest_steps(
+    like: Cells, earlier: list[Line], line: Line, model: Model, dt: float | None, layout: Layout
+) -> tuple[Table, list[tuple[np.ndarray, np.ndarray | None]]]:
+    """Read the line as the table reader would, after the one before it.
+
+    The trajectory's first two lines come along, since they show the unit of its times.
+    """
+    context = earlier[:2] if len(earlier) > 1 else []
+    numbers, rows = zip(*context, *earlier[-1:], line)
+    labels = ["first"] * len(context) + ["last"] * (len(rows) - len(context))
+    columns = [pa.array(cells, pa.string()) for cells in (*zip(*rows), labels)]
+    sheet = like.sheet._replace(
+        header=[*like.sheet.header, ""], columns=columns, lines=np.array(numbers)
+    )
+    cells = Cells(sheet, like.positions | {"trajectory": len(columns) - 1})
+    with warnings.catch_warnings(action="ignore" if earlier else "default"):
+        table = from_cells(cells, model, model.dt or dt, layout)
+    first, data = table.step[-2] + 1 if earlier else 0, table.data
+    if table.step[-1] < first:
+        raise cells.error(
+            len(rows) - 1, "time", "it is no later than the line before. Send the rows in order."
+        )
+    steps = range(first, table.step[-1] + 1)
+    return table, [
+        (data.observations[-1, t], None if data.inputs is None else data.inputs[-1, t])
+        for t in steps
+    ]
+
+
+def _answer(model: Model, stream: Stream, estimate: Estimate) -> dict[str, object]:
+    """The columns of `estimate`."""
+    answer: dict[str, object] = dict(zip(model.states, estimate.mean))
+    if estimate.mode_probs is not None:
+        answer |= {f"p_{name}": p for name, p in zip(model.mode_names, estimate.mode_probs)}
+    if estimate.cov is not None:
+        answer |= {
+            f"sd_{name}": sd for name, sd in zip(model.states, np.sqrt(np.diag(estimate.cov)))
+        }
+    return answer if stream.outlier is None else answer | {"outlier": int(stream.outlier)}

@@ -1,0 +1,88 @@
+"""NMEA 0183: the sentences of one instant are one fix."""
+
+import datetime
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmf_jax.tracking.log import METRES_PER_HDOP, Log, instants, is_void
+
+SENTENCE = re.compile(r"\$[A-Z]{2}(GGA|RMC|GLL|GNS|ZDA),[^\r\n$]*")
+_EPOCH = datetime.date(1970, 1, 1)
+
+
+def read_nmea(path: Path, text: str) -> Log:
+    import pynmea2
+
+    skipped: Counter[str] = Counter()
+    # Where sentences have checksums, one without was cut off.
+    checked, fixes = bool(re.search(r"\*[0-9A-Fa-f]{2}", text)), []
+    dates: dict[float, int] = {}
+    for found in SENTENCE.finditer(text):
+        try:
+            sentence = pynmea2.parse(
+                re.sub(r"(\*[0-9A-Fa-f]{2}).*", r"\1", found[0].strip()), check=checked
+            )
+            fix = _fields(sentence, found[1])
+        except (ValueError, TypeError, AttributeError):
+            skipped["bad or cut-off sentences"] += 1
+            continue
+        if fix is None:
+            skipped["void"] += 1
+        elif found[1] == "ZDA":
+            dates = {fix["clock"] // 1: int(fix["day"])}
+        elif (
+            fixes
+            and fixes[-1]["clock"] == fix["clock"]
+            and fix.get("day", fixes[-1].get("day")) == fixes[-1].get("day", fix.get("day"))
+        ):
+            fixes[-1] = fix | fixes[-1]
+        else:
+            fixes.append(
+                {"day": dates[second]} | fix if (second := fix["clock"] // 1) in dates else fix
+            )
+    frame = pd.DataFrame(
+        fixes, columns=["clock", "day", "east", "north", "accuracy", "elevation"], dtype=float
+    )
+    # A clock that drops by over half a day has passed midnight. Any date then anchors the days.
+    days = (frame["clock"].diff() < -43_200).cumsum()
+    anchor = (frame["day"] - days).ffill().bfill()
+    seconds = (days + anchor.fillna(0)) * 86_400 + frame["clock"]
+    dated = len(frame) and anchor.notna().all()
+    time = (
+        instants((seconds * 1e3).round().astype("int64").to_numpy() * 10**6) if dated else seconds
+    )
+    frame = frame.assign(
+        trajectory=path.stem, time=time, seconds=(seconds - seconds.min()).round(6)
+    )
+    log = Log(str(path), frame, frame[["elevation"]].dropna(axis=1, how="all"), skipped)
+    east, north = frame["east"].to_numpy(), frame["north"].to_numpy()
+    log.keep(~is_void(east, north, True) & (np.abs(north) <= 90) & (np.abs(east) <= 180), "void")
+    return log
+
+
+def _fields(sentence: Any, kind: str) -> dict[str, float] | None:
+    """None for a void fix."""
+    void = kind != "ZDA" and (
+        not (sentence.lat and sentence.lon)
+        or getattr(sentence, "status", None) == "V"
+        or (kind == "GGA" and not sentence.gps_qual)
+        or (kind == "GNS" and set(sentence.mode_indicator) <= {"N"})
+    )
+    if void or not (time := sentence.timestamp):
+        return None
+    fix = {"clock": 3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6}
+    if kind in ("RMC", "ZDA") and isinstance(sentence.datestamp, datetime.date):
+        fix["day"] = (sentence.datestamp - _EPOCH).days
+    if kind != "ZDA":
+        if sentence.lat_dir not in ("N", "S") or sentence.lon_dir not in ("E", "W"):
+            raise ValueError("no hemisphere")
+        fix |= {"east": sentence.longitude, "north": sentence.latitude}
+    if kind == "GGA":
+        fix["accuracy"] = METRES_PER_HDOP * float(sentence.horizontal_dil or "nan")
+        fix["elevation"] = float("nan" if sentence.altitude is None else sentence.altitude)
+    return fix
