@@ -1,6 +1,7 @@
 """The paper's experiments, and ours, as lists of runs."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,39 @@ PARTICLE_RUNS = {
     count: Run(setting("linear"), REFERENCES, 0, (("particles", count),)) for count in (1000, 5000)
 }
 
+RB_PARTICLE_RUN = Run(setting("linear"), REFERENCES, 0, (("only", "rb-particle"),))
+
+# The paper's own design, on the `quick` preset's data. Each network gets 512 updates an epoch.
+PAPER_SYSTEMS = ("linear", "quadratic", "pendulum", "lorenz")
+AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 10), ("batches", 512))
+_CHANGES = {
+    "the paper's design": (),
+    "with our inputs": (("features", "relative"),),
+    "and the weighted gain": (("gain", "weighted"),),
+    "and our smaller networks": (("mode_size", 32), ("mode_layers", 1), ("hidden_size", 32)),
+}
+LADDER = {
+    "the paper's design, untrained": (
+        ("preset", "paper"),
+        ("epochs", 1),
+        ("batches", 1),
+        ("learning_rate", 1e-12),
+    ),
+    **{
+        name: AS_IN_THE_PAPER + tuning
+        for name, tuning in zip(_CHANGES, itertools.accumulate(_CHANGES.values()))
+    },
+    "and our training: `quick`": (),
+}
+# Five times the preset's updates, the same for all.
+LONGER_ON_TRAFFIC = [
+    Run(setting("traffic"), name, 0, (("batches", 125 if name == "jmfnet" else 250),))
+    for name in ("jmfnet", *MODEL_FREE)
+]
+TRACKED_RUNS = [
+    Run(setting("linear4"), "jmfnet", seed, (("gain", "tracked"),)) for seed in range(3)
+]
+
 ABLATED = ("linear", "lorenz", "patrol")
 ABLATIONS = {
     "joint training": (("schedule", "joint"),),
@@ -109,7 +143,19 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
     if experiment == "sensitivity":
         return [run for study in sensitivity(preset).values() for run in study]
     if experiment == "particles":
-        return list(PARTICLE_RUNS.values())
+        return [*PARTICLE_RUNS.values(), RB_PARTICLE_RUN]
+    extras = {
+        "as-in-the-paper": [
+            Run(setting(s), f, 0, AS_IN_THE_PAPER)
+            for s in PAPER_SYSTEMS
+            for f in ("jmfnet", "kalmannet")
+        ],
+        "ladder": [Run(setting("lorenz"), "jmfnet", 0, tuning) for tuning in LADDER.values()],
+        "longer": LONGER_ON_TRAFFIC,
+        "tracked": TRACKED_RUNS,
+    }
+    if experiment in extras:
+        return extras[experiment] if preset == "quick" else []
     if experiment == "ablations":
         tunings = ((), *ablations(preset).values())
         return [
@@ -128,4 +174,14 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
     return runs
 
 
-EXPERIMENTS = (*SWEEPS, "particles", "sensitivity", "ablations", "examples")
+EXPERIMENTS = (
+    *SWEEPS,
+    "particles",
+    "sensitivity",
+    "ablations",
+    "as-in-the-paper",
+    "ladder",
+    "longer",
+    "tracked",
+    "examples",
+)

@@ -15,11 +15,19 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.experiments import EXPERIMENTS, PARTICLE_RUNS, REFERENCES, Run, Setting, runs_of
+from benchmarks.experiments import (
+    EXPERIMENTS,
+    PARTICLE_RUNS,
+    RB_PARTICLE_RUN,
+    REFERENCES,
+    Run,
+    Setting,
+    runs_of,
+)
 from benchmarks.records import RESULTS, add_record, claimed, read_records
 from benchmarks.report import write_report
 from jmf_jax import DivergenceError, InputError
-from jmf_jax.estimation.scores import score
+from jmf_jax.estimation.scores import score_filter
 from jmf_jax.experiments import tasks
 from jmf_jax.experiments.runtime import use_all_cores, use_compilation_cache
 from jmf_jax.experiments.tasks import sample_sizes
@@ -41,7 +49,10 @@ def task_of(
 
 @functools.lru_cache(maxsize=1)
 def session_of(task: tasks.Task, preset: str, seed: int, tuning: tuple[Any, ...]) -> Session:
-    return Session(task.model, task.train, task.validation, seed, preset, dict(tuning))
+    given = dict(tuning)
+    return Session(
+        task.model, task.train, task.validation, seed, given.pop("preset", preset), given
+    )
 
 
 def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
@@ -51,9 +62,12 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
     task = task_of(run.setting, preset, metr_la, train_size)
     if run in PARTICLE_RUNS.values():
         larger = dataclasses.replace(task.references["particle"], **dict(run.tuning))
-        return {"particle": score(larger, task.test)}
-    if run.filter == REFERENCES:
-        return task.test_scores({})
+        return {"particle": score_filter(larger, task.test)}
+    if run == RB_PARTICLE_RUN:
+        return {"rb-particle": score_filter(task.references["rb-particle"], task.test)}
+    if run.filter == REFERENCES:  # On the long systems the Rao-Blackwellised filter takes an hour.
+        others = {name: f for name, f in task.references.items() if name != "rb-particle"}
+        return dataclasses.replace(task, references=others).test_scores({})
     try:
         trained = session_of(task, preset, run.seed, run.tuning).train(run.filter)
     except DivergenceError as error:
@@ -64,7 +78,7 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
         "train": task.train[: len(task.test)],
     }
     return {
-        **{name: score(trained.filter, data, task.subsets) for name, data in splits.items()},
+        **{name: score_filter(trained.filter, data, task.subsets) for name, data in splits.items()},
         "skipped_updates": sum(entry.get("skipped", 0) for entry in trained.history),
         "curve": [float(f"{entry['validation']:.5g}") for entry in trained.history],
         "config": dataclasses.asdict(trained.config),

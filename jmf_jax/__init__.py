@@ -20,6 +20,7 @@ from jmf_jax.model.model import Model
 from jmf_jax.model.parameters import Parameter
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.report.estimates import plot, score
 from jmf_jax.tracking.track import track
 
 __all__ = [
@@ -42,10 +43,12 @@ __all__ = [
     "forecast",
     "load",
     "motion",
+    "plot",
     "read_model",
     "read_trajectories",
     "run",
     "save",
+    "score",
     "sensors",
     "smooth",
     "systems",

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jmf_jax.calibration import guesses
 from jmf_jax.calibration.moments import best_mode, positive, robust_mean, robust_rms
 from jmf_jax.calibration.ridge import Pairs, ridge
-from jmf_jax.calibration.search import WIDE_GATE, Attempt, best_imm, first_trust
+from jmf_jax.calibration.search import FIRST_DOF, WIDE_GATE, Attempt, best_imm, first_trust
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import over_rows
 from jmf_jax.core.errors import InputError
@@ -31,6 +31,7 @@ from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.splits import is_scarce
 
 _LONGEST_SAMPLE = 4000  # Rows. The search filters the sample some fifty times.
+_NEAR_GAUSSIAN = 30.0  # Degrees of freedom: a tail that barely shows, and can still be learned.
 
 
 class Calibration(NamedTuple):
@@ -49,6 +50,7 @@ class Calibration(NamedTuple):
     memory: float  # Rows in which the observations replace what the filter knew.
     inflation: float  # Of the true errors over those that `statistics` predict.
     shifts: Mapping[str, float]  # Of the model's parameters, in their spreads.
+    dof: float  # Of the observation noise's tail, to go with `statistics`.
 
 
 def keeps_covariances(model: Model) -> bool:
@@ -132,6 +134,7 @@ def _by_filtering(
         memory,
         inflation,
         guess.shifts,
+        _NEAR_GAUSSIAN if filter.tail is None else FIRST_DOF,
     )
 
 
@@ -194,6 +197,7 @@ def _by_regression(
         1.0,
         1.0,
         {},
+        _NEAR_GAUSSIAN,
     )
 
 

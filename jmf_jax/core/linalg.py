@@ -4,6 +4,7 @@ Small products are written as multiply-and-sum, which fuses and never drops to T
 to the usual kernels, so compile time does not grow with the dimension.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,27 @@ _SMALL_PRODUCT = 1024  # Multiplications. Above this a library kernel is the fas
 _SMALL_SOLVE = 6  # Rows. Unrolling more compiles slowly.
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def total(x: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
+    """A sum over a short axis.
+
+    On a CPU, XLA hands any plain sum to a library built for large arrays, which makes a batch of
+    filters ten times slower. Spelled like this the sum stays with XLA, and fuses.
+    """
+    return jax.lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - (-b), (axis % x.ndim,))
+
+
+total.defjvp(lambda axis, xs, changes: (total(xs[0], axis), changes[0].sum(axis)))
+
+
+def largest(x: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
+    """The maximum, kept from that library likewise. It has no gradient."""
+    lowest = np.array(-np.inf, x.dtype)
+    return jax.lax.reduce(
+        jax.lax.stop_gradient(x), lowest, lambda a, b: -jnp.minimum(-a, -b), (axis % x.ndim,)
+    )
+
+
 def transpose(a: Float[Array, "*batch m n"]) -> Float[Array, "*batch n m"]:
     return jnp.swapaxes(a, -1, -2)
 
@@ -26,7 +48,7 @@ def matmul(
 ) -> Float[Array, "*batch m n"]:
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > _SMALL_PRODUCT:
         return jnp.matmul(a, b, precision="highest")
-    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], -2)
+    return total(a[..., :, :, None] * b[..., None, :, :], -2)
 
 
 def matvec(
@@ -34,7 +56,7 @@ def matvec(
 ) -> Float[Array, "*batch m"]:
     if a.shape[-2] * a.shape[-1] > _SMALL_PRODUCT:
         return matmul(a, x[..., None])[..., 0]
-    return jnp.sum(a * x[..., None, :], -1)
+    return total(a * x[..., None, :], -1)
 
 
 def sandwich(
@@ -54,7 +76,7 @@ def _eye_like(a: AnyArray) -> np.ndarray:
 
 
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    return jnp.where(_eye_like(a), a, 0).sum(-1)
+    return total(jnp.where(_eye_like(a), a, 0), -1)
 
 
 def from_diagonal(x: Float[AnyArray, "*batch n"]) -> Float[Array, "*batch n n"]:

@@ -95,6 +95,8 @@ class Graph:
             )
             with np.errstate(all="ignore"):
                 return self.number(self.operation(node)[0](*given), kind)
+        if op == "sub" and nodes[1].op == "neg":
+            return self.scalar("add", kind, args[0], nodes[1].args[0])
         if op == "select" and (known[0] is not None or args[1] == args[2]):
             return args[1] if known[0] else args[2]
         if op in ("mul", "and") and 0 in known:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def evaluate(graph: Graph, jaxpr: Any, *arguments: Ids) -> list[Ids]:
 
     def read(variable: Any) -> Ids:
         if isinstance(variable, Literal):
-            return graph.constants(np.asarray(variable.val, variable.aval.dtype))
+            return graph.constants(np.asarray(variable.val, cast(Any, variable.aval).dtype))
         return values[variable]
 
     for equation in _needed(jaxpr):
@@ -227,6 +227,18 @@ def _reduce(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
     return _folded(
         graph, op, _kind(equation), np.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape)
     )
+
+
+def _reduce_by(graph: Graph, equation: Any, x: Ids, *first: Ids) -> list[Ids]:
+    if len(first) > 1:
+        raise _unsupported("reduce of several arrays")
+    axes, shape = equation.params["dimensions"], equation.outvars[0].aval.shape
+
+    def combine(a: Ids, b: Ids) -> Ids:
+        return evaluate(graph, equation.params["jaxpr"], np.asarray(a), np.asarray(b))[0]
+
+    rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
+    return [np.array([functools.reduce(combine, row, first[0]) for row in rows])]
 
 
 def _accumulate(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
@@ -438,6 +450,7 @@ _RULES: dict[str, Rule] = {
     "dynamic_update_slice": lambda g, e, x, new, *at: _on_numbers(
         e, x, new, *(_fixed(g, e, i) for i in at)
     ),
+    "reduce": _reduce_by,
     "select_n": _select,
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,

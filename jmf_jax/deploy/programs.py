@@ -55,7 +55,7 @@ class Programs:
         parts = jnp.split(
             state, np.cumsum([leaf.size * (4 if _is_key(leaf) else 1) for leaf in leaves])[:-1]
         )
-        tree = structure.unflatten(list(map(_shaped, parts, leaves)))
+        tree = jax.tree.unflatten(structure, list(map(_shaped, parts, leaves)))
         tree, estimate = self.filter.step(tree, y, u if len(u) else None)
         results = {name: value for name, value in estimate._asdict().items() if value is not None}
         if offers(self.filter, SetsAside):

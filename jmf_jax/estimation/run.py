@@ -116,8 +116,6 @@ def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any)
         return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, marked, inputs)[0]
 
     check_values(filter.model, x0, P0, inputs)
-    if offers(filter, SharesCovariance) and ys.ndim == 3 and is_seen(np.asarray(ys)).all():
-        filter = filter.for_complete_data()
     length = ys.shape[-2]
     double = needs_float64(ys) or (
         offers(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
@@ -146,7 +144,7 @@ def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any)
 
 def _has_long_gap(ys: AnyArray) -> bool:
     """Whether some component comes back after a long absence."""
-    if (seen := is_seen(np.asarray(ys))).all():
+    if ys.shape[-2] <= _LONG_GAP or (seen := is_seen(np.asarray(ys))).all():
         return False
     rows = np.arange(seen.shape[-2])[:, None]
     latest = np.maximum.accumulate(seen * rows, axis=-2)
@@ -161,15 +159,22 @@ def _process_batch(
     P0: Array | None,
     inputs: Array | None,
 ) -> tuple[Estimate, Array]:
-    def one(x0: Array | None, P0: Array | None, ys: Array, us: Array | None) -> Estimate:
+    def one(
+        filter: Filter, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
+    ) -> Estimate:
         us = resolve_inputs(filter.model, us, ys.shape[:1])
         return process(filter, x0, P0, ys.astype(float), us)
 
     def axis(array: Array | None, rank: int) -> int | None:
         return 0 if any(leaf.ndim > rank for leaf in jax.tree.leaves(array)) else None
 
-    each = jax.vmap(one, (axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
-    estimate = each(x0, P0, ys, inputs)
+    each = (
+        jax.vmap(one, (None, axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
+    )
+    ways = [functools.partial(each, filter, x0, P0, ys, inputs)]
+    if offers(filter, SharesCovariance) and ys.ndim == 3:
+        ways.append(functools.partial(each, filter.for_complete_data(), x0, P0, ys, inputs))
+    estimate = jax.lax.switch(is_seen(ys).all().astype(int), ways)
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
     limits.check("the number of output values", size, limits.VALUES, "Filter the data in parts.")
     rows = np.arange(ys.shape[-2]).reshape((1,) * (ys.ndim - 2) + (-1, 1))

@@ -19,7 +19,7 @@ Scores = dict[str, float | None]
 Subsets = Mapping[str, Bool[np.ndarray, "state"]]
 
 
-def score(filter: Filter, data: Trajectories, subsets: Subsets | None = None) -> Scores:
+def score_filter(filter: Filter, data: Trajectories, subsets: Subsets | None = None) -> Scores:
     return pooled_score([(filter, data)], subsets)
 
 

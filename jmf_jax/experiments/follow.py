@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.core.names import fold
+from jmf_jax.core.pytree import AnyArray
 from jmf_jax.deploy.stream import Stream
 from jmf_jax.experiments.estimate import parse_state
 from jmf_jax.filters.protocol import Estimate, Filter
@@ -84,7 +85,7 @@ def follow(filter: Filter, dt: float | None, x0: list[str] | None, layout: Layou
 
 def _newest_steps(
     like: Cells, earlier: list[Line], line: Line, model: Model, dt: float | None, layout: Layout
-) -> tuple[Table, list[tuple[np.ndarray, np.ndarray | None]]]:
+) -> tuple[Table, list[tuple[AnyArray, AnyArray | None]]]:
     """Read the line as the table reader would, after the one before it.
 
     The trajectory's first two lines come along, since they show the unit of its times.

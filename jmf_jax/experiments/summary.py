@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jmf_jax.estimation.groups import group_size, resized, run_in_groups
-from jmf_jax.estimation.scores import Scores, near_the_truth, pooled_score, score
+from jmf_jax.estimation.scores import Scores, near_the_truth, pooled_score, score_filter
 from jmf_jax.experiments.tasks import Task
 from jmf_jax.filters.capabilities import IgnoresModel, offers
 from jmf_jax.filters.fitted_imm import FittedIMM
@@ -30,7 +30,9 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
     return {
         "test": task.test_scores(filters),
         "validation": {n: pooled_score(r.held_out, task.subsets) for n, r in trained.items()},
-        "train": {name: score(filter, train, task.subsets) for name, filter in filters.items()},
+        "train": {
+            name: score_filter(filter, train, task.subsets) for name, filter in filters.items()
+        },
     }
 
 

@@ -15,12 +15,13 @@ from jmf_jax import systems
 from jmf_jax.calibration.moments import robust_mean
 from jmf_jax.core.errors import InputError, flag, unknown
 from jmf_jax.core.pytree import AnyArray
-from jmf_jax.estimation.scores import Scores, Subsets, near_the_truth, score, score_estimates
+from jmf_jax.estimation.scores import Scores, Subsets, near_the_truth, score_estimates, score_filter
 from jmf_jax.experiments.transitions import fit_transition
 from jmf_jax.filters.imm import IMM
 from jmf_jax.filters.kalman import KnownMode
 from jmf_jax.filters.particle import ParticleFilter
 from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.filters.rao_blackwellised import RaoBlackwellisedFilter
 from jmf_jax.io.metr_la import read_speeds
 from jmf_jax.io.tables import read_table
 from jmf_jax.io.times import Layout
@@ -32,11 +33,11 @@ from jmf_jax.report import baselines
 from jmf_jax.systems import traffic
 from jmf_jax.training.splits import TEST_SHARE, hold_out
 
-TOLD_THE_STATISTICS = ("imm", "particle", "known-mode")
+TOLD_THE_STATISTICS = ("imm", "particle", "rb-particle", "known-mode")
 SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
 SIZES = ("train_size", "validation_size", "test_size")
 
-_TRAFFIC_SIZES = {"quick": (2048, 256, 512), "paper": (8192, 1024, 5000)}
+_TRAFFIC_SIZES = {"quick": (2048, 256, 512), "paper": (40_000, 10_000, 5000)}
 
 
 class Settings(NamedTuple):
@@ -66,7 +67,9 @@ class Task:
 
     def test_scores(self, learned: Mapping[str, Filter]) -> dict[str, Scores]:
         filters = {**learned, **self.references}
-        scores = {name: score(filter, self.test, self.subsets) for name, filter in filters.items()}
+        scores = {
+            name: score_filter(filter, self.test, self.subsets) for name, filter in filters.items()
+        }
         for name, estimate in self.baselines.items():
             found = near_the_truth(self.model, Estimate(estimate(self.test)), self.test.states)
             scores[name] = score_estimates([(self.test, found)], self.subsets)
@@ -97,6 +100,7 @@ def simulated(settings: Settings, references: Sequence[str], *, training: bool) 
     told: dict[str, Filter] = {
         "imm": IMM(*known),
         "particle": ParticleFilter(*known, settings.particles, settings.seed),
+        "rb-particle": RaoBlackwellisedFilter(*known, settings.particles, settings.seed),
         "known-mode": KnownMode(*known),
     }
 

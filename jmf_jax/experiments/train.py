@@ -36,8 +36,8 @@ class Files(NamedTuple):
 
 def train_run(folder: RunFolder, settings: Settings, files: Files, requested: list[str]) -> None:
     folder.check_free()
-    particle = "particle" in requested or "all" in requested
-    told = [name for name in TOLD_THE_STATISTICS if particle or name != "particle"]
+    particle = {"particle", "rb-particle", "all"} & set(requested)
+    told = [name for name in TOLD_THE_STATISTICS if particle or "particle" not in name]
     references, traffic = told * (settings.system in SIMULATED), settings.system == "traffic"
     if traffic:
         task = tasks.on_traffic(settings, files.data)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmf_jax.core.arrays import unwrap_together
-from jmf_jax.core.linalg import diagonal
+from jmf_jax.core.linalg import diagonal, total
 from jmf_jax.core.pytree import AnyArray, pytree
 from jmf_jax.filters.robust import Trust
 from jmf_jax.model.equations import (
@@ -116,8 +116,8 @@ def mode_nll(scales: Scales, row: Row) -> Float[Array, "mode"]:
     """Each mode's negative log likelihood, roughly, under heavy-tailed noise of the usual size."""
     sigmas = jnp.clip(row.innovation / scales.innovation, -_LARGEST_FEATURE, _LARGEST_FEATURE)
     log_size = jnp.log(scales.innovation / scales.innovation.min(0, keepdims=True))
-    width = jnp.where(is_seen(row.y)[None], log_size, 0).sum(-1)
-    return width + 4 * jnp.log1p(jnp.square(sigmas).sum(-1) / max(8, 2 * len(row.y)))
+    width = total(jnp.where(is_seen(row.y)[None], log_size, 0), -1)
+    return width + 4 * jnp.log1p(total(jnp.square(sigmas), -1) / max(8, 2 * len(row.y)))
 
 
 def paper_features(
@@ -174,7 +174,7 @@ def relative_features(
 
 def _about_their_mean(model: Model, xs: Float[Array, "mode state"]) -> Float[Array, "mode state"]:
     xs = unwrap_together(jnp.ones(len(xs)), xs, state_angles(model))
-    return xs - xs.mean(0, keepdims=True)
+    return xs - total(xs, 0)[None] / len(xs)
 
 
 FEATURES: dict[str, Callable[..., tuple[Array, Array]]] = {

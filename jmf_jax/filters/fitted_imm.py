@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jmf_jax.core.linalg import diagonal, from_diagonal, matmul, outer
+from jmf_jax.core.linalg import diagonal, from_diagonal, matmul, outer, total
 from jmf_jax.core.pytree import pytree
 from jmf_jax.filters.capabilities import SetsAside, Smoothable
 from jmf_jax.filters.features import Row
@@ -95,7 +95,7 @@ class FittedIMM(SetsAside, Smoothable):
             process_noise(model, self.statistics.Q, u),
             trusted_noise(model, self.trust, self.statistics.R, u),
         )
-        variance = (matmul(prediction.H, prediction.covs + Q) * prediction.H).sum(-1)
+        variance = total(matmul(prediction.H, prediction.covs + Q) * prediction.H, -1)
         deviation = jnp.sqrt(jnp.maximum(variance, 0) + diagonal(R))
         sigmas = innovations(model, y, prediction.expected) / deviation
         return Prior(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jmf_jax.core.linalg import largest
 from jmf_jax.core.pytree import pytree, replace
 from jmf_jax.model.equations import is_seen
 
@@ -40,7 +41,7 @@ class Gate:
         sigmas: Float[Array, "mode obs"],
     ) -> Screened:
         """`rejections` counts each component's run of rows outside the gate."""
-        far = jnp.abs(sigmas).min(0) > self.sigmas
+        far = -largest(-jnp.abs(sigmas), 0) > self.sigmas
         rejections = jnp.where(is_seen(y), jnp.where(far, rejections + 1, 0), rejections)
         overdue = rejections - jnp.round(self.patience)
         lost = far & (overdue > 0)

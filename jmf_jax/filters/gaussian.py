@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.factors import Factor
-from jmf_jax.core.linalg import matmul, matvec, outer, sandwich, solve, transpose
+from jmf_jax.core.linalg import largest, matmul, matvec, outer, sandwich, solve, total, transpose
 from jmf_jax.core.pytree import choose
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.model.equations import (
@@ -66,9 +66,9 @@ def safe_log(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def normalise(log_weights: Float[Array, "n *rest"]) -> tuple[Array, Float[Array, "*rest"]]:
     """Log probabilities over the first axis, and the log of the total."""
-    peak = jax.lax.stop_gradient(log_weights.max(0, keepdims=True))
+    peak = largest(log_weights, 0)[None]
     shifted = log_weights - peak
-    log_total = jnp.log(jnp.exp(shifted).sum(0, keepdims=True))
+    log_total = jnp.log(total(jnp.exp(shifted), 0)[None])
     return jnp.maximum(shifted - log_total, IMPOSSIBLE), (peak + log_total)[0]
 
 
@@ -80,8 +80,8 @@ def collapse(
 ) -> tuple[Float[Array, "state"], Float[Array, "state state"]]:
     """The mean and covariance of a mixture."""
     means = unwrap_together(weights, means, state_angles(model))
-    mean = (weights[:, None] * means).sum(0)
-    cov = (weights[:, None, None] * (covs + outer(means - mean[None]))).sum(0)
+    mean = total(weights[:, None] * means, 0)
+    cov = total(weights[:, None, None] * (covs + outer(means - mean[None])), 0)
     return wrap(mean, state_angles(model)), cov
 
 
@@ -116,7 +116,7 @@ def kalman_update(
     # (I - K H) P (I - K H)ᵀ + K R Kᵀ, grouped so that no two state-sized matrices multiply.
     cov -= matmul(K, cross)
     cov += matmul(matmul(K, R) - matmul(cov, transpose(H)), transpose(K))
-    nis = (innovation * matvec(inverse, innovation)).sum()
+    nis = total(innovation * matvec(inverse, innovation), 0)
     return (
         mean + matvec(K, innovation),
         (cov + transpose(cov)) / 2,

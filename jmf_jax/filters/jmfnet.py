@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jmf_jax.core.arrays import wrap
+from jmf_jax.core.linalg import total
 from jmf_jax.core.pytree import Params, pytree, replace, static
 from jmf_jax.filters.capabilities import SetsAside
 from jmf_jax.filters.features import (
@@ -118,7 +119,7 @@ class JMFNet(SetsAside):
 
         # 6) Each mode corrects its prediction, and 7) the results are fused.
         correction = self.gain.correct(weights, output, self.scales, row)
-        x = wrap((mode_probs[:, None] * (row.priors + correction)).sum(0), state_angles(model))
+        x = wrap(total(mode_probs[:, None] * (row.priors + correction), 0), state_angles(model))
 
         memory = remember(state.memory, row, correction, mode_probs)
         state = JMFNetState(x, mode_hidden, gain_hidden, memory, state.rejections, state.dropped)

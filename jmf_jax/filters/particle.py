@@ -85,7 +85,7 @@ class ParticleFilter(Filter):
         mean = wrap(mean, state_angles(self.model))
         estimate = Estimate(mean, cov, mode_probs, log_total - jnp.log(self.particles))
 
-        kept = _systematic_resample(resample_key, weights[:, 0])
+        kept = systematic_resample(resample_key, weights[:, 0], self.particles)
         return Cloud(states[kept], modes[kept], key), estimate
 
     def _propose(
@@ -112,8 +112,10 @@ def draw_modes(key: PRNGKeyArray, probs: Float[Array, "*batch mode"]) -> Int[Arr
     return (draw >= cumulative[..., :-1]).sum(-1, dtype=jnp.int32)
 
 
-def _systematic_resample(key: PRNGKeyArray, weights: Float[Array, "n"]) -> Int[Array, "n"]:
+def systematic_resample(
+    key: PRNGKeyArray, weights: Float[Array, "n"], count: int
+) -> Int[Array, "count"]:
     cumulative = jnp.cumsum(weights)
-    points = (jax.random.uniform(key) + jnp.arange(len(weights))) / len(weights)
+    points = (jax.random.uniform(key) + jnp.arange(count)) / count
     chosen = jnp.searchsorted(cumulative, points * cumulative[-1], side="right")
     return jnp.minimum(chosen, len(weights) - 1)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.core.linalg import diagonal, matvec, outer, sandwich, solve
+from jmf_jax.core.linalg import diagonal, matvec, outer, sandwich, solve, total
 from jmf_jax.core.pytree import AnyArray, pytree, replace
 from jmf_jax.filters.gaussian import Prediction, without_missing
 from jmf_jax.model.equations import is_seen, reported_deviations
@@ -46,7 +46,7 @@ class Tail:
             H, R = without_missing(H, R, seen)
             _, inverse, log_det = solve(sandwich(H, P) + R, innovation[:, None])
             pull = matvec(inverse, innovation)
-            square = jnp.minimum(jnp.abs((innovation * pull).sum()), _LARGEST_SQUARE)
+            square = jnp.minimum(jnp.abs(total(innovation * pull, 0)), _LARGEST_SQUARE)
             # Of each component given the others, which finds one bad range among correlated ones.
             own = jnp.minimum(pull**2 / jnp.abs(diagonal(inverse)), square)
             together, alone = (
@@ -74,7 +74,7 @@ def _log_gamma_ratio(dof: Array, most: int) -> Float[Array, "count"]:
 def is_set_aside(
     factors: Float[Array, "mode obs"], probs: Float[Array, "mode"]
 ) -> Bool[Array, "obs"]:
-    return (probs[:, None] / factors).sum(0) < 1 / _SET_ASIDE
+    return total(probs[:, None] / factors, 0) < 1 / _SET_ASIDE
 
 
 @pytree

@@ -40,7 +40,13 @@ SCARCE: Preset = {
     "batches": 80,
 }
 # With these, a run that format 1 began goes on as it would have.
-FORMAT_1: Preset = {"folds": 0, "tail": "off", "correction": "off"}
+FORMAT_1: Preset = {
+    "folds": 0,
+    "tail": "off",
+    "correction": "off",
+    "loss": "squared",
+    "starts": "observed",
+}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,7 +33,7 @@ def _build(given: Materials) -> Untrained:
     draw = np.random.default_rng(given.seed).normal
     changes = {n: draw(0, 0.01, getattr(statistics, n).shape) for n in ("Q", "R", "transition")}
     if config.tail == "learned":
-        changes["tail"] = np.zeros(2)
+        changes["tail"] = np.array([np.log((FIRST_DOF - 1) / (calibration.dof - 1)), 0])
     if config.correction == "learned":
         changes["drift"] = np.zeros(model.shape[:2])
     if calibration.trust is not None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matvec, outer, sandwich
+from jmf_jax.core.linalg import matvec, outer, sandwich, total
 from jmf_jax.core.pytree import pytree, static
 from jmf_jax.model.mode import Inputs, StockMotion
 from jmf_jax.model.parameters import names_in
@@ -60,10 +60,11 @@ class Kinematic(StockMotion):
         carry = jax.vmap(self._transition, (0, None, None, None))(
             ages * usual_dt, self.moves, self.accelerates, rate
         )
-        earlier = (
+        earlier = total(
             jnp.stack([side, whole - 2 * side, side])[:, None, None]
-            * sandwich(carry + self._held(), Q[None])
-        ).sum(0)
+            * sandwich(carry + self._held(), Q[None]),
+            0,
+        )
         position, velocity, _ = (np.diag(self._block(i, i)) > 0 for i in range(3))
         once, twice = (jnp.where(flag > 0, part, 1) for flag in (self.moves, self.accelerates))
         scale = jnp.where(position, once * twice, jnp.where(velocity, twice, 1))
@@ -101,7 +102,7 @@ class Kinematic(StockMotion):
         ]
         weights, blocks = zip(*(term for term in terms if term[1].any()))
         rest = np.eye(self.size) - block(v, v) - block(a, a)
-        return rest + (jnp.stack(weights)[:, None, None] * np.stack(blocks)).sum(0)
+        return rest + total(jnp.stack(weights)[:, None, None] * np.stack(blocks), 0)
 
     def _block(self, to: int, source: int, plane: np.ndarray | None = None) -> np.ndarray:
         """Maps one derivative to another on every axis, or by `plane` on the first two."""

@@ -1,6 +1,7 @@
-"""A run's pictures. This is the only module of the package that imports matplotlib."""
+"""A run's pictures. Importing this module imports matplotlib, so it is done late."""
 
 import contextlib
+import io
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -32,23 +33,32 @@ _STYLE: Any = {
 _MOST_PANELS = 6  # More would not fit a screen.
 
 
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it, whether or not pyplot is in use."""
+        self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        return image.getvalue()
+
+
 @contextlib.contextmanager
-def figure(path: Path, width: float, height: float) -> Iterator[Figure]:
+def figure(path: Path | None, width: float, height: float) -> Iterator[Figure]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure(figsize=(width, height), layout="constrained")
+        canvas = _Picture(figsize=(width, height), layout="constrained")
         yield canvas
-        with replacing(path, "wb") as file:
-            canvas.savefig(file, format="png", dpi=100)
+        if path is not None:
+            with replacing(path, "wb") as file:
+                canvas.savefig(file, format=path.suffix[1:] or "png", dpi=100)
 
 
 def plot_estimates(
-    path: Path, model: Model, example: Trajectories, estimates: Mapping[str, Estimate]
-) -> None:
+    path: Path | None, model: Model, example: Trajectories, estimates: Mapping[str, Estimate]
+) -> Figure:
     """Each state of one trajectory and, where the truth is known, each filter's error."""
     shown = np.unique(np.linspace(0, len(model.states) - 1, _MOST_PANELS).round().astype(int))
-    measured = measured_states(model)
-    others = [i for i in range(len(model.observations)) if i not in measured][:_MOST_PANELS]
+    seen = np.flatnonzero(np.isfinite(example.observations[0]).any(0)).tolist()
+    measured = {i: state for i, state in measured_states(model).items() if i in seen}
+    others = [i for i in seen if i not in measured][:_MOST_PANELS]
     truth = None if example.states is None else np.asarray(example.states[0])
     ys, panels = np.asarray(example.observations[0]), len(shown) + bool(others)
     with figure(path, 12, 0.8 + 1.7 * panels) as canvas:
@@ -57,7 +67,7 @@ def plot_estimates(
             axes[0].set_ylabel(model.states[state])
             for column in (i for i, target in measured.items() if target == state):
                 axes[0].plot(ys[:, column], ".", color="0.65", markersize=3, label="observations")
-            if truth is not None:
+            if truth is not None and np.isfinite(truth[:, state]).any():
                 axes[0].plot(truth[:, state], "k", linewidth=2, label="truth")
                 axes[1].axhline(0, color="k", linewidth=0.5)
             for colour, (name, estimate) in enumerate(estimates.items()):
@@ -77,6 +87,7 @@ def plot_estimates(
             grid[-2, 1].tick_params(labelbottom=True)
         labelled = dict(zip(*grid[0, 0].get_legend_handles_labels()[::-1]))
         canvas.legend(labelled.values(), labelled, loc="outside upper center", ncols=8)
+    return canvas
 
 
 def _draw(
@@ -93,14 +104,14 @@ def _draw(
 
 
 def plot_modes(
-    path: Path, model: Model, example: Trajectories, estimates: Mapping[str, Estimate]
-) -> None:
+    path: Path | None, model: Model, example: Trajectories, estimates: Mapping[str, Estimate]
+) -> Figure | None:
     rows = {name: e.mode_probs for name, e in estimates.items() if e.mode_probs is not None}
     if example.modes is not None:
         one_hot: PyTree = np.asarray(example.modes[0])[:, None] == np.arange(len(model.modes))
         rows = {"truth": one_hot, **rows}
     if not rows:
-        return
+        return None
     with figure(path, 12, 1 + 1.2 * len(rows)) as canvas:
         grid = canvas.subplots(len(rows), sharex=True, squeeze=False)[:, 0]
         for axes, (name, probs) in zip(grid, rows.items()):
@@ -109,6 +120,7 @@ def plot_modes(
         grid[-1].set_xlabel("step")
         title = "Mode probabilities"
         canvas.legend(areas, model.mode_names, loc="outside upper center", ncols=8, title=title)
+    return canvas
 
 
 def plot_learning(path: Path, histories: Mapping[str, History], metric: str) -> None:

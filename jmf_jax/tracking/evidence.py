@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     bends: Float[Array, "2 2"]
     trend: Vector
     correlations: Float[Array, "3"]  # White noise gives successive bends one of -2/3.
+    elongation: Vector  # The mean of the bends' doubled directions. Round noise has none.
 
     @property
     def scale(self) -> Float[Array, ""]:
@@ -37,7 +38,7 @@ class Evidence(NamedTuple):
 
 
 def no_evidence() -> Evidence:
-    return Evidence(*map(jnp.zeros, (3, 3, 2, (), (2, 2), 2, 3)))
+    return Evidence(*map(jnp.zeros, (3, 3, 2, (), (2, 2), 2, 3, 2)))
 
 
 def length(vectors: Float[Array, "*batch 2"]) -> Float[Array, "*batch"]:
@@ -47,6 +48,11 @@ def length(vectors: Float[Array, "*batch 2"]) -> Float[Array, "*batch"]:
 def cosine(a: Float[Array, "n 2"], b: Float[Array, "n 2"]) -> Float[Array, "n"]:
     """Of vectors in units of the scale. It fades for those too short to have a direction."""
     return (a[:, 0] * b[:, 0] + a[:, 1] * b[:, 1]) / (length(a) * length(b) + 1e-2)
+
+
+def mirrored(a: Vector, b: Vector) -> Vector:
+    """As complex numbers, a times the conjugate of b."""
+    return jnp.stack([a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]])
 
 
 def observed(
@@ -74,6 +80,7 @@ def observed(
         jnp.stack([bend, bend, step]) / scale, jnp.vstack([before.bends, before.step]) / scale
     )
     rate = usable[0] / jnp.maximum(counts[0], 1)
+    direction = bend / scale / (length(bend / scale) + 1e-2)
     after = Evidence(
         counts,
         logs,
@@ -82,6 +89,8 @@ def observed(
         jnp.stack([bend, before.bends[0]]),
         before.trend + (step - before.trend) / 10,
         before.correlations + rate * (cosines - before.correlations),
+        before.elongation
+        + rate * (mirrored(direction, direction * np.array([1, -1])) - before.elongation),
     )
     others = [
         jnp.log(jnp.clip(dt / after.period, 0.01, 100)) / 2,
@@ -91,6 +100,7 @@ def observed(
         reported,
         moved,
         1 / (1 + counts[0]),
+        2 * length(after.elongation),
     ]
     lengths = log_lengths(jnp.stack([bend, step, after.trend]) / scale)
     return after, jnp.concatenate([lengths, cosines, 2 * after.correlations, jnp.stack(others)])

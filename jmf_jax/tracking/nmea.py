@@ -20,7 +20,8 @@ def read_nmea(path: Path, text: str) -> Log:
 
     skipped: Counter[str] = Counter()
     # Where sentences have checksums, one without was cut off.
-    checked, fixes = bool(re.search(r"\*[0-9A-Fa-f]{2}", text)), []
+    checked = bool(re.search(r"\*[0-9A-Fa-f]{2}", text))
+    fixes: list[dict[str, float]] = []
     dates: dict[float, int] = {}
     for found in SENTENCE.finditer(text):
         try:

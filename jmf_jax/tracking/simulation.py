@@ -49,15 +49,17 @@ class _Draws:
 
 def simulate_logs(seed: int, count: int, length: int) -> Logs:
     draw = _Draws(seed, count, length)
-    dt, duration = _clocks(draw), draw.between(1.5, 200)
+    dt, duration = _clocks(draw), draw.between(1, 150)
     positions, velocities, modes = _motions(draw, dt, duration)
-    size = np.minimum(draw.between(0.01, 30), 0.2 * duration)
-    clean, accuracy = _receivers(draw, dt, positions, modes == 0, size)
+    size = np.minimum(draw.between(0.02, 30), 0.15 * duration)
+    clean, drift, accuracy = _receivers(draw, dt, positions, modes == 0, size)
+    # No log shows a smooth drift. Counted as an error, it would teach the filter to doubt motion.
+    positions, velocities = positions + drift, velocities + _slope(drift, dt)
     fixes = _with_outliers(
         draw, clean, np.abs(clean - positions).mean(1, keepdims=True), modes == 0
     )
     planar = [np.stack([z.real, z.imag], -1) for z in (positions, velocities, clean, fixes)]
-    return Logs(dt, *planar[:2], modes, *planar[2:], accuracy)
+    return Logs(dt, planar[0], planar[1], modes, planar[2], planar[3], accuracy)
 
 
 def _clocks(draw: _Draws) -> np.ndarray:
@@ -76,7 +78,7 @@ def _motions(draw: _Draws, dt: np.ndarray, duration: np.ndarray) -> tuple[np.nda
     parked, stops = draw.share(0.07)[:, 0], (draw.share(0.6) * draw.between(0.05, 0.4))[:, 0]
     lag = duration * draw.between(0.02, 0.5)[:, 0]
     wander, agility = (
-        (draw.share(0.7) * draw.between(0.01, 0.4))[:, 0],
+        (draw.share(0.8) * draw.between(0.02, 0.7))[:, 0],
         draw.between(0.5, 2.5)[:, 0],
     )
     position, heading = np.zeros(count, complex), rng.uniform(0, 2 * np.pi, count)
@@ -120,21 +122,20 @@ def _motions(draw: _Draws, dt: np.ndarray, duration: np.ndarray) -> tuple[np.nda
 
 def _receivers(
     draw: _Draws, dt: np.ndarray, positions: np.ndarray, stopped: np.ndarray, size: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Raw fixes with white, correlated and heavy-tailed errors; smoothed fixes; and exact ones."""
     kind = draw.rng.random(size.shape)
-    plain, smoothed, exact = kind < 0.2, kind > 0.68, kind > 0.92
+    plain, smoothed, exact = kind < 0.25, kind > 0.62, kind > 0.82
     level = np.exp(
         draw.correlated(dt, draw.between(5, 200)).real * draw.share(0.6) * draw.between(0.1, 0.9)
     )
     level *= np.where(draw.events(draw.share(0.05) * 0.1), 8, 1)  # Network fixes among GPS ones.
     tails = np.where(draw.share(0.3), np.sqrt(4 / draw.rng.chisquare(4, draw.shape)), 1)
     slow = draw.correlated(dt, draw.between(10, 300), 2)
-    mixed = draw.correlated(dt, draw.between(1, 60)) * draw.share(0.8) * draw.between(0.2, 5)
-    error = level * (
-        tails * draw.white() + ~plain * (mixed + slow * draw.share(0.5) * draw.between(0.2, 3))
-    )
-    error = error.real + 1j * error.imag * np.where(draw.share(0.4), draw.between(0.2, 1), 1)
+    mixed = draw.correlated(dt, draw.between(1, 30)) * draw.between(0.3, 3)
+    error = level * (tails * draw.white() + ~plain * mixed)
+    error = error.real + 1j * error.imag * np.where(draw.share(0.5), draw.between(0.1, 1), 1)
+    error *= np.exp(1j * draw.correlated(dt, draw.between(100, 2000)).real)
     error *= size / np.abs(error).mean(1, keepdims=True)
 
     # A receiver's own filter: one that knows its speed from Doppler, or one that lags in turns.
@@ -149,8 +150,14 @@ def _receivers(
         change = (own[:, t] - own[:, t - 1]) / np.maximum(dt[:, t], 0.1)
         speed += np.where(t < 3, 1, share / (2 - share)) * (change - speed)
     own = np.where(draw.share(0.35), positions + 0.02 * draw.share(0.5) * error, own)
-    fixes = np.where(smoothed, own + size * slow * draw.between(0.7, 6), fixes)
-    fixes = _held(fixes, stopped & smoothed & draw.share(0.5))
+    frozen = stopped & smoothed & draw.share(0.5)
+    drift = (
+        (np.diff(slow, prepend=0) * ~stopped).cumsum(1)
+        * size
+        * draw.share(0.5)
+        * draw.between(0.1, 3)
+    )
+    fixes = _held(np.where(smoothed, own, fixes) + drift, frozen)
     grid = size * draw.between(0.02, 1)
     fixes = np.where(draw.share(0.15), np.round(fixes / grid) * grid, fixes)
 
@@ -160,9 +167,15 @@ def _receivers(
         * draw.between(0.5, 5)
         * np.exp(0.1 * draw.white().real)
     )
-    return np.where(exact, positions, fixes), np.where(
-        draw.share(0.3) & ~draw.events(0.02), reported, np.nan
+    return (
+        np.where(exact, positions + drift, fixes),
+        drift,
+        np.where(draw.share(0.3) & ~draw.events(0.02), reported, np.nan),
     )
+
+
+def _slope(values: np.ndarray, dt: np.ndarray) -> np.ndarray:
+    return np.gradient(values, axis=1) / np.maximum(np.gradient(dt.cumsum(1), axis=1), 0.1)
 
 
 def _held(values: np.ndarray, repeats: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ from jmf_jax.tracking.evidence import (
     cosine,
     length,
     log_lengths,
+    mirrored,
     no_evidence,
     observed,
 )
@@ -58,9 +59,13 @@ class Settings(NamedTuple):
     drift_decay: Array
     filtered_sd: Array
     smoothed_sd: Array
+    filtered_share: Array
+    smoothed_share: Array
+    filtered_sparing: Array
+    smoothed_sparing: Array
 
 
-_UNTRAINED = Settings(*np.array([-4.0, -1, -3, -7, -3, -2, -3, 0, 0]))
+_UNTRAINED = Settings(*np.array([-4.0, -1, -3, -7, -3, -2, -3, 0, 0, 2, 2, -1, -1]))
 
 
 class TrackState(NamedTuple):
@@ -85,7 +90,10 @@ class Update(NamedTuple):
     pull: Vector  # The innovation over its variance.
     precision: Float[Array, ""]
     period: Float[Array, ""]
-    sd_units: Float[Array, "2"]  # Filtered and smoothed.
+    sd_units: Float[Array, "2"]  # Filtered and smoothed, as are the next two.
+    shares: Float[Array, "2"]
+    sparing: Float[Array, "2"]
+    elongation: Vector
     mode_probs: Float[Array, "mode"]
     outlier: Float[Array, ""]
 
@@ -160,7 +168,7 @@ def advance(
     precision = jnp.where(restart, 0, 1 / (jnp.abs(cross[0] + cross[3]) + R))
     gain = cross * precision
     mean += gain[:, None] * innovation[None]
-    cov = sandwich(np.eye(4) - gain[:, None] * _H[None], cov) + R * outer(gain)
+    cov = sandwich(jnp.eye(4) - gain[:, None] * _H[None], cov) + R * outer(gain)
     mean, cov, F = choose(
         restart, (0 * mean, jnp.asarray(_FIRST_COV), 0 * F), (mean, (cov + cov.T) / 2, F)
     )
@@ -168,6 +176,8 @@ def advance(
     rejections = jnp.where(outlier > 0.5, state.rejections + 1, 0)
     age = jnp.where(restart, 1, jnp.minimum(state.age + (dt > 0), 3))
     sd_units = scale * jnp.exp(jnp.stack([settings.filtered_sd, settings.smoothed_sd]) / 2)
+    logits = jnp.stack(settings[-4:]).reshape(2, 2)
+    withheld, sparing = (1 - outlier) * jax.nn.sigmoid(np.array([[-1], [1]]) * logits)
     update = Update(
         mean,
         cov,
@@ -177,6 +187,9 @@ def advance(
         precision,
         evidence.period,
         sd_units,
+        1 - withheld,
+        sparing,
+        evidence.elongation,
         mode_probs,
         outlier,
     )
@@ -242,7 +255,7 @@ def _dynamics(
 
 def filtered(update: Update) -> Cleaned:
     sd = update.sd_units[0] * _root(update.cov[0, 0])
-    return Cleaned(update.mean[0], update.mean[1] / update.period, sd)
+    return Cleaned(_applied(update, 0, update.mean[0]), update.mean[1] / update.period, sd)
 
 
 def no_later_fixes() -> tuple[Float[Array, "4 2"], Float[Array, "4 4"]]:
@@ -254,11 +267,23 @@ def step_back(later: tuple[Array, Array], update: Update) -> tuple[tuple[Array, 
     (slope, curvature), cov = later, update.cov
     mean = update.mean + matmul(cov, slope)
     variance = jnp.maximum(cov[0, 0] - (cov[0] * matvec(curvature, cov[0])).sum(), 0.01 * cov[0, 0])
-    kept = (np.eye(4) - update.gain[:, None] * _H[None]).T
+    kept = (jnp.eye(4) - update.gain[:, None] * _H[None]).T
     slope = matmul(kept, slope) + _H[:, None] * update.pull[None]
     curvature = sandwich(kept, curvature) + update.precision * np.outer(_H, _H)
     earlier = matmul(update.F.T, slope), jax.lax.stop_gradient(sandwich(update.F.T, curvature))
-    return earlier, Cleaned(mean[0], mean[1] / update.period, update.sd_units[1] * _root(variance))
+    return earlier, Cleaned(
+        _applied(update, 1, mean[0]), mean[1] / update.period, update.sd_units[1] * _root(variance)
+    )
+
+
+def _applied(update: Update, which: int, offset: Vector) -> Vector:
+    """How far to move a fix. A good velocity may need more smoothing than a good position.
+
+    The network takes a share of the offset, and less of it across the direction of the noise.
+    """
+    across = (length(update.elongation) * offset - mirrored(update.elongation, offset)) / 2
+    spared = update.sparing[which] / jnp.maximum(length(update.elongation), 0.5)
+    return update.shares[which] * (offset - spared * across)
 
 
 def _root(variance: Array) -> Array:

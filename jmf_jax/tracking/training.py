@@ -26,7 +26,7 @@ from jmf_jax.training.splits import Fold
 
 _LOGS, _FIXES = 16_000, 384
 _CONFIG = TrainingConfig(
-    epochs=30, batches=1000, batch_size=32, segment=128, weight_decay=0.0, rehearsal=0.0,
+    epochs=24, batches=1000, batch_size=32, segment=128, weight_decay=0.0, rehearsal=0.0,
     loss="distance", tempering=10.0, nll_weight=0.1,
 )  # fmt: skip
 _RATE = 4e-3
@@ -78,7 +78,7 @@ def _lessons(logs: Logs) -> Trajectories:
     def distance(errors: np.ndarray) -> np.ndarray:
         return np.linalg.norm(errors, axis=-1).mean(1)[:, None, None]
 
-    raw = np.maximum(distance(logs.clean - logs.positions), 0.02)
+    raw = np.maximum(distance(logs.clean - logs.positions), 0.015)
     differences = (
         (logs.clean[:, k:] - logs.clean[:, :-k]) / np.maximum(times[:, k:] - times[:, :-k], 0.3)
         - logs.velocities[:, k:]

@@ -48,7 +48,7 @@ def metrics(run):
 
 def test_a_run_holds_its_metrics_and_plots(folder):
     found = metrics(folder / "run")
-    assert found["format_version"] == 1
+    assert found["format_version"] == 2
     assert list(found["test"]) == ["jmfnet", "fitted-imm", "measurements"]
     assert found["test"]["measurements"]["mse_measured"] == pytest.approx(5, rel=0.1)
     assert (
@@ -83,7 +83,7 @@ def test_estimate_writes_one_row_for_each_row_and_text_stays_text(folder, jmf_co
     arguments = "estimate", folder / "run", folder / "odd.csv", "--filter", "fitted-imm"
     found = pd.read_csv(io.StringIO(jmf_command(*arguments)), dtype={"trajectory": str})
     assert list(found)[:7] == ["trajectory", "time", "x", "vx", "y", "vy", "p_straight"]
-    assert list(found)[-4:] == ["sd_x", "sd_vx", "sd_y", "sd_vy"]
+    assert list(found)[-5:] == ["sd_x", "sd_vx", "sd_y", "sd_vy", "outlier"]
     assert found.trajectory.tolist() == ["'=1+1", "007", "'=1+1", "'=1+1"]
     assert found.time.tolist() == [0, 5, 1, 4.5]
     np.testing.assert_allclose(found.x[[0, 1, 3]], [0, 500, 45], atol=1)

@@ -13,7 +13,9 @@ import pytest
 from helpers import finish, start_python
 
 import jmf_jax as jmf
+from jmf_jax.experiments.runtime import join_hosts
 from jmf_jax.io import bundles
+from jmf_jax.io.cache import prune
 
 COMMAND = "-m jmf_jax.train --system linear --filter jmfnet --epochs 8 --batches 4"
 COMMAND += " --hidden-size 8 --mode-size 8"
@@ -86,3 +88,26 @@ def test_two_hosts_match_one(unbroken, tmp_path):
             host.kill()
     assert tables == [True, False]
     np.testing.assert_allclose(weights(tmp_path), unbroken, rtol=1e-3, atol=1e-4)
+
+
+def test_a_damaged_cache_entry_heals_and_the_cache_is_bounded(tmp_path):
+    cache, log = tmp_path / "cache", tmp_path / "log.csv"
+    log.write_text("time,lat,lon\n0,1,1\n1,1,1\n2,1,1\n")
+    command = "-c", "from jmf_jax.cli.main import main; main()", "track", log
+    first = finish(start_python(*command, JAX_COMPILATION_CACHE_DIR=str(cache)))
+    entry = max(cache.glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert finish(start_python(*command, JAX_COMPILATION_CACHE_DIR=str(cache))) == first
+    assert entry.stat().st_size > 100
+    prune(cache, 100)
+    assert not list(cache.glob("*-cache"))
+
+
+@pytest.mark.parametrize(("tasks", "detection"), [("2", "deactivate"), ("8", None)])
+def test_a_process_alone_on_its_host_keeps_every_gpu(tasks, detection, monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **k: calls.append((a, k)))
+    monkeypatch.setenv("SLURM_NTASKS", tasks)
+    monkeypatch.setenv("SLURM_STEP_NUM_NODES", "2")
+    join_hosts("127.0.0.1:1", 2, 0)
+    assert calls[0][0][4] == detection and calls[0][1]["shutdown_timeout_seconds"] > 86_400

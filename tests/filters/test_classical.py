@@ -1,5 +1,6 @@
 """The Kalman filter, the IMM and the particle filter against independent oracles."""
 
+import itertools
 import math
 
 import jax
@@ -11,7 +12,8 @@ from helpers import mse
 
 import jmf_jax as jmf
 from jmf_jax.core.linalg import solve
-from jmf_jax.estimation.scores import score
+from jmf_jax.estimation.scores import score_filter
+from jmf_jax.filters.rao_blackwellised import RaoBlackwellisedFilter
 
 
 def random_system(seed, modes, states, observations):
@@ -100,7 +102,7 @@ def test_reference_values_of_a_separate_implementation(
     system = getattr(jmf.systems, name)(**options)
     data = system.sample(jax.random.key(0), count)
     for kind, expected in ((jmf.IMM, imm), (jmf.KnownMode, known_mode)):
-        found = score(kind(system.model, system.statistics), data)["mse"]
+        found = score_filter(kind(system.model, system.statistics), data)["mse"]
         assert found == pytest.approx(expected, rel=tolerance)
 
 
@@ -163,3 +165,20 @@ def test_solve_and_its_derivative_agree_with_lapack(size):
     theirs = jax.jit(jax.value_and_grad(lambda f: total(lapack(f @ f.T))))(factor)
     for a, b in zip(ours, theirs):
         np.testing.assert_allclose(a, b, atol=1e-4)
+
+
+def test_the_rao_blackwellised_filter_agrees_with_enumeration():
+    model, statistics, bank, transition, (ys, x0, P0, us) = random_system(1, 2, 2, 1)
+    weights, means, steps = [], [], 6
+    for modes in itertools.product(range(2), repeat=steps):
+        x, P, weight = x0, P0, np.prod(transition[(0, *modes[:-1]), modes])
+        for kf, y, u in zip((bank[mode] for mode in modes), ys, us):
+            x, P = kalman.predict(x, P, kf.F, kf.Q, u, kf.B)
+            weight *= np.exp(kalman.logpdf(y, kf.H @ x, kf.H @ P @ kf.H.T + kf.R))
+            x, P = kalman.update(x, P, y, kf.R, kf.H)
+        weights.append(weight)
+        means.append(x)
+    found = jmf.run(RaoBlackwellisedFilter(model, statistics, 5000), ys[:steps], x0, P0, us[:steps])
+    np.testing.assert_allclose(found.mean[-1], np.average(means, 0, weights), atol=5e-3)
+    np.testing.assert_allclose(found.log_likelihood.sum(), np.log(sum(weights)), atol=5e-3)
+    np.testing.assert_allclose(found.mode_probs[-1, 0], sum(weights[::2]) / sum(weights), atol=5e-3)

@@ -33,7 +33,12 @@ def run(tmp_path):
 def test_format_1_still_gives_its_estimates(name, run, tmp_path):
     out = tmp_path / "out.csv"
     assert main(["estimate", str(run), str(MEASUREMENTS), "--filter", name, "--out", str(out)]) == 0
-    pd.testing.assert_frame_equal(pd.read_csv(out), expected(name), atol=2e-3, rtol=1e-3)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(out).drop(columns="outlier", errors="ignore"),
+        expected(name),
+        atol=2e-3,
+        rtol=1e-3,
+    )
 
 
 def test_format_1_progress_still_opens(run, linear, tracks, stored):
@@ -92,9 +97,9 @@ def test_any_damaged_file_is_refused_or_harmless(run, stored):
 @pytest.mark.parametrize("file", ["run.json", "filters/jmfnet/checkpoint.json"])
 def test_a_newer_format_is_refused(run, file):
     (run / file).write_text(
-        json.dumps({**json.loads((run / file).read_text()), "format_version": 2})
+        json.dumps({**json.loads((run / file).read_text()), "format_version": 3})
     )
-    with pytest.raises(jmf.InputError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(jmf.InputError, match=r"format version 3.*Upgrade"):
         jmf.load(run)
 
 

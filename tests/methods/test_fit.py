@@ -7,7 +7,7 @@ import pytest
 from helpers import ROBOT, TINY, mse
 
 import jmf_jax as jmf
-from jmf_jax.estimation.scores import score
+from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.session import Session
 from jmf_jax.training import devices
 from jmf_jax.training.segments import Rows, cut, make_plan
@@ -26,7 +26,7 @@ def net(linear, data):
 
 @pytest.fixture(scope="module")
 def imm_mse(linear, tracks):
-    return score(jmf.IMM(linear.model, linear.statistics), tracks)["mse"]
+    return score_filter(jmf.IMM(linear.model, linear.statistics), tracks)["mse"]
 
 
 def same_weights(a, b):
@@ -38,8 +38,8 @@ def test_jmfnet_learns_to_beat_the_imm_under_mixture_noise(linear):
     train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 512), (1, 64)))
     net = jmf.fit("jmfnet", system.model, train, **{**TINY, "epochs": 3, "batches": 100})
     assert (
-        score(net, test)["mse"]
-        < 0.88 * score(jmf.IMM(system.model, system.statistics), test)["mse"]
+        score_filter(net, test)["mse"]
+        < 0.88 * score_filter(jmf.IMM(system.model, system.statistics), test)["mse"]
     )
 
 
@@ -53,7 +53,7 @@ def test_fitted_statistics_are_the_true_ones_and_the_error_bars_honest(
     np.testing.assert_allclose(found.transition, true.transition, atol=0.07)
     np.testing.assert_allclose(np.einsum("mii->m", found.Q), [2, 8], rtol=0.35)
     np.testing.assert_allclose(np.einsum("mii->m", found.R), [10, 10], rtol=0.35)
-    scores = score(neural.filter, tracks)
+    scores = score_filter(neural.filter, tracks)
     assert 0.93 < scores["coverage"] < 0.97 and 0.85 < scores["nees"] < 1.15
     assert scores["mse"] < 1.03 * imm_mse
 
@@ -62,14 +62,14 @@ def test_fitted_statistics_are_the_true_ones_and_the_error_bars_honest(
 def test_the_model_free_networks_learn(name, linear, data, tracks, imm_mse):
     """Untrained they are a regression on the latest observation, with five times the error."""
     budget = {"epochs": 3, "batches": 150, "hidden_size": 16, "head_size": 16, "context": 8}
-    assert score(jmf.fit(name, linear.model, data, **budget), tracks)["mse"] < 1.5 * imm_mse
+    assert score_filter(jmf.fit(name, linear.model, data, **budget), tracks)["mse"] < 1.5 * imm_mse
 
 
 def test_learns_from_observations_alone(linear, data, tracks, imm_mse):
     unlabelled = jmf.Trajectories(data.observations, x0=data.x0)
     session = Session(linear.model, unlabelled, None, 0, "quick", {**TINY, "batches": 100})
     for name in ("fitted-imm", "neural-imm"):
-        assert score(session.train(name).filter, tracks)["mse"] < 1.1 * imm_mse
+        assert score_filter(session.train(name).filter, tracks)["mse"] < 1.1 * imm_mse
     assert not session.train("neural-imm").filter.sees_current
     with pytest.raises(jmf.InputError, match=r"jmfnet needs true states.*fitted-imm"):
         session.train("jmfnet")
@@ -101,7 +101,7 @@ def test_units_and_map_coordinates_cost_no_accuracy(linear, data, tracks, net, s
 
     other, test = jmf.fit("jmfnet", linear.model, moved(data), **TINY), moved(tracks)
     found = mse(jmf.run(other, test.observations, test.x0), test.states) / scale**2
-    assert found == pytest.approx(score(net, tracks)["mse"], rel=0.02)
+    assert found == pytest.approx(score_filter(net, tracks)["mse"], rel=0.02)
 
 
 def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):

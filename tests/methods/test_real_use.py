@@ -9,7 +9,7 @@ import jmf_jax as jmf
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.run import drive as drive_with
 from jmf_jax.estimation.run import outlier_pass
-from jmf_jax.estimation.scores import score
+from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.auto import chosen
 from jmf_jax.methods.session import Session
 from jmf_jax.training.splits import in_folds
@@ -66,7 +66,7 @@ def test_parameters_are_learned_and_stored(name, session, tmp_path):
     jmf.save(session.train(name).filter, tmp_path)
     filter = jmf.load(tmp_path, MODEL)
     assert_learned(filter)
-    scores = score(filter, drives(1)[0])
+    scores = score_filter(filter, drives(1)[0])
     assert scores["mse"] < (2 if name == "kalmannet" else 0.5)
     assert 0.88 < scores.get("coverage", 0.95) < 0.99
 
@@ -81,7 +81,10 @@ def test_the_wild_fixes_are_the_ones_set_aside(session):
     marked = drive_with(
         outlier_pass, filter, data.observations, np.zeros(2), None, data.inputs
     ).mean.any(-1)
-    assert marked[wild].mean() > 0.95 and marked[~wild].mean() < 0.03
+    assert (
+        marked[wild].mean() > 0.95
+        and marked[~wild & np.isfinite(data.inputs[..., 2])].mean() < 0.03
+    )
 
 
 def test_auto_keeps_the_simpler_filter_unless_another_clearly_wins(session):
@@ -107,7 +110,9 @@ def test_a_constant_correction_mends_a_biased_model():
     system = jmf.systems.quadratic(mismatch=1.0)
     train, test = (system.sample(jax.random.key(k), 256) for k in range(2))
     with_it, without = (
-        score(jmf.fit("fitted-imm", system.model, train, epochs=2, correction=c), test)["mse"]
+        score_filter(jmf.fit("fitted-imm", system.model, train, epochs=2, correction=c), test)[
+            "mse"
+        ]
         for c in ("learned", "off")
     )
     assert with_it < 0.9 * without

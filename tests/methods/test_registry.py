@@ -6,7 +6,7 @@ import pytest
 from flax import struct
 
 import jmf_jax as jmf
-from jmf_jax.estimation.scores import score
+from jmf_jax.estimation.scores import score_filter
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.start import Start
 from jmf_jax.methods import registry
@@ -48,7 +48,7 @@ def test_a_toy_method_trains_through_fit(linear, tracks, monkeypatch):
     registry.register(Method("fixed-gain", build, quick, finishing=(finish,)))
     toy = jmf.fit("fixed-gain", linear.model, linear.sample(jax.random.key(0), 256))
     imm = jmf.IMM(linear.model, linear.statistics)
-    assert score(toy, tracks)["mse"] < 1.2 * score(imm, tracks)["mse"]
+    assert score_filter(toy, tracks)["mse"] < 1.2 * score_filter(imm, tracks)["mse"]
     assert finished == [1]
     with pytest.raises(jmf.InputError, match="fixed-gain needs true states"):
         jmf.fit("fixed-gain", linear.model, jmf.Trajectories(tracks.observations))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jmf_jax as jmf
-from jmf_jax.estimation.scores import score
+from jmf_jax.estimation.scores import score_filter
 from jmf_jax.model.equations import move, observe, process_noise
 
 STATES = ["x", "vx", "y", "vy"]
@@ -76,7 +76,10 @@ def test_a_heading_near_pi_stays_near_pi(use):
         np.abs(means).max() <= np.pi
         and np.abs(np.angle(np.exp(1j * (means - np.pi + 0.02)))).max() < 0.15
     )
-    assert score(imm, jmf.Trajectories(ys, np.full(300, np.pi - 0.02), [np.pi]))["mse"] < 0.05**2
+    assert (
+        score_filter(imm, jmf.Trajectories(ys, np.full(300, np.pi - 0.02), [np.pi]))["mse"]
+        < 0.05**2
+    )
 
 
 def test_reported_accuracy_is_the_noise():

@@ -62,3 +62,14 @@ def test_the_task_runs_on_a_real_week(data_dir, tmp_path):
     assert scores["jmfnet"]["mse_unseen"] < scores["last-known"]["mse_unseen"]
     assert scores["ridge"]["mse_seen"] == pytest.approx(0, abs=1e-6)
     assert jmf.load(tmp_path).model.modes[0].f.params["hidden2"]["kernel"].shape == (300, 300)
+
+
+@pytest.mark.parametrize("unit", ["us", "ns"])
+def test_the_stored_unit_of_time_is_used(unit, tmp_path):
+    with h5py.File(tmp_path / "m.h5", "w") as file:
+        file["df/axis0"], file["df/block0_values"] = [b"1"], np.ones((2, 1))
+        file["df/axis1"] = np.array(["2012-03-01T06:00", "2012-03-01T06:05"], f"M8[{unit}]").astype(
+            np.int64
+        )
+        file["df/axis1"].attrs["kind"] = np.bytes_(f"datetime64[{unit}]")
+    assert read_speeds(tmp_path / "m.h5").minute_of_day.tolist() == [360, 365]

@@ -29,12 +29,12 @@ def trainer(linear, tracks):
 
 
 def update_arguments(trainer, learner, phase):
-    template, rng = trainer.untrained.template, np.random.default_rng(0)
+    template, rng = trainer.untrained[0].template, np.random.default_rng(0)
     plan = make_plan(template.model, template.start, trainer.data, trainer.config, 4, rng)
     data, slots = trainer.feed(plan, 0)
-    schedule = Schedule(4, 1.0, 0.1, np.full(50, phase), np.full(50, 1e-2), np.zeros(50, int))
+    schedule = Schedule(4, 1.0, 0.1, 0.0, np.full(50, phase), np.full(50, 1e-2), np.zeros(50, int))
     placed = devices.place((schedule, learner), trainer.mesh)
-    return *trainer.constants, data, *placed, slots, trainer.idle_slots()
+    return *trainer.constants[0], data, *placed, slots, trainer.idle_slots()
 
 
 def after_phase(trainer, learner, phase):
@@ -50,8 +50,13 @@ def test_the_paper_preset_is_table_i(trainer):
     table = {"learning_rate": 5e-4, "batch_size": 16, "clip_norm": 2.5, "epochs": 50}
     assert table.items() <= config.items() and config["alternate"] == "epoch"
     assert sample_sizes("paper", 50)[:2] == (40_000, 10_000)
-    assert method_named("jmfnet").configure("paper", 2000, 4, {}).segment == 20
-    shapes = jax.tree.map(np.shape, trainer.untrained.params)
+    assert (
+        method_named("jmfnet")
+        .configure("paper", trainer.untrained[0].template.model, 2000, False, {})
+        .segment
+        == 20
+    )
+    shapes = jax.tree.map(np.shape, trainer.untrained[0].params)
     inputs, gain = 2 + 2 + 4 + 2, shapes["gain"]["network"]
     assert gain["embed"]["kernel"] == (inputs, 4 * inputs)
     assert gain["output"]["kernel"] == (6 * inputs, 4 * 2)
@@ -63,7 +68,7 @@ def test_the_paper_preset_is_table_i(trainer):
 def test_a_phase_leaves_the_other_network_and_its_moments_bit_for_bit(linear, tracks, preset):
     trainer = make_trainer(linear, tracks, preset=preset)
     assert trainer.task.phases == (("mode",), ("gain",))
-    warm = after_phase(trainer, after_phase(trainer, trainer.first_learner(), 0), 1)
+    warm = after_phase(trainer, after_phase(trainer, trainer.first_progress().learners[0], 0), 1)
     for phase, (active, frozen) in enumerate((("mode", "gain"), ("gain", "mode"))):
         after = after_phase(trainer, warm, phase)
         assert bits(after.params[frozen]) == bits(warm.params[frozen])
@@ -73,16 +78,16 @@ def test_a_phase_leaves_the_other_network_and_its_moments_bit_for_bit(linear, tr
 
 def test_gradients_agree_with_the_papers_closed_forms(trainer, linear):
     """Through the output biases, which shift the logits and the entries of every mode's K."""
-    params = jax.tree.map(jnp.asarray, trainer.untrained.params)
+    params = jax.tree.map(jnp.asarray, trainer.untrained[0].params)
     params["mode"]["output"]["bias"] = jnp.array([0.3, -0.4])
     x, y = np.array([9.0, 11, 12, 8]), np.array([8.0, 13])
 
     def loss(params):
-        net = trainer.filter(params)
+        net = trainer.filters([params])[0]
         estimate = net.step(net.init(linear.x0), y)[1]
         return jnp.square(x - estimate.mean).sum()
 
-    grads, net = jax.jit(jax.grad(loss))(params), trainer.filter(params)
+    grads, net = jax.jit(jax.grad(loss))(params), trainer.filters([params])[0]
     mu = np.exp([0.3, -0.4]) / np.exp([0.3, -0.4]).sum()
     priors = np.array([mode.f.A @ linear.x0 for mode in linear.model.modes])
     innovations = y - priors[:, ::2]
@@ -138,8 +143,8 @@ def test_a_non_finite_update_changes_nothing():
 
 @pytest.mark.parametrize("name", ["jmfnet", "neural-imm", "transformer"])
 def test_the_training_step_lowers_for_cuda(linear, tracks, name, stored, monkeypatch):
-    fitted = type("Trained", (), {"filter": stored("fitted-imm")})
-    monkeypatch.setattr(Session, "train", lambda *_: fitted)
+    fitted = {"fitted-imm": [stored("fitted-imm")]}
+    monkeypatch.setattr(Session, "train", lambda self, _: self._of_folds.update(fitted))
     trainer = make_trainer(linear, tracks, name)
-    arguments = update_arguments(trainer, trainer.first_learner(), 0)
+    arguments = update_arguments(trainer, trainer.first_progress().learners[0], 0)
     assert_fit_for_a_gpu(jax.jit(train_updates, static_argnums=0).trace(trainer.task, *arguments))
