@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+SITE ?= build/site
 BIN := $(VENV)/bin
 
-.PHONY: lorenz test lint
+.PHONY: lorenz test lint site
 
 lorenz: $(VENV)/.installed
 	$(BIN)/python -m jmf_jax.train --system lorenz
@@ -16,6 +17,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build --site-dir $(SITE)
+
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
@@ -23,5 +27,5 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.dev: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[dev,docs]"
 	touch $@ $(VENV)/.installed

@@ -5,11 +5,9 @@
 A page marks a table's place with `<!-- table: NAME -->` and `<!-- end -->`.
 """
 
-import fnmatch
 import json
 import re
 import sys
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +18,18 @@ sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 from benchmarks import experiments, figures
 from benchmarks.experiments import MODEL_FREE, REFERENCES, REPORT_ORDER, SWEEPS, Run, Setting
 from benchmarks.records import RESULTS, read_records
+from benchmarks.tables import (
+    cell,
+    command_tables,
+    embedded_table,
+    markdown,
+    real_tables,
+    scaling_table,
+    speed_table,
+    track_tables,
+)
 
-PAGES = (ROOT / "docs" / "results.md", ROOT / "docs" / "performance.md")
+PAGES = [page for page in (ROOT / "docs").glob("*.md") if "<!-- table" in page.read_text("utf-8")]
 
 _HEADINGS = {"noise": "R in dB", "quadratic": "m_q", "pendulum": "variance", "lorenz": "R in dB"}
 
@@ -56,22 +64,6 @@ class Results:
         }
 
 
-def cell(values: Sequence[float] | None, style: str = "#.4g") -> str:
-    if not values:
-        return "-"
-    if not np.isfinite(values).all():
-        return "diverged"
-    mean = format(np.mean(values), style).rstrip(".")
-    spread = "#.2g" if "g" in style else style
-    return mean if len(set(values)) == 1 else f"{mean} ± {np.std(values, ddof=1):{spread}}"
-
-
-def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
-    header = list(header)
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
-    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
-
-
 def by_filter(corner: str, columns: dict[Any, dict[str, list[float]]], style: str = "#.4g") -> str:
     found = dict.fromkeys(name for column in columns.values() for name in column)
     names = [name for name in dict.fromkeys([*REPORT_ORDER, *found]) if name in found]
@@ -103,8 +95,13 @@ def experiment_tables(results: Results) -> dict[str, str]:
 
     counts = {200: Run(defaults["linear"], REFERENCES), **experiments.PARTICLE_RUNS}
     found = (results.of(run).get("particle") for run in counts.values())
+    blackwellised = results.of(experiments.RB_PARTICLE_RUN).get("rb-particle")
     tables["particles"] = markdown(
-        ["particles", *counts], [["`particle`", *(cell(row and [row["mse"]]) for row in found)]]
+        ["particles", *counts],
+        [
+            ["`particle`", *(cell(row and [row["mse"]]) for row in found)],
+            ["`rb-particle`", cell(blackwellised and [blackwellised["mse"]]), "-", "-"],
+        ],
     )
     for key in ("mode_accuracy", "coverage"):
         tables[key] = by_filter(
@@ -131,106 +128,67 @@ def experiment_tables(results: Results) -> dict[str, str]:
     return tables
 
 
-def uwb_table(records: dict[str, Any]) -> str:
-    def cells(pattern: str) -> list[str]:
-        """The mean over all drives and over each route's, for the seeds that scored all eight."""
-        seeds: dict[str, dict[str, float]] = {}
-        for run in fnmatch.filter(records, pattern):
-            seeds.setdefault(run.partition("=")[2], {}).update(records[run]["rmse"])
-        whole = [found for found in seeds.values() if len(found) == 8]
-        return [
-            cell([np.mean([v for d, v in found.items() if route in d]) for found in whole], ".3f")
-            for route in ("", "A", "B")
-        ]
+def design_tables(results: Results) -> dict[str, str]:
+    """The paper's own design, the way from it to ours, and two of our variants."""
 
-    authors = {"LS": "authors' least squares", "ESKF": "authors' filter, with an IMU"}
-    rows = [[label, *cells(f"authors_{name}"), "", "", ""] for name, label in authors.items()]
-    rows += [
-        [f"`{name}`", *cells(f"drives*_{name}_*"), *cells(f"route*_{name}_*")]
-        for name in REPORT_ORDER[:4]
+    def mse(*runs: Run, split: str = "test") -> str:
+        found = filter(None, map(results.of, runs))
+        return cell([each.get(split, {}).get("mse") or np.inf for each in found])
+
+    rows = []
+    for system in map(Setting, experiments.PAPER_SYSTEMS):
+        theirs = (
+            mse(Run(system, name, 0, experiments.AS_IN_THE_PAPER))
+            for name in ("jmfnet", "kalmannet")
+        )
+        others = results.scores(system)
+        rows.append(
+            [
+                f"`{system.name}`",
+                *theirs,
+                *(cell(others[n][:1]) for n in ("jmfnet", "gru", "imm", "particle")),
+            ]
+        )
+    header = [
+        "",
+        "the paper's JMFNet",
+        "its KalmanNet",
+        "our `jmfnet`",
+        "`gru`",
+        "`imm`",
+        "`particle`",
     ]
-    header = ["RMSE, m", "unseen drive", "of A", "of B", "unseen route", "A from B", "B from A"]
-    return markdown(header, rows)
-
-
-def fixes_table(records: dict[str, Any]) -> str:
-    """From the `metrics.json` of `train` runs."""
-    runs = [record["test"] for record in records.values()]
-    rows = [
-        [
-            f"`{name}`",
-            cell([run[name]["mse"] for run in runs], ".3f"),
-            cell([run[name]["coverage"] for run in runs if "coverage" in run[name]], ".1%"),
-        ]
-        for name in runs[0]
+    ladder = [
+        [name, mse(Run(Setting("lorenz"), "jmfnet", 0, tuning))]
+        for name, tuning in experiments.LADDER.items()
     ]
-    return markdown(["", "MSE", "95% coverage"], rows)
-
-
-def speed_table(speed: dict[str, Any]) -> str:
-    cases = {
-        "als-16": ("ALS epoch, 2,048 trajectories, batch 16", "PyTorch"),
-        "als-128": ("the same, batch 128", "PyTorch"),
-        "jmfnet": ("JMFNet, one trajectory", "PyTorch"),
-        "imm": ("IMM, 1,024 trajectories, sharded", "filterpy"),
-        "imm-one-device": ("the same, on one device", "filterpy"),
-        "imm-step": ("IMM, 500 calls of a jitted `step`", "filterpy"),
-        "kalman": ("Kalman filter, 1,024 trajectories", "dynamax"),
+    longer = [
+        [f"`{run.filter}`", mse(run, split="validation"), mse(run)]
+        for run in experiments.LONGER_ON_TRAFFIC
+    ]
+    return {
+        "paper": markdown(header, rows),
+        "ladder": markdown(["JMFNet on `lorenz`", "test MSE"], ladder),
+        "longer": markdown(["2,500 updates", "validation", "test"], longer),
+        "tracked": markdown(
+            ["", "gaussian"], [["`jmfnet --gain tracked`", mse(*experiments.TRACKED_RUNS)]]
+        ),
     }
-    rows = [
-        [
-            work,
-            f"{1e3 * found['ours']:,.2f}",
-            f"{found['ratio']:,.1f} x {peer}",
-            f"{found['compile']:.1f}" if found["compile"] else "-",  # The check had compiled it.
-        ]
-        for key, (work, peer) in cases.items()
-        for found in [speed[key]]
-    ]
-    lorenz, peak, machine = speed["lorenz"], speed["matmul"]["gflops"], speed["hardware"]
-    shares = [f"{speed[key]['gflops'] / peak:.0%}" for key in ("als-16", "als-128")]
-    return (
-        markdown(["work", "run, ms", "speed", "compile, s"], rows)
-        + f"\n\n`train --system lorenz` takes {lorenz['ours']:.0f} s with no cache, "
-        f"{lorenz['compile']:.0f} s compiling, and scores {lorenz['mse_over_imm']:.3f} x `imm`.\n"
-        f"The float32 matmul peak is {peak:.0f} GFLOP/s. The ALS epoch reaches {shares[0]} "
-        f"of it at batch 16 and {shares[1]} at batch 128.\n"
-        f"Hardware: {machine['cores']} shared cores of an {machine['processor']}, "
-        f"Python {machine['python']}, JAX {machine['jax']}."
-    )
-
-
-def scaling_table(scaling: dict[str, Any]) -> str:
-    works, usual = ("imm", "jmfnet", "training"), scaling["usual"]
-    rows = [
-        [
-            case,
-            *(f"{found[work]['run'] / usual[work]['run']:.1f} x" for work in works),
-            f"{found['training']['compile']:.0f}",
-            f"{found['peak_mb']:,.0f}",
-        ]
-        for case, found in scaling.items()
-        if "training" in found
-    ]
-    long, streamed = scaling["million steps"], scaling["streaming"]
-    header = ["case", "IMM", "JMFNet", "its training", "training's compile, s", "peak memory, MB"]
-    return (
-        markdown(header, rows)
-        + f"\n\nA million IMM steps give {long['output_mb']:.0f} MB of output and add "
-        f"{long['added_mb']:.0f} MB to the process.\n"
-        "Training on 40,000 trajectories of `linear4`, with "
-        f"20,000 more held ({streamed['data_mb']:,.0f} MB in all), "
-        f"peaks at {streamed['peak_mb']:,.0f} MB over 2,000 updates."
-    )
 
 
 def committed_tables() -> dict[str, str]:
+    def loaded(name: str) -> dict[str, Any]:
+        return json.loads((RESULTS / name).read_text())
+
     return {
         **experiment_tables(Results(RESULTS / "quick")),
-        "uwb": uwb_table(read_records(RESULTS / "uwb.jsonl")),
-        "fixes": fixes_table(read_records(RESULTS / "uwb_fixes.jsonl")),
-        "speed": speed_table(json.loads((RESULTS / "speed.json").read_text())),
-        "scaling": scaling_table(json.loads((RESULTS / "scaling.json").read_text())),
+        **design_tables(Results(RESULTS / "quick")),
+        **real_tables(read_records(RESULTS / "real.jsonl")),
+        **track_tables(read_records(RESULTS / "tracks.jsonl")),
+        "speed": speed_table([loaded(path.name) for path in sorted(RESULTS.glob("speed*.json"))]),
+        "scaling": scaling_table(loaded("scaling.json")),
+        "embedded": embedded_table(read_records(RESULTS / "embedded.jsonl")),
+        "commands": command_tables(),
     }
 
 

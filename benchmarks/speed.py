@@ -23,6 +23,9 @@ import numpy as np
 
 sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
+import ctypes
+import functools
+
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
 from jmf_jax.experiments.runtime import use_all_cores
@@ -32,6 +35,14 @@ from jmf_jax.training.loop import Trainer
 Result = dict[str, Any]
 
 BATCH = 1024
+C_LOOP = """#include "tracker.h"
+void loop(const float *x0, const float *ys, int count) {
+    tracker_state state;
+    tracker_estimate out;
+    tracker_init(&state, x0);
+    for (int t = 0; t < count; t++) tracker_step(&state, ys + 2 * t, 0, &out);
+}
+"""
 
 
 def compare(ours: Callable[[], Any], peer: Callable[[], Any], share: float = 1.0) -> Result:
@@ -57,7 +68,7 @@ def paper_trainer(batch_size: int) -> Trainer:
     return session.trainer("jmfnet")
 
 
-def torch_twin(trainer: Trainer) -> tuple[Any, Any, list[Any]]:
+def torch_twin(trainer: Trainer, compiled: bool = False) -> tuple[Any, Any, list[Any]]:
     """Our filter with random weights, its PyTorch copy, and the data as tensors."""
     import torch
 
@@ -74,6 +85,8 @@ def torch_twin(trainer: Trainer) -> tuple[Any, Any, list[Any]]:
     np.testing.assert_allclose(
         theirs, jmf.run(net, data.observations[:8], data.x0[:8]).mean, atol=2e-3
     )
+    if compiled:
+        twin.step = torch.compile(twin.step, dynamic=False)
     return net, twin, [ys, xs, tensor(data.x0)]
 
 
@@ -88,11 +101,11 @@ def synchronised(work: Callable[[], Any]) -> Callable[[], None]:
     return finished
 
 
-def als_epoch(batch_size: int) -> Result:
+def als_epoch(batch_size: int, compiled: bool = False) -> Result:
     from benchmarks.torch_jmfnet import TorchALS
 
     trainer = paper_trainer(batch_size)
-    net, twin, tensors = torch_twin(trainer)
+    net, twin, tensors = torch_twin(trainer, compiled)
     als = TorchALS(twin, trainer.config.learning_rate, trainer.config.clip_norm)
     learner = trainer.first_progress().learners[0]
     result = compare(
@@ -106,14 +119,32 @@ def als_epoch(batch_size: int) -> Result:
     return {**result, "gflops": flops / result["ours"] / 1e9}
 
 
-def jmfnet_one_trajectory() -> Result:
+def jmfnet_one_trajectory(compiled: bool = False, streamed: bool = True) -> Result:
     import torch
 
     trainer = paper_trainer(16)
-    net, twin, (ys, _, x0) = torch_twin(trainer)
-    ours = jnp.asarray(trainer.data.observations[0]), jnp.asarray(trainer.data.x0[0])
-    infer = torch.inference_mode()(lambda: twin(ys[:, :1], x0[:1]))
-    return compare(lambda: jmf.run(net, *ours), synchronised(infer))
+    net, twin, (ys, _, x0) = torch_twin(trainer, compiled)
+    rows, start = trainer.data.observations[0], trainer.data.x0[0]
+    infer = synchronised(torch.inference_mode()(lambda: twin(ys[:, :1], x0[:1])))
+    if not streamed:
+        return compare(lambda: jmf.run(net, rows, start), infer)
+    return compare(stepping(net, start, rows), infer)
+
+
+def stepping(filter: jmf.Filter, x0: np.ndarray, ys: np.ndarray) -> Callable[[], None]:
+    blank, rows = jmf.Stream(filter, x0), list(ys)
+    check = blank.fresh()
+    np.testing.assert_allclose(
+        [check.step(y).mean for y in rows[:50]], jmf.run(filter, ys[:50], x0).mean, atol=1e-2
+    )
+    assert blank.backend == "c"
+
+    def work() -> None:
+        step = blank.fresh().step
+        for y in rows:
+            step(y)
+
+    return work
 
 
 def filterpy_imm(system: jmf.systems.System, ys: np.ndarray) -> np.ndarray:
@@ -132,10 +163,10 @@ def filterpy_imm(system: jmf.systems.System, ys: np.ndarray) -> np.ndarray:
     return np.array(means)
 
 
-def imm_batch(devices: int | None) -> Result:
+def imm_batch() -> Result:
     """`run` follows the sharding of its observations."""
     system, data = linear_data(BATCH)
-    by_trajectory = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:devices], "b"), jax.P("b"))
+    by_trajectory = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "b"), jax.P("b"))
     imm, ys = (
         jmf.IMM(system.model, system.statistics),
         jax.device_put(data.observations, by_trajectory),
@@ -147,19 +178,40 @@ def imm_batch(devices: int | None) -> Result:
     return compare(lambda: jmf.run(imm, ys, system.x0), lambda: filterpy_imm(system, long), share)
 
 
-def imm_step() -> Result:
+def imm_step(in_c: bool) -> Result:
     system, _ = linear_data(1)
     imm = jmf.IMM(system.model, system.statistics)
-    ys = np.asarray(system.sample(jax.random.key(1), 1, 500).observations[0])
-    step, start = jax.jit(imm.step), imm.init(system.x0)
+    ys = np.array(system.sample(jax.random.key(1), 1, 500).observations[0])
+    if not in_c:
+        return compare(stepping(imm, system.x0, ys), lambda: filterpy_imm(system, ys))
+    with tempfile.TemporaryDirectory() as folder:
+        jmf.export(imm, folder)
+        Path(folder, "loop.c").write_text(C_LOOP)
+        subprocess.run(
+            ["cc", "-O2", "-shared", "-fPIC", "loop.c", "tracker.c", "-lm", "-o", "loop.so"],
+            cwd=folder,
+            check=True,
+        )
+        loop = ctypes.CDLL(f"{folder}/loop.so").loop
+    pointers = [a.ctypes.data_as(ctypes.c_void_p) for a in (np.array(system.x0), ys)]
+    return compare(lambda: loop(*pointers, len(ys)), lambda: filterpy_imm(system, ys))
 
-    def stream() -> None:
-        state = start
-        for y in ys:
-            state, estimate = step(state, y)
-            estimate.mean.block_until_ready()
 
-    return compare(stream, lambda: filterpy_imm(system, ys))
+def inside_jit(name: str) -> Result:
+    """The peer is the caller's own `jit`, so the ratio is its time over that of `run`."""
+    system, data = linear_data(BATCH)
+    if name == "kalman":
+        filter = jmf.KalmanFilter(system.model.modes[0], jmf.Statistics(1, 5))
+    elif name == "imm":
+        filter = jmf.IMM(system.model, system.statistics)
+    else:
+        trainer = Session(system.model, data, data[:16], 0, "quick", {}).trainer(name)
+        filter = trainer.filters(trainer.first_progress().best)[0]
+    arguments, own = (
+        jax.device_put((filter, data.observations, system.x0), jax.devices()[0]),
+        jax.jit(jmf.run),
+    )
+    return compare(lambda: jmf.run(*arguments), lambda: own(*arguments))
 
 
 def kalman_batch() -> Result:
@@ -205,10 +257,14 @@ def matmul_peak() -> Result:
 CASES: dict[str, Callable[[], Result]] = {
     "als-16": lambda: als_epoch(16),
     "als-128": lambda: als_epoch(128),
+    "als-16-compiled": lambda: als_epoch(16, compiled=True),
     "jmfnet": jmfnet_one_trajectory,
-    "imm": lambda: imm_batch(None),
-    "imm-one-device": lambda: imm_batch(1),
-    "imm-step": imm_step,
+    "jmfnet-compiled": lambda: jmfnet_one_trajectory(compiled=True),
+    "jmfnet-run": lambda: jmfnet_one_trajectory(streamed=False),
+    "imm": imm_batch,
+    "imm-step": lambda: imm_step(in_c=False),
+    "imm-c": lambda: imm_step(in_c=True),
+    **{f"jit-{name}": functools.partial(inside_jit, name) for name in ("kalman", "imm", "jmfnet")},
     "kalman": kalman_batch,
     "lorenz": lorenz_command,
     "matmul": matmul_peak,

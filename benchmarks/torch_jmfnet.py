@@ -44,31 +44,44 @@ class TorchJMFNet(nn.Module):
         self.H = tensor([m.h.A.T for m in net.model.modes])
         self.scales = {name: tensor(value) for name, value in vars(net.scales).items()}
         # The gain in scaled units, so that the loop has the fewest operations.
-        steady = tensor(net.gain.steady) * self.scales["innovation"][:, None]
+        self.unit = self.scales["innovation"][:, None]
+        steady = tensor(net.gain.steady) * self.unit
         self.steady = (steady / self.scales["error"][:, None])[:, None]
 
     def forward(self, ys: Tensor, x: Tensor) -> Tensor:
         """ys is [time, batch, obs] and x is [batch, state]."""
-        scales, modes, (_, batch, observations) = self.scales, len(self.F), ys.shape
+        scales, modes, batch = self.scales, len(self.F), len(x)
         embed, gru, output = self.mode
         standard = (ys - scales["observation_mean"]) / scales["observation_spread"]
         probs = output(gru(embed(standard).relu())[0]).softmax(-1).transpose(1, 2)[..., None]
         changes = ys.diff(dim=0, prepend=ys[:1]) / scales["observation_change"]
 
-        embed, cell, output = self.gain
         one_hot = torch.eye(modes)[:, None].expand(-1, batch, -1)
-        unit, hidden, estimates = scales["innovation"][:, None], None, []
+        hidden, estimates = torch.zeros(modes * batch, self.gain[1].hidden_size), []
         correction = torch.zeros(modes, batch, x.shape[-1])
-        for y, change, weights in zip(ys, changes[:, None].expand(-1, modes, -1, -1), probs):
-            priors = x @ self.F
-            innovation = (y - torch.bmm(priors, self.H)) / unit
-            features = torch.cat([change, innovation, correction, one_hot], -1).flatten(0, 1)
-            hidden = cell(embed(features).relu(), hidden)
-            K = self.steady + output(hidden).view(modes, batch, -1, observations)
-            correction = (K * innovation[:, :, None]).sum(-1)
-            x = (weights * torch.addcmul(priors, correction, scales["error"])).sum(0)
+        for row in zip(ys, changes[:, None].expand(-1, modes, -1, -1), probs):
+            x, hidden, correction = self.step(x, hidden, correction, one_hot, *row)
             estimates.append(x)
         return torch.stack(estimates)
+
+    def step(
+        self,
+        x: Tensor,
+        hidden: Tensor,
+        correction: Tensor,
+        one_hot: Tensor,
+        y: Tensor,
+        change: Tensor,
+        weights: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        (embed, cell, output), priors = self.gain, x @ self.F
+        innovation = (y - torch.bmm(priors, self.H)) / self.unit
+        features = torch.cat([change, innovation, correction, one_hot], -1).flatten(0, 1)
+        hidden = cell(embed(features).relu(), hidden)
+        K = self.steady + output(hidden).view(*priors.shape, -1)
+        correction = (K * innovation[:, :, None]).sum(-1)
+        x = (weights * torch.addcmul(priors, correction, self.scales["error"])).sum(0)
+        return x, hidden, correction
 
 
 class TorchALS:

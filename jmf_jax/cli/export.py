@@ -13,7 +13,7 @@ from jmf_jax.io.model_file import read_model
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, help="a run's folder, a saved filter's, or: tracker")
-    parser.add_argument("--to", choices=TARGETS, default="c")
+    parser.add_argument("--to", choices=TARGETS, default="c", help="the language")
     parser.add_argument("--out", type=Path, required=True, help="the folder to write to")
     parser.add_argument("--filter", help="which of the run's filters (default: its first)")
     parser.add_argument("--name", default="tracker", help="of the files and the C functions")

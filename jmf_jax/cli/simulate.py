@@ -13,9 +13,9 @@ from jmf_jax.systems import SIMULATED
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--system", required=True, help=", ".join(SIMULATED))
     parser.add_argument("--out", type=Path, help="the CSV to write (default: standard output)")
-    parser.add_argument("--trajectories", type=positive_count, default=100)
+    parser.add_argument("--trajectories", type=positive_count, default=100, help="how many")
     parser.add_argument("--length", type=positive_count, help="default: the system's own")
-    parser.add_argument("--seed", type=seed_number, default=0)
+    parser.add_argument("--seed", type=seed_number, default=0, help="of the simulation")
     add_system_arguments(parser)
 
 

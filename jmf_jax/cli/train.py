@@ -41,9 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     run = parser.add_argument_group("run")
     names = ", ".join([AUTO, *REGISTRY, *TOLD_THE_STATISTICS])
     run.add_argument("--filter", nargs="+", action="extend", help=f"any of {names}; or all")
-    run.add_argument("--preset", choices=PRESETS, default="quick")
-    run.add_argument("--seed", type=seed_number, default=0)
-    run.add_argument("--particles", type=positive_count, default=200)
+    run.add_argument("--preset", choices=PRESETS, default="quick", help="the hyperparameters")
+    run.add_argument("--seed", type=seed_number, default=0, help="of the data and the weights")
+    run.add_argument(
+        "--particles", type=positive_count, default=200, help="of the particle filters"
+    )
     run.add_argument("--out", type=Path, help="the run's folder (default: a new one under runs/)")
     again = run.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from the last finished epoch")
@@ -51,8 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     hosts = parser.add_argument_group("several hosts: run the same command on each")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
-    hosts.add_argument("--processes", type=positive_count)
-    hosts.add_argument("--process-id", type=int)
+    hosts.add_argument("--processes", type=positive_count, help="how many in all")
+    hosts.add_argument("--process-id", type=int, help="this one's number, from 0")
 
     tuning = parser.add_argument_group("hyperparameters (default: the preset's, for each filter)")
     for field in dataclasses.fields(Config):

@@ -49,7 +49,7 @@ class _Draws:
 
 def simulate_logs(seed: int, count: int, length: int) -> Logs:
     draw = _Draws(seed, count, length)
-    dt, duration = _clocks(draw), draw.between(1, 150)
+    dt, duration = _clocks(draw), draw.between(0.6, 150)
     positions, velocities, modes = _motions(draw, dt, duration)
     size = np.minimum(draw.between(0.02, 30), 0.15 * duration)
     clean, drift, accuracy = _receivers(draw, dt, positions, modes == 0, size)
@@ -75,7 +75,7 @@ def _clocks(draw: _Draws) -> np.ndarray:
 def _motions(draw: _Draws, dt: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
     """Stops, straights and manoeuvres, each of which lasts about `duration`."""
     rng, count, duration = draw.rng, draw.shape[0], duration[:, 0]
-    parked, stops = draw.share(0.07)[:, 0], (draw.share(0.6) * draw.between(0.05, 0.4))[:, 0]
+    parked, stops = draw.share(0.08)[:, 0], (draw.share(0.6) * draw.between(0.05, 0.4))[:, 0]
     lag = duration * draw.between(0.02, 0.5)[:, 0]
     wander, agility = (
         (draw.share(0.8) * draw.between(0.02, 0.7))[:, 0],
@@ -125,15 +125,17 @@ def _receivers(
 ) -> tuple[np.ndarray, ...]:
     """Raw fixes with white, correlated and heavy-tailed errors; smoothed fixes; and exact ones."""
     kind = draw.rng.random(size.shape)
-    plain, smoothed, exact = kind < 0.25, kind > 0.62, kind > 0.82
+    plain, smoothed, exact = kind < 0.2, kind > 0.64, kind > 0.82
     level = np.exp(
         draw.correlated(dt, draw.between(5, 200)).real * draw.share(0.6) * draw.between(0.1, 0.9)
     )
     level *= np.where(draw.events(draw.share(0.05) * 0.1), 8, 1)  # Network fixes among GPS ones.
-    tails = np.where(draw.share(0.3), np.sqrt(4 / draw.rng.chisquare(4, draw.shape)), 1)
+    dof = draw.between(2, 8)
+    tails = np.where(draw.share(0.5), np.sqrt(dof / draw.rng.chisquare(dof, draw.shape)), 1)
     slow = draw.correlated(dt, draw.between(10, 300), 2)
-    mixed = draw.correlated(dt, draw.between(1, 30)) * draw.between(0.3, 3)
-    error = level * (tails * draw.white() + ~plain * mixed)
+    mixed = draw.correlated(dt, draw.between(1, 40))
+    mixed *= np.where(draw.share(0.2), draw.between(3, 30), draw.between(0.3, 3))
+    error = level * (np.minimum(tails, 10) * draw.white() + ~plain * mixed)
     error = error.real + 1j * error.imag * np.where(draw.share(0.5), draw.between(0.1, 1), 1)
     error *= np.exp(1j * draw.correlated(dt, draw.between(100, 2000)).real)
     error *= size / np.abs(error).mean(1, keepdims=True)

@@ -25,6 +25,8 @@ from jmf_jax.tracking.tables import read_fix_table
 from jmf_jax.tracking.tracker import MODES
 
 _GAP = 10  # Usual steps. A longer silence counts as a gap.
+# Of a reported accuracy. Receivers' errors are mostly slow drift, which the fixes do not show.
+_UNSEEN_SHARE = 0.5
 _COORDINATES = ("degrees", "metres")
 
 
@@ -137,7 +139,7 @@ def cleaned(log: Log, causal: bool, progress: bool = False) -> tuple[pd.DataFram
         **dict(zip(names, [*moved.T, *velocity.T])),
         "speed": speed,
         "course": azimuths(velocity),
-        "sd_position": found.sd,
+        "sd_position": np.hypot(found.sd, _UNSEEN_SHARE * np.where(accuracy < np.inf, accuracy, 0)),
         **{f"p_{mode}": probs for mode, probs in zip(MODES, found.mode_probs.T)},
         "outlier": outlier,
     }

@@ -39,7 +39,7 @@ from jmf_jax.tracking.evidence import (
 MODES = ("stopped", "steady", "manoeuvring")
 WEIGHTS = "weights.npz"
 
-_UNITS = 48
+_UNITS = 56
 _LONGEST_GAP = 60.0  # In usual steps. After a longer one the track begins again.
 _PATIENCE = 12.0  # Outliers in a run. After more, it is the filter that is wrong.
 _MANOEUVRE = np.array([0.01, 1.0, 10.0])  # Each mode's share of the process noise.

@@ -26,7 +26,7 @@ from jmf_jax.training.splits import Fold
 
 _LOGS, _FIXES = 16_000, 384
 _CONFIG = TrainingConfig(
-    epochs=24, batches=1000, batch_size=32, segment=128, weight_decay=0.0, rehearsal=0.0,
+    epochs=36, batches=1000, batch_size=32, segment=128, weight_decay=0.0, rehearsal=0.0,
     loss="distance", tempering=10.0, nll_weight=0.1,
 )  # fmt: skip
 _RATE = 4e-3

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import paper, report, uwb
+from benchmarks import paper, report, uwb_data
 from benchmarks.experiments import EXPERIMENTS, runs_of
 from benchmarks.uwb_data import read_drives
 
@@ -22,10 +22,12 @@ def test_the_paper_preset_has_the_papers_counts():
 
 def test_the_sixteen_published_uwb_figures(data_dir):
     drives = read_drives(data_dir / "uwb/upstream")
-    found = uwb.authors_rmse(drives)
+    found = uwb_data.other_rmses(drives)
     assert np.mean(list(found["LS"].values())) == pytest.approx(0.908, abs=5e-4)
     assert np.mean(list(found["ESKF"].values())) == pytest.approx(0.854, abs=5e-4)
-    held = [d.name for fold, part in uwb.folds(drives).items() if "drives" in fold for d in part]
+    held = [
+        d.name for fold, part in uwb_data.folds(drives).items() if "drives" in fold for d in part
+    ]
     assert sorted(held) == sorted(found["LS"]) and len(held) == 8
 
 

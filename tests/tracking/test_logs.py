@@ -15,20 +15,20 @@ import jmf_jax as jmf
 from jmf_jax.cli.main import main
 
 GPX = """<?xml version="1.0"?>
-<gpx xmlns="http://www.topografix.com/GPX/1/1" xmlns:h="urn:heart" version="1.1"><wpt lat="1" lon="2"/>
-<trk><name>=1+1 &lt;/script&gt;</name><trkseg>{}</trkseg></trk></gpx>"""
+<gpx xmlns="http://www.topografix.com/GPX/1/1" xmlns:h="urn:heart" version="1.1">
+<wpt lat="1" lon="2"/><trk><name>=1+1 &lt;/script&gt;</name><trkseg>{}</trkseg></trk></gpx>"""
 POINT = """<trkpt lat="{}" lon="8"><ele>12.5</ele><time>2024-01-31T10:00:0{}Z</time>
 <extensions><h:rate>99</h:rate></extensions></trkpt>"""
 WALK = GPX.format("".join(POINT.format(50 + 1e-5 * t, t) for t in range(8)))
 # Each gives a header and a row, for the time t and the latitude. All go north at 1.11 m/s.
 TABLES = {
-    "MMSI,BaseDateTime,LAT,LON,SOG": "7,2024-01-31T10:00:0{t},{lat},8,1\n9,2024-01-31T10:00:0{t},91,181,0",
+    "MMSI,BaseDateTime,LAT,LON,SOG": "7,{iso},{lat},8,1\n9,{iso},91,181,0",
     "# Timestamp,MMSI,Latitude,Longitude": "31/01/2024 10:00:0{t},7,{lat},8",
     "time,icao24,lat,lon,velocity": "170000000{t},00e123,{lat},8,1",
     "Timestamp,UTC,Callsign,Position": '170000000{t},2023-11-14T22:13:2{t}Z,AB1,"{lat},8"',
-    "timestamp,location-long,location-lat,individual-local-identifier": "2024-01-31 10:00:0{t}.000,8,{lat},a",
-    "time,lat,lon,accuracy": "2024-01-31T10:00:0{t}Z,0,0,\n2024-01-31T10:00:0{t}Z,{lat},8,4",
-    '"Time (s)","Latitude (°)","Longitude (°)","Horizontal Accuracy (m)"': "{t}E0,{lat},8,3\n{t}.5,NaN,NaN,NaN",
+    "timestamp,location-long,location-lat,individual-local-identifier": "{iso}.000,8,{lat},a",
+    "time,lat,lon,accuracy": "{iso}Z,0,0,\n{iso}Z,{lat},8,4",
+    '"Time (s)","Latitude (°)","Longitude (°)","Accuracy (m)"': "{t}E0,{lat},8,3\n{t}.5,NaN,NaN,",
     "X;Y;trajectory_id;t": "8;{lat};1;2024-01-31 10:00:0{t}+01",
 }
 
@@ -40,7 +40,10 @@ def sentence(body):
 @pytest.mark.filterwarnings("ignore:.*(skipped|were taken as)")
 @pytest.mark.parametrize("header", TABLES, ids=lambda header: header[:12])
 def test_columns_are_found_by_their_usual_names(header, tmp_path):
-    rows = [TABLES[header].format(t=t, lat=f"{50 + 1e-5 * t:.5f}") for t in range(8)]
+    rows = [
+        TABLES[header].format(t=t, iso=f"2024-01-31T10:00:0{t}", lat=f"{50 + 1e-5 * t:.5f}")
+        for t in range(8)
+    ]
     (tmp_path / "log.csv").write_text("\n".join([header, *rows]), "utf-8")
     found = jmf.track(tmp_path / "log.csv")
     assert len(found) == 8 and found["trajectory"].nunique() == 1

@@ -1,0 +1,253 @@
+"""The manual's tables of real data, speed, footprint and flags."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jmf_jax.cli.main import build_parser
+
+Records = dict[str, dict[str, Any]]
+_REAL_FILTERS = ("auto", "fitted-imm", "neural-imm", "jmfnet")
+
+
+def cell(values: Sequence[float] | None, style: str = "#.4g") -> str:
+    if not values:
+        return "-"
+    if not np.isfinite(values).all():
+        return "diverged"
+    mean = format(np.mean(values), style).rstrip(".")
+    spread = "#.2g" if "g" in style else style
+    return mean if len(set(values)) == 1 else f"{mean} ± {np.std(values, ddof=1):{spread}}"
+
+
+def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
+    header = list(header)
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+
+
+def real_tables(records: Records) -> dict[str, str]:
+    def seeds(pattern: str, name: str) -> list[dict[str, Any]]:
+        """Each seed's folds as one result, for the seeds that have them all."""
+        groups = defaultdict(list)
+        for run, record in records.items():
+            if re.match(pattern, run) and name in record:
+                groups[run.partition("=")[2]].append(record[name])
+        most = max(map(len, groups.values()), default=0)
+        return [
+            {
+                **folds[0],
+                "rmse": {d: v for f in folds for d, v in f.get("rmse", {}).items()},
+                "coverage": np.mean([f["coverage"] for f in folds]),
+            }
+            for folds in groups.values()
+            if len(folds) == most
+        ]
+
+    def rmses(found: list[dict[str, Any]], parts: Sequence[str], style: str) -> list[str]:
+        return [
+            cell([np.mean([v for d, v in f["rmse"].items() if part in d]) for f in found], style)
+            for part in parts
+        ]
+
+    def covered(found: list[dict[str, Any]]) -> str:
+        return cell([each["coverage"] for each in found], ".1%")
+
+    days = ("2012-11-04", "2012-11-16", "2013-04-05")
+    nclt = [
+        [label, *rmses(found, (*days, ""), ".2f"), covered(found)]
+        for label, found in [
+            *((f"`{n}`", seeds("nclt/", n)) for n in _REAL_FILTERS),
+            ("`auto`, with no truth", seeds("nclt-unlabelled/", "auto")),
+        ]
+    ]
+    others = {
+        "LS": "authors' least squares",
+        "calibrated LS": "the same, calibrated as ours are",
+        "ESKF": "authors' filter, with an IMU",
+    }
+    ranges = [
+        [
+            label,
+            *rmses([{"rmse": records["uwb-ranges/others"][name]}], ("", "A", "B"), ".3f"),
+            *"----",
+        ]
+        for name, label in others.items()
+    ]
+    for name in _REAL_FILTERS:
+        drives, routes = seeds("uwb-ranges/drives", name), seeds("uwb-ranges/route", name)
+        ranges.append(
+            [
+                f"`{name}`",
+                *rmses(drives, ("", "A", "B"), ".3f"),
+                covered(drives),
+                *rmses(routes, ("", "A", "B"), ".3f"),
+            ]
+        )
+    fixes = [
+        [
+            f"`{n}`",
+            cell([f["mse"] for f in seeds("uwb-fixes", n)], ".4f"),
+            covered(seeds("uwb-fixes", n)),
+        ]
+        for n in _REAL_FILTERS
+    ]
+    return {
+        "nclt": markdown(["RMSE, m", *days, "mean", "95% region"], nclt),
+        "uwb": markdown(
+            [
+                "RMSE, m",
+                "unseen drive",
+                "of A",
+                "of B",
+                "95% region",
+                "unseen route",
+                "A from B",
+                "B from A",
+            ],
+            ranges,
+        ),
+        "fixes": markdown(["", "MSE", "95% region"], fixes),
+    }
+
+
+def track_tables(records: Records) -> dict[str, str]:
+    logs = ("UWB fixes", "NCLT GPS", "NCLT paths with a smooth drift")
+    rows = [
+        [
+            name,
+            *(
+                f"{records[log][name]['position']:.2f} / {records[log][name]['velocity']:.2f}"
+                for log in logs
+            ),
+        ]
+        for name in records[logs[0]]
+    ]
+    rows.append(
+        ["inside its 95% region", *(f"{records[log]['jmf track']['coverage']:.0%}" for log in logs)]
+    )
+    checks = [
+        *(
+            [
+                f"{name}: the mean move, over a typical step",
+                ", ".join(f"{k} {v:.1%}" for k, v in records[name].items()),
+            ]
+            for name in ("exact NCLT paths", "exact UWB paths")
+        ),
+        [
+            "ten minutes at rest: the distance, over the raw one",
+            ", ".join(f"{k} {v:.2f}" for k, v in records["at rest"].items()),
+        ],
+        *(
+            [
+                f"1% of fixes 50 deviations off: {name}",
+                "{marked:.0%} marked, error {error:.2f} x the clean log's".format(**records[name]),
+            ]
+            for name in ("single outliers", "bursts of five")
+        ),
+    ]
+    speed = (
+        "The whole command takes {warm:.1f} s on 1,000 fixes, and {first:.1f} s the first time. A "
+        "million fixes in 2,000\n"
+        "tracks take {million:.0f} s and {memory:,.0f} MB, which is {over_movingpandas:.0f} times "
+        "movingpandas' pace. A tenth as many take {tenth:.1f} s."
+    )
+    return {
+        "tracks": markdown(["position / velocity", *logs], rows),
+        "track_checks": markdown(["case", "result"], checks),
+        "track_speed": speed.format(**records["speed"]),
+    }
+
+
+def speed_table(runs: list[Records]) -> str:
+    cases = {
+        "imm-step": "IMM, a step of `Stream`, over filterpy",
+        "imm-c": "IMM, a step in C, over filterpy",
+        "imm": "IMM, 1,024 trajectories, over filterpy",
+        "kalman": "Kalman filter, 1,024 trajectories, over dynamax",
+        "jmfnet": "JMFNet, one trajectory by `Stream`, over PyTorch",
+        "jmfnet-compiled": "the same, over `torch.compile`",
+        "jmfnet-run": "the same by `run`, over PyTorch",
+        "als-16": "ALS epoch, 2,048 trajectories, batch 16, over PyTorch",
+        "als-16-compiled": "the same, over `torch.compile`",
+        "als-128": "the same at batch 128, over PyTorch",
+        "jit-kalman": "`run` over the caller's own `jit`: Kalman filter",
+        "jit-imm": "the same: IMM",
+        "jit-jmfnet": "the same: JMFNet",
+    }
+
+    def shown(found: dict[str, float] | None) -> str:
+        return f"{found['ratio']:,.1f} x ({1e3 * found['ours']:,.2f} ms)" if found else "-"
+
+    rows = [[work, *(shown(run.get(key)) for run in runs)] for key, work in cases.items()]
+    first = runs[0]
+    lorenz, peak, machine = first["lorenz"], first["matmul"]["gflops"], first["hardware"]
+    shares = [f"{first[key]['gflops'] / peak:.0%}" for key in ("als-16", "als-128")]
+    return (
+        markdown(["speed, and our time", *(f"JAX {run['hardware']['jax']}" for run in runs)], rows)
+        + f"\n\n`train --system lorenz` takes {lorenz['ours']:.0f} s with no cache, "
+        f"{lorenz['compile']:.0f} s compiling, and scores {lorenz['mse_over_imm']:.3f} x `imm`.\n"
+        f"The float32 matmul peak is {peak:.0f} GFLOP/s. The ALS epoch reaches {shares[0]} "
+        f"of it at batch 16 and {shares[1]} at batch 128.\n"
+        f"Hardware: {machine['cores']} shared cores of an {machine['processor']}."
+    )
+
+
+def scaling_table(scaling: dict[str, Any]) -> str:
+    works, usual = ("imm", "jmfnet", "training"), scaling["usual"]
+    rows = [
+        [
+            case,
+            *(f"{found[work]['run'] / usual[work]['run']:.1f} x" for work in works),
+            f"{found['training']['compile']:.0f}",
+            f"{found['peak_mb']:,.0f}",
+        ]
+        for case, found in scaling.items()
+        if "training" in found
+    ]
+    long, streamed = scaling["million steps"], scaling["streaming"]
+    header = ["case", "IMM", "JMFNet", "its training", "training's compile, s", "peak memory, MB"]
+    return (
+        markdown(header, rows)
+        + f"\n\nA million IMM steps give {long['output_mb']:.0f} MB of output and add "
+        f"{long['added_mb']:.0f} MB to the process.\n"
+        "Training on 40,000 trajectories of `linear4`, with "
+        f"20,000 more held ({streamed['data_mb']:,.0f} MB in all), "
+        f"peaks at {streamed['peak_mb']:,.0f} MB over 2,000 updates."
+    )
+
+
+def embedded_table(records: Records) -> str:
+    rows = (
+        [f"`{name}`", *(f"{size:,}" for size in found.values())] for name, found in records.items()
+    )
+    return markdown(["bytes", "flash", "RAM of an instance", "stack"], rows)
+
+
+def command_tables() -> str:
+    """From the parsers that print `--help`."""
+    sections = []
+    for name, parser in build_parser()._actions[-1].choices.items():  # noqa: SLF001
+        rows = []
+        for action in parser._actions[1:]:  # noqa: SLF001
+            default = action.default not in (None, False, []) and "default" not in (
+                action.help or ""
+            )
+            notes = [
+                action.help,
+                action.choices and f"one of {', '.join(action.choices)}",
+                default and f"default {action.default}",
+            ]
+            rows.append(
+                [
+                    f"`{''.join(action.option_strings) or action.dest.upper()}`",
+                    "; ".join(filter(None, notes)),
+                ]
+            )
+        sections.append(
+            f"## jmf {name}\n\n{parser.description}\n\n{markdown(['argument', 'meaning'], rows)}"
+        )
+    return "\n\n".join(sections)
