@@ -131,5 +131,11 @@ def _solve_jvp(
 ) -> tuple[Solution, Solution]:
     """The closed form is far cheaper to compile and run than differentiating the elimination."""
     (ds, db), (x, inverse, _) = tangents, (solution := solve(*primals))
-    change = matmul(inverse, db - matmul(ds, x)), -matmul(matmul(inverse, ds), inverse)
+
+    def times(a: Array, b: Array) -> Array:  # `total` cannot be transposed, as this rule must be.
+        if len(a) > _SMALL_SOLVE:
+            return jnp.matmul(a, b, precision="highest")
+        return (a[:, :, None] * b[None]).sum(1)
+
+    change = times(inverse, db - times(ds, x)), -times(times(inverse, ds), inverse)
     return solution, Solution(*change, (inverse * ds).sum())
