@@ -49,7 +49,7 @@ def task_of(
 
 @functools.lru_cache(maxsize=1)
 def session_of(task: tasks.Task, preset: str, seed: int, tuning: tuple[Any, ...]) -> Session:
-    given = dict(tuning)
+    given = {"stall": 0.0, **dict(tuning)}  # Every network spends the same budget.
     return Session(
         task.model, task.train, task.validation, seed, given.pop("preset", preset), given
     )

@@ -46,6 +46,7 @@ FORMAT_1: Preset = {
     "correction": "off",
     "loss": "squared",
     "starts": "observed",
+    "stall": 0.0,
 }
 
 

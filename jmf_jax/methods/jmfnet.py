@@ -74,8 +74,9 @@ def _gain(given: Materials) -> Gain:
 METHOD = Method(
     "jmfnet",
     build_jmfnet,
+    quick={"stall": 0.015},
     paper=TABLE_I,
-    scarce={**SCARCE, "gain": "tracked", "batches": 50, "weight_decay": 5.0},
+    scarce={**SCARCE, "gain": "tracked", "batches": 50, "weight_decay": 5.0, "stall": 0.0},
     builds_on=("fitted-imm",),
     finishing=(with_calibrated_covariance,),
     follows_memory=lambda config: config.gain == "tracked",

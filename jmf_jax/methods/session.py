@@ -183,4 +183,5 @@ class Session:
                 bar.set_postfix_str(f"validation {progress.history[-1]['validation']:.4g}")
                 if self.store:
                     self.store.save(name, progress)
+            advance(epochs)
         return progress

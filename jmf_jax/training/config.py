@@ -33,6 +33,9 @@ class TrainingConfig:
     segment: int = option(50, "rows that a gradient flows through; 0 is whole trajectories")
     learning_rate: float = option(7e-3, "Adam's step size for networks", least=1e-12)
     decay: str = option("cosine", "the step size's schedule", choices=("cosine", "constant"))
+    stall: float = option(
+        0.0, "end after one more epoch once three validate within this share; 0 is never", below=1
+    )
     clip_norm: float = option(1.0, "largest gradient norm of the active network", least=1e-12)
     weight_decay: float = option(2.0, "decoupled weight decay, for each pass over the data")
     schedule: str = option(

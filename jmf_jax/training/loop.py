@@ -32,6 +32,7 @@ from jmf_jax.training.updates import (
 _UPDATES_PER_CALL = 50  # Hides the cost of a call, and still moves the progress bar.
 _WARM_UP = 0.03  # Share of the run in which Adam's moments settle.
 _FINAL_RATE = 0.01  # Of the peak. The last updates then only average out the batches' noise.
+_STALLED_EPOCHS = 3  # Two noisy ones agree by chance too often.
 # Rows that count as one independent observation, in weighing the data against a parameter's spread.
 _ROWS_PER_OBSERVATION = 10
 _SHRINKAGES = (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)  # Shares of the way from the first weights.
@@ -113,10 +114,11 @@ class Trainer:
         """Yield the progress after each epoch. `advance` is told the number of epochs done."""
         if not progress.history:
             progress = progress._replace(history=[{"validation": self._validate(progress.best)}])
-        for epoch in range(len(progress.history) - 1, self.config.epochs):
+        while (epoch := len(progress.history) - 1) < (end := self._end(progress.history)):
             learners, parts = [], []
+            cooling = end < self.config.epochs
             for fold, learner in enumerate(progress.learners):
-                learner, losses = self.epoch(fold, learner, epoch, advance)
+                learner, losses = self.epoch(fold, learner, epoch, advance, cooling)
                 learners.append(learner)
                 parts.append(losses)
             params, losses = [learner.params for learner in learners], np.concatenate(parts)
@@ -129,9 +131,19 @@ class Trainer:
             if epoch == 0:
                 history[0] = {**history[0], "train": float(losses[taken][0])}
             progress = Progress(learners, params if improved else progress.best, history)
-            if epoch == self.config.epochs - 1:
+            if epoch == end - 1:
                 _check_outcome(history, self.data.states is not None, len(self.folds) > 1)
             yield progress
+
+    def _end(self, history: History) -> int:
+        """The number of epochs to run. After a stall, one more lowers the step size to nothing."""
+        losses = [entry["validation"] for entry in history]
+        for end in range(1 + _STALLED_EPOCHS, min(len(losses) + 1, self.config.epochs)):
+            latest = losses[end - _STALLED_EPOCHS : end]
+            unit = 1 if self.data.states is None else min(latest)  # A likelihood has no scale.
+            if max(latest) - min(latest) < self.config.stall * unit:
+                return end
+        return self.config.epochs
 
     def shrunk(self, params: list[Params]) -> list[Params]:
         """The weights, moved back toward the first ones as far as that helps on held-out data.
@@ -148,7 +160,12 @@ class Trainer:
         return min(tried, key=self._validate)
 
     def epoch(
-        self, fold: int, learner: Learner, epoch: int, advance: Callable[[float], None]
+        self,
+        fold: int,
+        learner: Learner,
+        epoch: int,
+        advance: Callable[[float], None],
+        cooling: bool = False,
     ) -> tuple[Learner, Float[np.ndarray, "update"]]:
         """One pass for each phase. Alternating by batch, the phases take turns within a pass."""
         config, template, passes = self.config, self.untrained[fold].template, len(self.task.phases)
@@ -169,7 +186,8 @@ class Trainer:
             index, carried = np.arange(len(plan.episode)), self.idle_slots()
             done = epoch + (turn + (index + 1) / len(index)) / passes
             phase = (turn + index * (config.alternate == "batch")) % passes
-            columns = phase, self._rates(done / config.epochs), rng.integers(2**31, size=len(index))
+            rates = self._rates(done / config.epochs) * (epoch + 1 - done if cooling else 1)
+            columns = phase, rates, rng.integers(2**31, size=len(index))
             for first in range(0, len(index), _UPDATES_PER_CALL):
                 count = min(_UPDATES_PER_CALL, len(index) - first)
                 chunk = (np.resize(column[first:][:count], _UPDATES_PER_CALL) for column in columns)
