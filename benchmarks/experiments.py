@@ -69,7 +69,8 @@ RB_PARTICLE_RUN = Run(setting("linear"), REFERENCES, 0, (("only", "rb-particle")
 
 # The paper's own design, on the `quick` preset's data. Each network gets 512 updates an epoch.
 PAPER_SYSTEMS = ("linear", "quadratic", "pendulum", "lorenz")
-AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 10), ("batches", 512))
+AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 25), ("batches", 512))
+_BRIEFLY = (("preset", "paper"), ("epochs", 10), ("batches", 512))
 _CHANGES = {
     "the paper's design": (),
     "with our inputs": (("features", "relative"),),
@@ -84,7 +85,7 @@ LADDER = {
         ("learning_rate", 1e-12),
     ),
     **{
-        name: AS_IN_THE_PAPER + tuning
+        name: _BRIEFLY + tuning
         for name, tuning in zip(_CHANGES, itertools.accumulate(_CHANGES.values()))
     },
     "and our training: `quick`": (),

@@ -1,19 +1,16 @@
-"""The figures of the results page, and the README's picture.
+"""The figures of the results page, and the README's picture."""
 
-python benchmarks/figures.py RUN    # The picture, from a finished run on `patrol`.
-"""
-
-import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-
-sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
+import pandas as pd
 
 import jmf_jax as jmf
 from benchmarks.experiments import REPORT_ORDER
+from jmf_jax.cli.main import main
 from jmf_jax.report.plots import figure
 
 
@@ -63,39 +60,15 @@ def plot_examples(path: Path) -> None:
         axes.plot(*ys.T, ".", *xs[:, ::2].T, markersize=3, linewidth=0.8)
 
 
-def plot_picture(path: Path, run: Path) -> None:
-    system = jmf.systems.patrol()
-    data = system.sample(jax.random.key(1), 1, 100)
-    ys, xs = data.observations[0], data.states[0]
-    found = {n: jmf.run(jmf.load(run, name=n), ys, system.x0) for n in ("fitted-imm", "neural-imm")}
-    with figure(path, 11, 4) as canvas:
-        panels = canvas.subplot_mosaic(
-            [["plan", "truth"], ["plan", "modes"], ["plan", "error"], ["plan", "error"]]
-        )
-        plan, error = panels["plan"], panels["error"]
-        plan.plot(*ys.T, ".", color="0.6", label="observations")
-        plan.plot(
-            *np.asarray(found["neural-imm"].mean)[:, ::2].T, "k", linewidth=1, label="neural-imm"
-        )
-        plan.set(xlabel="x", ylabel="y", title="A target on patrol")
-        plan.axis("equal")
-        plan.legend()
-        shares = {
-            "truth": np.eye(3)[data.modes[0]],
-            "modes": np.asarray(found["neural-imm"].mode_probs),
-        }
-        for (key, probs), label in zip(shares.items(), ("truth", "belief")):
-            areas = panels[key].stackplot(range(100), probs.T, step="mid", linewidth=0)
-            panels[key].set(ylabel=label, xticks=[], yticks=[], xlim=(0, 99), ylim=(0, 1))
-        panels["truth"].legend(
-            areas, system.model.mode_names, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
-        )
-        for (name, estimate), colour in zip(found.items(), ("C3", "k")):
-            error.plot(np.linalg.norm((estimate.mean - xs)[:, 1::2], axis=1), colour, label=name)
-        error.set(xlabel="step", ylabel="velocity error", xlim=(0, 99), ymargin=0.25)
-        error.set_ylim(bottom=0)
-        error.legend(ncols=2, loc="upper center")
-
-
-if __name__ == "__main__":
-    plot_picture(ROOT / "docs" / "figures" / "patrol.png", Path(sys.argv[1]))
+def plot_ride(path: Path) -> None:
+    """A ride with bends, a stop and a few wild fixes, as `jmf track --plot` draws it."""
+    rng, time = np.random.default_rng(0), np.arange(300)
+    speed = np.interp(time, [0, 110, 122, 160, 175], [6, 6, 0, 0, 8])
+    turns = {30: 1, 75: -1, 185: -1, 215: 1, 255: 1}
+    rate = sum(side * np.pi / 20 * (abs(time - at - 0.5) < 5) for at, side in turns.items())
+    fixes = np.cumsum(speed * np.exp(1j * np.cumsum(rate))) + rng.normal(0, 4, (300, 2)) @ [1, 1j]
+    fixes[[55, 140, 235]] += [110, -100j, 120j]
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "ride.csv")
+        pd.DataFrame({"time": time, "x": fixes.real, "y": fixes.imag}).to_csv(log, index=False)
+        main(["track", str(log), "--out", f"{folder}/clean.csv", "--plot", str(path)])

@@ -208,6 +208,7 @@ def write_report(folder: Path = RESULTS, preset: str = "quick") -> None:
         pictures, tables = ROOT / "docs" / "figures", committed_tables()
         for page in PAGES:
             page.write_text(filled(page.read_text(), tables))
+        figures.plot_ride(pictures / "track.png")
     else:
         pictures = results.folder
         sections = (f"## {name}\n\n{table}\n" for name, table in experiment_tables(results).items())

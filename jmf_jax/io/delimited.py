@@ -28,6 +28,8 @@ def read_delimited(path: Path, raw: bytes, names: set[str]) -> Sheet:
     body, line = body.rstrip("\x1a\n"), skipped + 2
     if (columns := _read_regular(body, delimiter, len(header))) is not None:
         lines = line + np.arange(len(columns[0]))
+    elif not names_found(header, names):  # The caller says what is missing, which helps more.
+        columns, lines = [pa.array([], pa.string()) for _ in header], np.zeros(0, int)
     else:
         columns, lines = _read_row_by_row(path, body, delimiter, len(header), line)
     return without_headings(

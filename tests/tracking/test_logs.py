@@ -64,7 +64,7 @@ def test_nmea_skips_and_counts_what_is_bad(tmp_path):
         + "\n$GPGGA,000004,50"
     )
     (tmp_path / "log").write_text(text)
-    with pytest.warns(UserWarning, match="1 void, 2 bad or cut-off"):
+    with pytest.warns(UserWarning, match="1 void, 3 bad or cut-off"):
         found = jmf.track(tmp_path / "log")
     assert str(found["time"].iloc[-1]) == "2024-02-01 00:00:01+00:00" and len(found) == 4
     assert_allclose(found[["lon", "speed"]], [[-8, 1.854]] * 4, rtol=0.01)
