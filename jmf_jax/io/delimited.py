@@ -29,7 +29,9 @@ def read_delimited(path: Path, raw: bytes, names: set[str]) -> Sheet:
     if (columns := _read_regular(body, delimiter, len(header))) is not None:
         lines = line + np.arange(len(columns[0]))
     elif not names_found(header, names):  # The caller says what is missing, which helps more.
-        columns, lines = [pa.array([], pa.string()) for _ in header], np.zeros(0, int)
+        return Sheet(
+            str(path), header, [pa.array([""])] * len(header), np.array([line]), "line", line - 1
+        )
     else:
         columns, lines = _read_row_by_row(path, body, delimiter, len(header), line)
     return without_headings(
