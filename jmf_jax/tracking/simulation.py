@@ -17,6 +17,7 @@ class Logs(NamedTuple):
     clean: np.ndarray
     fixes: np.ndarray
     accuracy: np.ndarray
+    jumps: np.ndarray  # The size of the drift's jump at each fix.
 
 
 class _Draws:
@@ -51,15 +52,33 @@ def simulate_logs(seed: int, count: int, length: int) -> Logs:
     draw = _Draws(seed, count, length)
     dt, duration = _clocks(draw), draw.between(0.6, 150)
     positions, velocities, modes = _motions(draw, dt, duration)
-    size = np.minimum(draw.between(0.02, 30), 0.15 * duration)
-    clean, drift, accuracy = _receivers(draw, dt, positions, modes == 0, size)
+    size = np.minimum(draw.between(0.04, 30), 0.15 * duration)
+    kind = draw.rng.random(size.shape)
+    plain, smoothed, exact = kind < 0.2, kind > 0.62, kind > 0.82
+    sway = draw.correlated(dt, draw.between(0.5, 4), 2) * draw.between(0.01, 0.4)
+    positions = positions + sway * (exact & draw.share(0.5) & (modes > 0))
+    clean, drift, accuracy = _receivers(
+        draw, dt, positions, modes == 0, size, plain, smoothed, exact
+    )
     # No log shows a smooth drift. Counted as an error, it would teach the filter to doubt motion.
     positions, velocities = positions + drift, velocities + _slope(drift, dt)
-    fixes = _with_outliers(
-        draw, clean, np.abs(clean - positions).mean(1, keepdims=True), modes == 0
-    )
+    roughness = np.median(np.abs(np.diff(clean, 2)), axis=1, keepdims=True)
+    jumps = _jumps(draw, roughness, smoothed)
+    positions, clean = positions + jumps, clean + jumps
+    # A receiver that smooths its fixes jumps more often than it throws one, unless it is by far.
+    error = np.abs(clean - positions).mean(1, keepdims=True)
+    fixes = _with_outliers(draw, clean, np.where(smoothed, 10 * roughness, error), modes == 0)
     planar = [np.stack([z.real, z.imag], -1) for z in (positions, velocities, clean, fixes)]
-    return Logs(dt, planar[0], planar[1], modes, planar[2], planar[3], accuracy)
+    return Logs(
+        dt,
+        planar[0],
+        planar[1],
+        modes,
+        planar[2],
+        planar[3],
+        accuracy,
+        np.abs(np.diff(jumps, prepend=0)),
+    )
 
 
 def _clocks(draw: _Draws) -> np.ndarray:
@@ -121,11 +140,15 @@ def _motions(draw: _Draws, dt: np.ndarray, duration: np.ndarray) -> tuple[np.nda
 
 
 def _receivers(
-    draw: _Draws, dt: np.ndarray, positions: np.ndarray, stopped: np.ndarray, size: np.ndarray
+    draw: _Draws,
+    dt: np.ndarray,
+    positions: np.ndarray,
+    stopped: np.ndarray,
+    size: np.ndarray,
+    *kinds: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Raw fixes with white, correlated and heavy-tailed errors; smoothed fixes; and exact ones."""
-    kind = draw.rng.random(size.shape)
-    plain, smoothed, exact = kind < 0.2, kind > 0.64, kind > 0.82
+    plain, smoothed, exact = kinds
     level = np.exp(
         draw.correlated(dt, draw.between(5, 200)).real * draw.share(0.6) * draw.between(0.1, 0.9)
     )
@@ -174,6 +197,20 @@ def _receivers(
         drift,
         np.where(draw.share(0.3) & ~draw.events(0.02), reported, np.nan),
     )
+
+
+def _jumps(draw: _Draws, roughness: np.ndarray, smoothed: np.ndarray) -> np.ndarray:
+    """The drift also changes at a stroke, as when satellites come and go, and then stays."""
+    chance = np.where(
+        smoothed,
+        draw.share(0.6) * draw.between(0.002, 0.02),
+        draw.share(0.3) * draw.between(0.001, 0.005),
+    )
+    sizes = np.exp(draw.rng.uniform(np.log(4), np.log(150), draw.shape)) * roughness
+    jumps = draw.events(chance) * sizes * np.exp(2j * np.pi * draw.rng.random(draw.shape))
+    lingering = draw.share(0.5) * draw.between(0.2, 0.7)
+    parts = [lingering**n * np.pad(jumps, [(0, 0), (n, 0)])[:, : draw.shape[1]] for n in range(4)]
+    return np.sum(parts, axis=0).cumsum(1)
 
 
 def _slope(values: np.ndarray, dt: np.ndarray) -> np.ndarray:

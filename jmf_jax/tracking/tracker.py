@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import traverse_util
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jmf_jax import motion, sensors
 from jmf_jax.core.linalg import diagonal, from_diagonal, matmul, matvec, outer, sandwich
@@ -51,6 +51,7 @@ class Settings(NamedTuple):
     """The network's outputs after the modes': logarithms and logits, in units of the scale."""
 
     outlier: Array
+    jump: Array
     noise: Array
     acceleration: Array
     jerk: Array
@@ -65,7 +66,7 @@ class Settings(NamedTuple):
     smoothed_sparing: Array
 
 
-_UNTRAINED = Settings(*np.array([-4.0, -1, -3, -7, -3, -2, -3, 0, 0, 2, 2, -1, -1]))
+_UNTRAINED = Settings(*np.array([-4.0, -4, -1, -3, -7, -3, -2, -3, 0, 0, 2, 2, -1, -1]))
 
 
 class TrackState(NamedTuple):
@@ -90,12 +91,21 @@ class Update(NamedTuple):
     pull: Vector  # The innovation over its variance.
     precision: Float[Array, ""]
     period: Float[Array, ""]
+    timed: Bool[Array, ""]  # Whether a time step has been seen, so that `period` is the log's.
     sd_units: Float[Array, "2"]  # Filtered and smoothed, as are the next two.
     shares: Float[Array, "2"]
     sparing: Float[Array, "2"]
     elongation: Vector
     mode_probs: Float[Array, "mode"]
     outlier: Float[Array, ""]
+
+
+class Later(NamedTuple):
+    """The slope and the curvature of the later fixes' log likelihood, and their usual step."""
+
+    slope: Float[Array, "4 2"]
+    curvature: Float[Array, "4 4"]
+    period: Float[Array, ""]
 
 
 class Cleaned(NamedTuple):
@@ -163,8 +173,11 @@ def advance(
     F, Q = _dynamics(settings, jnp.where(state.age < 2, np.eye(3)[1], mode_probs), steps)
     F *= jnp.stack([1, retimed, retimed**2, 1])[None]
     mean, cov = matmul(F, state.mean) - np.eye(4)[:, :1] * step[None], sandwich(F, state.cov) + Q
-    innovation, cross = -mean[0] - mean[3], matvec(cov, _H)
-    R = jnp.exp(settings.noise) + 10 * jnp.minimum(outlier * length(innovation / scale), 1e6) ** 2
+    # A surprise is put down to the fix, or to a lasting jump of the position.
+    innovation, blame = -mean[0] - mean[3], jnp.stack([outlier, jax.nn.sigmoid(settings.jump)])
+    wild, jump = 10 * jnp.minimum(blame * length(innovation / scale), 1e6) ** 2
+    cov += jump * np.diag([1.0, 0, 0, 0])
+    cross, R = matvec(cov, _H), jnp.exp(settings.noise) + wild
     precision = jnp.where(restart, 0, 1 / (jnp.abs(cross[0] + cross[3]) + R))
     gain = cross * precision
     mean += gain[:, None] * innovation[None]
@@ -186,6 +199,7 @@ def advance(
         innovation * precision,
         precision,
         evidence.period,
+        evidence.counts[1] > 0,
         sd_units,
         1 - withheld,
         sparing,
@@ -258,21 +272,21 @@ def filtered(update: Update) -> Cleaned:
     return Cleaned(_applied(update, 0, update.mean[0]), update.mean[1] / update.period, sd)
 
 
-def no_later_fixes() -> tuple[Float[Array, "4 2"], Float[Array, "4 4"]]:
-    return jnp.zeros((4, 2)), jnp.zeros((4, 4))
+def no_later_fixes() -> Later:
+    return Later(jnp.zeros((4, 2)), jnp.zeros((4, 4)), jnp.ones(()))
 
 
-def step_back(later: tuple[Array, Array], update: Update) -> tuple[tuple[Array, Array], Cleaned]:
-    """`later` holds the slope and the curvature of the later fixes' log likelihood."""
-    (slope, curvature), cov = later, update.cov
+def step_back(later: Later, update: Update) -> tuple[Later, Cleaned]:
+    (slope, curvature, period), cov = later, update.cov
+    period = jnp.where(update.timed, update.period, period)
     mean = update.mean + matmul(cov, slope)
     variance = jnp.maximum(cov[0, 0] - (cov[0] * matvec(curvature, cov[0])).sum(), 0.01 * cov[0, 0])
     kept = (jnp.eye(4) - update.gain[:, None] * _H[None]).T
     slope = matmul(kept, slope) + _H[:, None] * update.pull[None]
     curvature = sandwich(kept, curvature) + update.precision * np.outer(_H, _H)
     earlier = matmul(update.F.T, slope), jax.lax.stop_gradient(sandwich(update.F.T, curvature))
-    return earlier, Cleaned(
-        _applied(update, 1, mean[0]), mean[1] / update.period, update.sd_units[1] * _root(variance)
+    return Later(*earlier, period), Cleaned(
+        _applied(update, 1, mean[0]), mean[1] / period, update.sd_units[1] * _root(variance)
     )
 
 

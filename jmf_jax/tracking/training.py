@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import traverse_util
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from scipy.ndimage import maximum_filter1d
 
 from jmf_jax.core.linalg import from_diagonal
 from jmf_jax.core.pytree import Params, pytree, replace
@@ -33,6 +34,9 @@ _RATE = 4e-3
 # The error at which the loss turns from a square to a distance: for the filtered and the smoothed
 # position and velocity, as a share of a naive estimate's; for the modes; and for an outlier.
 _UNIT = np.array([0.4] * 2 + [0.7] * 2 + [0.4] * 2 + [0.4] * 2 + [1.0] * 3 + [0.3], np.float32)
+_COST_OF_UPSET = (
+    20.0  # The most that an outlier or a jump costs at a fix. Else they alone are learned.
+)
 _WINDOWS = (1, 2, 4, 8, 16, 32)  # Of the finite differences that set the naive velocity's error.
 
 
@@ -86,6 +90,10 @@ def _lessons(logs: Logs) -> Trajectories:
     )
     naive = np.maximum(np.min([distance(errors) for errors in differences], axis=0), 0.01)
     wild = np.linalg.norm(logs.fixes - logs.clean, axis=-1, keepdims=True) > 6 * raw
+    upset = np.maximum(
+        _lately(np.linalg.norm(logs.fixes - logs.clean, axis=-1), 3), _lately(logs.jumps, 13)
+    )
+    raw, naive = (np.maximum(unit, upset[..., None] / _COST_OF_UPSET) for unit in (raw, naive))
     targets = [(logs.positions - logs.fixes) / raw, logs.velocities / naive] * 2
     states = np.concatenate([*targets, np.eye(3)[logs.modes], wild], axis=-1)
     inputs = np.stack(
@@ -96,6 +104,11 @@ def _lessons(logs: Logs) -> Trajectories:
     )
     arrays = steps, states, np.zeros(len(_UNIT)), inputs
     return Trajectories(*(array.astype(np.float32) for array in arrays))
+
+
+def _lately(sizes: np.ndarray, fixes: int) -> np.ndarray:
+    """The largest of the last few."""
+    return maximum_filter1d(sizes, fixes, origin=fixes // 2, mode="constant")
 
 
 def train_tracker(

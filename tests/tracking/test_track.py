@@ -54,6 +54,14 @@ def test_outliers_are_marked_and_do_no_harm():
     assert error(found, path) < 1.15 * error(jmf.track(log), path)
 
 
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_a_lasting_jump_is_followed(noise):
+    log, path = drive(noise=noise)
+    log.loc[300:, "x"] += 40
+    path[300:, 0] += 40
+    assert error(jmf.track(log, causal=True)[315:330], path[315:330]) < 3
+
+
 def test_units_heading_place_and_rate_change_nothing():
     log = drive(200)[0].assign(accuracy=np.linspace(2, 4, 200))
     turn = 1e3 * np.array([[0.6, 0.8], [0.8, -0.6]])
@@ -102,8 +110,11 @@ def test_the_dask_recipe_of_the_manual():
     with distributed.Client(
         n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
     ):
-        fixes = dask.dataframe.from_pandas(fleet, npartitions=3).shuffle("mmsi")
-        cleaned = fixes.map_partitions(jmf.track, meta=jmf.track(fleet.head(3))).compute()
+        fixes = dask.dataframe.from_pandas(fleet, npartitions=8).shuffle("mmsi")
+        empty = jmf.track(fixes.head(3, npartitions=-1))[:0]
+        cleaned = fixes.map_partitions(
+            lambda part: jmf.track(part) if len(part) else empty, meta=empty
+        ).compute()
     expected = jmf.track(fleet)
     assert_allclose(cleaned.sort_values(["trajectory", "time"])["x"], expected["x"], atol=1e-3)
 
