@@ -69,7 +69,7 @@ RB_PARTICLE_RUN = Run(setting("linear"), REFERENCES, 0, (("only", "rb-particle")
 
 # The paper's own design, on the `quick` preset's data. Each network gets 512 updates an epoch.
 PAPER_SYSTEMS = ("linear", "quadratic", "pendulum", "lorenz")
-AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 25), ("batches", 512))
+AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 40), ("batches", 512))
 _BRIEFLY = (("preset", "paper"), ("epochs", 10), ("batches", 512))
 _CHANGES = {
     "the paper's design": (),
