@@ -67,6 +67,29 @@ def test_scores_are_those_of_estimate_on_the_held_out_trajectories(folder, jmf_c
     assert error == pytest.approx(metrics(folder / "run")["test"]["jmfnet"]["mse"], rel=1e-4)
 
 
+def test_the_gate_marks_a_wild_row_and_can_be_turned_off(folder, jmf_command):
+    rows = pd.read_csv(folder / "tracks.csv").query("trajectory == 0")
+    rows.loc[20, "meas_x"] += 500
+    rows[["time", "meas_x", "meas_y"]].to_csv(wild := folder / "wild.csv", index=False)
+    gated, trusting = (
+        pd.read_csv(io.StringIO(jmf_command("estimate", folder / "run", wild, "--gate", gate)))
+        for gate in (5, "off")
+    )
+    assert np.flatnonzero(gated["outlier"]).tolist() == [20] and not trusting["outlier"].any()
+    assert abs(gated["x"] - rows["x"])[20] < 20 < abs(trusting["x"] - rows["x"])[20]
+
+
+def test_auto_says_what_it_chose_and_estimates_with_that(folder, jmf_command):
+    rows = pd.read_csv(folder / "tracks.csv").query("trajectory < 10")
+    rows.to_csv(few := folder / "few.csv", index=False)
+    printed = jmf_command(*train_arguments(folder, "few.csv", "auto"), "--filter", "auto")
+    verdict = metrics(folder / "auto")["auto"]
+    assert verdict in printed
+    chosen = verdict.removeprefix("auto chose ").partition(":")[0]
+    estimate = "estimate", folder / "auto", few
+    assert jmf_command(*estimate) == jmf_command(*estimate, "--filter", chosen)
+
+
 @pytest.mark.parametrize("source", ["table", "system"])
 def test_evaluate_repeats_the_scores_in_a_moved_folder(folder, jmf_command, tmp_path, source):
     run = shutil.copytree(folder / "run" if source == "table" else RUN, tmp_path / "moved")
