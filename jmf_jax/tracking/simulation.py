@@ -200,12 +200,11 @@ def _receivers(
 
 
 def _jumps(draw: _Draws, roughness: np.ndarray, smoothed: np.ndarray) -> np.ndarray:
-    """The drift also changes at a stroke, as when satellites come and go, and then stays."""
-    chance = np.where(
-        smoothed,
-        draw.share(0.6) * draw.between(0.002, 0.02),
-        draw.share(0.3) * draw.between(0.001, 0.005),
-    )
+    """A receiver's filter shifts at a stroke when satellites come and go, and then stays.
+
+    Raw fixes get none: there a jump looks like a burst of outliers, which is the commoner.
+    """
+    chance = smoothed * draw.share(0.6) * draw.between(0.002, 0.02)
     sizes = np.exp(draw.rng.uniform(np.log(4), np.log(150), draw.shape)) * roughness
     jumps = draw.events(chance) * sizes * np.exp(2j * np.pi * draw.rng.random(draw.shape))
     lingering = draw.share(0.5) * draw.between(0.2, 0.7)
