@@ -86,7 +86,7 @@ def _passes(
             yield chunk, (*found, updates.mode_probs, updates.outlier)
         else:
             held.append((chunk, jax.block_until_ready(updates)))
-    later = zeros(tracker.no_later_fixes)
+    later = zeros(tracker.no_later_fixes)._replace(period=np.ones(rows.shape[2], np.float32))
     for chunk, updates in reversed(held):
         later, found = _backward(later, updates)
         yield chunk, (*found, updates.mode_probs, updates.outlier)

@@ -87,6 +87,13 @@ def test_a_causal_track_ignores_later_fixes_and_tracks_ignore_each_other():
         assert_allclose(found[found["trajectory"] == i][["x", "y"]], alone[["x", "y"]], atol=0.01)
 
 
+@pytest.mark.parametrize("causal", [False, True])
+def test_fixes_with_no_time_between_them_have_no_speed(causal):
+    log = drive()[0]
+    for fixes in (log[:1], log[:2].assign(time=0.0)):
+        assert (jmf.track(fixes, causal)["speed"] == 0).all()
+
+
 @pytest.mark.parametrize(
     ("lon", "lat", "course", "dt"), [(179.9, -17, 90, 1), (10, 89.9, 0.5, 1), (0.5, 51, 30, 100)]
 )
