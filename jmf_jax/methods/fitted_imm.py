@@ -23,6 +23,9 @@ from jmf_jax.model.model import Model
 from jmf_jax.training.loop import Untrained
 
 _MOST_DOF = 200.0  # As good as Gaussian, and float32 still resolves its likelihood.
+# Of the process noise's deviation. A drift adds up over the steps, so it must learn more slowly
+# than Q. At 1 its jitter loses tracks, and at 0.1 it does not reach a large bias.
+_DRIFT_UNIT = 0.25
 
 
 def _build(given: Materials) -> Untrained:
@@ -74,7 +77,7 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
     if template.log_inflation is not None:
         filter = replace(filter, log_inflation=template.log_inflation + changes["inflation"])
     if "drift" in changes:
-        filter = replace(filter, drift=changes["drift"] * jnp.sqrt(diagonal(first.Q)))
+        filter = replace(filter, drift=changes["drift"] * _DRIFT_UNIT * jnp.sqrt(diagonal(first.Q)))
     if (trust := template.trust) is not None:
         reports = np.isin(template.model.observations, list(dict(template.model.accuracy)))
         exponent, unreported = changes["trust"] * reports[None]
