@@ -13,6 +13,7 @@ SEEDED = ("jmfnet", "kalmannet", "neural-imm")
 MODEL_BASED = ("fitted-imm", *SEEDED)
 EVERY = (*MODEL_BASED, *MODEL_FREE)
 REPORT_ORDER = ("jmfnet", "neural-imm", "fitted-imm", "kalmannet", *MODEL_FREE)
+_ERRATIC = "linear4"  # One lost track moves its mean by 5%, so every cell has three seeds.
 REFERENCES = "references"  # The filters and baselines that need no training, scored together.
 
 
@@ -137,7 +138,9 @@ def sensitivity(preset: str) -> dict[str, list[Run]]:
 
 
 def seed_count(setting: Setting, preset: str) -> int:
-    return 10 if preset == "paper" else 1 if setting.options else 3
+    if preset == "paper":
+        return 10
+    return 1 if setting.options and setting.system != _ERRATIC else 3
 
 
 def runs_of(experiment: str, preset: str) -> list[Run]:
@@ -169,8 +172,9 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         filters = [f for f in filters if each.system != "traffic" or "imm" not in f]
         seeds = seed_count(each, preset)
         runs.append(Run(each, REFERENCES))
+        seeded = EVERY if each.system == _ERRATIC else SEEDED
         runs += [
-            Run(each, f, seed) for seed in range(seeds) for f in filters if not seed or f in SEEDED
+            Run(each, f, seed) for seed in range(seeds) for f in filters if not seed or f in seeded
         ]
     return runs
 
