@@ -20,7 +20,9 @@ def cell(values: Sequence[float] | None, style: str = "#.4g") -> str:
         return "diverged"
     mean = format(np.mean(values), style).rstrip(".")
     spread = "#.2g" if "g" in style else style
-    return mean if len(set(values)) == 1 else f"{mean} ± {np.std(values, ddof=1):{spread}}"
+    if len(set(values)) == 1:
+        return mean
+    return f"{mean} ± {np.std(values, ddof=1):{spread}}".rstrip(".")
 
 
 def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:

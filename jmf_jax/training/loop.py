@@ -32,7 +32,7 @@ from jmf_jax.training.updates import (
 _UPDATES_PER_CALL = 50  # Hides the cost of a call, and still moves the progress bar.
 _WARM_UP = 0.03  # Share of the run in which Adam's moments settle.
 _FINAL_RATE = 0.01  # Of the peak. The last updates then only average out the batches' noise.
-_STALLED_EPOCHS = 3  # Two noisy ones agree by chance too often.
+_STALLED_EPOCHS = 4  # Fewer agree while the loss is still falling, which costs 1% on lorenz.
 # Rows that count as one independent observation, in weighing the data against a parameter's spread.
 _ROWS_PER_OBSERVATION = 10
 _SHRINKAGES = (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)  # Shares of the way from the first weights.

@@ -117,7 +117,7 @@ def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):
     assert np.mean((means[:, 5:, :4] - tracks.states[:, 5:]) ** 2) < 1.2 * imm_mse
 
 
-@pytest.mark.parametrize(("stall", "epochs"), [(0.5, 4), (1e-9, 6)])
+@pytest.mark.parametrize(("stall", "epochs"), [(0.5, 5), (1e-9, 6)])
 def test_training_ends_an_epoch_after_it_stalls(linear, data, stall, epochs):
     session = Session(linear.model, data, None, 0, "quick", {**TINY, "epochs": 6, "stall": stall})
     assert len(session.train("jmfnet").history) == 1 + epochs
