@@ -66,11 +66,7 @@ def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str,
 
 def _read_regular(body: str, delimiter: str, width: int) -> list[pa.Array] | None:
     """Arrow's reader, for the usual file in which each line is one whole row."""
-    if (
-        "\n\n" in f"\n{body}"
-        or ('"' in body and f'{delimiter} "' in body)
-        or (delimiter == " " and "  " in body)
-    ):
+    if ('"' in body and f'{delimiter} "' in body) or (delimiter == " " and "  " in body):
         return None
     names = [str(i) for i in range(width)]
     try:
@@ -82,7 +78,7 @@ def _read_regular(body: str, delimiter: str, width: int) -> list[pa.Array] | Non
         )
     except pa.ArrowException:
         return None
-    whole = len(table) == body.count("\n") + 1
+    whole = len(table) == body.count("\n") + 1  # Else it passed over blank lines, or joined some.
     return [column.combine_chunks() for column in table.columns] if whole else None
 
 
