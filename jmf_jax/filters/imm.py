@@ -26,7 +26,7 @@ class IMM(HasSquareRoot):
 
     See Blom and Bar-Shalom, IEEE TAC 33(8), 1988. `mix`, `predict` and `correct` are its stages.
 
-    Args:
+    Attributes:
         model: The modes.
         statistics: Their Q and R, and Π.
         unscented: Use sigma points in place of Jacobians.

@@ -31,7 +31,7 @@ class ParticleFilter(Filter):
 
     See Gordon, Salmond and Smith, IEE Proceedings F 140(2), 1993.
 
-    Args:
+    Attributes:
         model: The modes.
         statistics: Their Q and R, and Π.
         particles: How many.
