@@ -94,10 +94,14 @@ def test_a_damaged_cache_entry_heals_and_the_cache_is_bounded(tmp_path):
     cache, log = tmp_path / "cache", tmp_path / "log.csv"
     log.write_text("time,lat,lon\n0,1,1\n1,1,1\n2,1,1\n")
     command = "-c", "from jmf_jax.cli.main import main; main()", "track", log
-    first = finish(start_python(*command, JAX_COMPILATION_CACHE_DIR=str(cache)))
+    caching = {
+        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first = finish(start_python(*command, **caching))
     entry = max(cache.glob("*-cache"), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
-    assert finish(start_python(*command, JAX_COMPILATION_CACHE_DIR=str(cache))) == first
+    assert finish(start_python(*command, **caching)) == first
     assert entry.stat().st_size > 100
     prune(cache, 100)
     assert not list(cache.glob("*-cache"))
