@@ -145,10 +145,11 @@ def _receivers(
     positions: np.ndarray,
     stopped: np.ndarray,
     size: np.ndarray,
-    *kinds: np.ndarray,
+    plain: np.ndarray,
+    smoothed: np.ndarray,
+    exact: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Raw fixes with white, correlated and heavy-tailed errors; smoothed fixes; and exact ones."""
-    plain, smoothed, exact = kinds
     level = np.exp(
         draw.correlated(dt, draw.between(5, 200)).real * draw.share(0.6) * draw.between(0.1, 0.9)
     )

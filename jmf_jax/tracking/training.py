@@ -34,9 +34,8 @@ _RATE = 4e-3
 # The error at which the loss turns from a square to a distance: for the filtered and the smoothed
 # position and velocity, as a share of a naive estimate's; for the modes; and for an outlier.
 _UNIT = np.array([0.4] * 2 + [0.7] * 2 + [0.4] * 2 + [0.4] * 2 + [1.0] * 3 + [0.3], np.float32)
-_COST_OF_UPSET = (
-    20.0  # The most that an outlier or a jump costs at a fix. Else they alone are learned.
-)
+# The most that an outlier or a jump costs at a fix. Else they alone are learned.
+_COST_OF_UPSET = 20.0
 _WINDOWS = (1, 2, 4, 8, 16, 32)  # Of the finite differences that set the naive velocity's error.
 
 
@@ -89,10 +88,9 @@ def _lessons(logs: Logs) -> Trajectories:
         for k in _WINDOWS
     )
     naive = np.maximum(np.min([distance(errors) for errors in differences], axis=0), 0.01)
-    wild = np.linalg.norm(logs.fixes - logs.clean, axis=-1, keepdims=True) > 6 * raw
-    upset = np.maximum(
-        _lately(np.linalg.norm(logs.fixes - logs.clean, axis=-1), 3), _lately(logs.jumps, 13)
-    )
+    thrown = np.linalg.norm(logs.fixes - logs.clean, axis=-1)
+    wild = thrown[..., None] > 6 * raw
+    upset = np.maximum(_lately(thrown, 3), _lately(logs.jumps, 13))
     raw, naive = (np.maximum(unit, upset[..., None] / _COST_OF_UPSET) for unit in (raw, naive))
     targets = [(logs.positions - logs.fixes) / raw, logs.velocities / naive] * 2
     states = np.concatenate([*targets, np.eye(3)[logs.modes], wild], axis=-1)
