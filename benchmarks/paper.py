@@ -44,7 +44,7 @@ def task_of(
     settings = tasks.Settings(setting.system, dict(setting.options), sizes, preset)
     if setting.system == "traffic":
         return tasks.on_traffic(settings, metr_la)
-    return tasks.simulated(settings, tasks.TOLD_THE_STATISTICS, training=True)
+    return tasks.simulated(settings, tasks.GIVEN_TRUE_STATISTICS, training=True)
 
 
 @functools.lru_cache(maxsize=1)

@@ -7,8 +7,7 @@ from jmf_jax.deploy.stream import Stream
 from jmf_jax.estimation.forecast import forecast
 from jmf_jax.estimation.run import run
 from jmf_jax.estimation.smooth import smooth
-from jmf_jax.filters.imm import IMM
-from jmf_jax.filters.kalman import KalmanFilter, KnownMode
+from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
 from jmf_jax.filters.particle import ParticleFilter
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.io.checkpoints import load, save

@@ -1,12 +1,15 @@
+import functools
 import os
 import tempfile
 from pathlib import Path
 
 import jax
 import pytest
-from helpers import RUN
+from filelock import FileLock
+from helpers import RUN, TINY
 
 import jmf_jax as jmf
+from jmf_jax.methods.session import Session
 
 # Most of a test's time is compilation, so all tests and the processes they start share a cache.
 os.environ.setdefault(
@@ -40,3 +43,24 @@ def tracks(linear):
 def stored():
     """Loads a trained filter from the format-1 run, which was trained on `linear`."""
     return lambda name: jmf.load(RUN, name=name)
+
+
+@pytest.fixture(scope="session")
+def learned(linear, tmp_path_factory):
+    """Gives one of FITTED as today's `fit` makes it on `linear`. Workers share what they train."""
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+    data = linear.sample(jax.random.key(0), 256)
+
+    @functools.cache
+    def session(gain):
+        return Session(linear.model, data, None, 0, "quick", {**TINY, "gain": gain or "auto"})
+
+    def get(kind):
+        (name, _, gain), folder = kind.partition("/"), shared / kind.replace("/", "-")
+        with FileLock(f"{folder}.lock"):
+            if not folder.exists():
+                jmf.save(session(gain).train(name).filter, folder)
+        return jmf.load(folder)
+
+    return functools.cache(get)

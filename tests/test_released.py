@@ -1,5 +1,6 @@
 """Every name, argument and flag as it was released. Add to this file, and never change it."""
 
+import dataclasses
 import functools
 import re
 import runpy
@@ -8,6 +9,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROBOT, RUN
 
@@ -186,6 +188,12 @@ SYSTEM = "--noise gmm --noise-db -3 --mismatch 0.5 --sigma 0.1"
         "evaluate run --data a --model b --out c",
         "estimate run table --out a --filter b --x0 -1,2 3 --smooth --model m",
         f"simulate --system linear --out a --trajectories 2 --length 3 --seed 4 {SYSTEM}",
+        "train --stall 0.1 --starts true --thinning 2 --loss distance --folds 0 --gate 5.0",
+        "train --tail off --correction off --features invariant --gain tracked --filter auto",
+        "estimate run - --follow --gate off --time t --time-unit ms --date-order dmy",
+        "track a b --out c --causal --plot d --step 2.0 --coordinates metres --lat e --lon f",
+        "track a --x b --y c --accuracy d --trajectory e --time f --time-unit days",
+        "export run --to stablehlo --out a --filter b --name c --model d --double",
     ],
 )
 def test_every_flag_takes_its_value(command):
@@ -201,3 +209,48 @@ def test_each_command_is_a_module(command, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_module(f"jmf_jax.{command}", run_name="__main__")
     assert f"jmf {command}" in capsys.readouterr().out
+
+
+def test_the_names_of_format_2(linear, tracks, tmp_path):
+    states, guess = ["x", "vx", "y", "vy", "b"], both_ways(jmf.Parameter, value=0.1, spread=0.1)
+    sensors, errors = jmf.sensors, {"bias": 0.0, "scale": 1.0, "lag": guess}
+    h = sensors.combine(
+        sensors.position(states=states, at=[0, 0], yaw=0.0, **errors),
+        sensors.velocity(states=states, motion=jmf.motion.stopped(states=states, dt=1.0)),
+        sensors.speed(states=states),
+        sensors.range(states=states, at=[0, 0, 1], height=1.0),
+        sensors.bearing(states=states, at=[1, 1], heading=0.0, onboard=True),
+        both_ways(sensors.reading, states=states, of=["b"]),
+    )
+    readings = {"heading": "b", "yaw_rate": 0.0, "heading_bias": 0.0, "heading_lag": 0.0}
+    scales = {"speed_scale": 1.0, "yaw_rate_scale": 1.0, "yaw_rate_bias": 0.0}
+    f = jmf.motion.odometry(states=states, speed=1.0, **readings, **scales, dt=1.0)
+    f = both_ways(jmf.motion.drifting, motion=f, states=states, time_constants={"b": 9.0})
+    named = {"states": states, "observations": None, "inputs": ["sd"], "dt": 1.0}
+    extras = {"parameters": {"p": guess}, "accuracy": {"y0": "sd"}, "angles": ["b"]}
+    model = both_ways(jmf.Model, modes=[jmf.Mode(f, h)], **named, **extras)
+    assert model.shape == (1, 5, 8) and model.mode_names == ("mode0",)
+    assert model.parameters["p"].value == model.parameters["p"].spread
+
+    statistics = both_ways(jmf.Statistics, Q=1, R=5, transition=EYE, initial=[0.5, 0.5])
+    imm = both_ways(jmf.IMM, model=linear.model, statistics=statistics, unscented=False)
+    assert dataclasses.replace(imm, unscented=True).unscented
+    assert dataclasses.replace(statistics, Q=2).Q == 2
+    one = {"model": linear.model.modes[0], "statistics": jmf.Statistics(1, 5), "unscented": True}
+    assert both_ways(jmf.KalmanFilter, **one).statistics.transition.shape == (1, 1)
+    given = {"estimate": jmf.run(imm, tracks.observations[0], linear.x0), "states": tracks[0]}
+    assert jmf.score(**given, model=linear.model)["mse"] > 0
+    jmf.plot(**given, model=linear.model, show="modes", trajectory=0, path=tmp_path / "p.png")
+    assert jmf.export(filter=imm, out=tmp_path, to="c", name="a", P0=1.0, double=True)
+    stream = jmf.Stream(filter=imm, x0=linear.x0, P0=None, double=False)
+    assert both_ways(stream.fresh().step, y=np.ones(2), u=None).mean.shape == (4,)
+    assert (stream.backend, stream.reason, stream.outlier) == ("c", None, None)
+
+    frame = pd.DataFrame({"clock": [0, 1, 2], "meas_x": [0, 1, 2], "meas_y": 5})
+    layout = {"columns": {"time": "clock"}, "time_unit": "s", "date_order": "dmy"}
+    assert len(jmf.read_trajectories(frame, linear.model, **layout)) == 1
+    table = jmf.track(path_or_frame=frame, causal=True, step=None, coordinates="metres", **layout)
+    assert " ".join(table.columns) == (
+        "trajectory time x y vx vy speed course sd_position p_stopped p_steady p_manoeuvring "
+        "outlier"
+    )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jmf_jax.calibration import guesses
 from jmf_jax.calibration.moments import best_mode, positive, robust_mean, robust_rms
 from jmf_jax.calibration.ridge import Pairs, ridge
-from jmf_jax.calibration.search import FIRST_DOF, WIDE_GATE, Attempt, best_imm, first_trust
+from jmf_jax.calibration.search import FIRST_DOF, WIDE_GATE, Attempt, best_imm, first_accuracy
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import over_rows
 from jmf_jax.core.errors import InputError
@@ -20,13 +20,14 @@ from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.groups import group_size, resized
 from jmf_jax.filters.features import Scales
-from jmf_jax.filters.gate import Gate
-from jmf_jax.filters.robust import Trust
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model
-from jmf_jax.model.statistics import Statistics
+from jmf_jax.model.noise import entry_at
+from jmf_jax.model.noise_models import AccuracyCalibration
+from jmf_jax.model.statistics import Entry, Statistics
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.splits import is_scarce
 
@@ -35,9 +36,9 @@ _NEAR_GAUSSIAN = 30.0  # Degrees of freedom: a tail that barely shows, and can s
 
 
 class Calibration(NamedTuple):
-    """`statistics` and `prior_cov` are None for a state too large to keep covariances.
+    """`statistics` and the two covariances are None for a state too large to keep covariances.
 
-    Its R is that of a row with the usual reported accuracy.
+    `noise_cov` is the R of a row with the usual reported accuracy.
     """
 
     scales: Scales
@@ -46,7 +47,8 @@ class Calibration(NamedTuple):
     steady_gain: Float[np.ndarray, "mode state obs"]
     statistics: Statistics | None
     prior_cov: Float[np.ndarray, "mode state state"] | None
-    trust: Trust | None
+    noise_cov: Float[np.ndarray, "mode obs obs"] | None
+    accuracy: AccuracyCalibration | None
     memory: float  # Rows in which the observations replace what the filter knew.
     inflation: float  # Of the true errors over those that `statistics` predict.
     shifts: Mapping[str, float]  # Of the model's parameters, in their spreads.
@@ -58,19 +60,23 @@ def keeps_covariances(model: Model) -> bool:
 
 
 def calibrate(
-    model: Model, data: Trajectories, validation: Trajectories, thorough: bool
+    model: Model,
+    data: Trajectories,
+    validation: Trajectories,
+    thorough: bool,
+    known: Mapping[str, Entry],
 ) -> Calibration:
     """If `thorough`, scarce or partly labelled data get a wider search for the first noise."""
     sample = sample_of(model, data)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
-    # Some of the noise levels that are tried may well fail, and that is no news for the user.
+    # Some of the noise levels that are tried diverge, which is expected.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         candidates, start = guesses.first_guesses(model, sample)
         if keeps_covariances(model):
             thorough &= is_scarce(data) or not guesses.is_fully_labelled(sample)
             return _by_filtering(
-                model, sample, *best_imm(model, sample, candidates, start, thorough)
+                model, sample, *best_imm(model, sample, candidates, start, thorough, known), known
             )
         return _by_regression(model, sample, sample_of(model, validation), candidates[0], start)
 
@@ -90,15 +96,16 @@ def sample_of(model: Model, data: Trajectories) -> Trajectories:
 
 
 def _by_filtering(
-    model: Model, sample: Trajectories, best: Attempt, inflation: float
+    model: Model, sample: Trajectories, best: Attempt, inflation: float, known: Mapping[str, Entry]
 ) -> Calibration:
     """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
     _, guess, start, filter, estimate = best
-    statistics, truth = as_device_floats(guess.statistics()), np.asarray(sample.states)
+    statistics, truth = (
+        as_device_floats(replace(guess.statistics(), **known)),
+        np.asarray(sample.states),
+    )
     labelled = np.isfinite(truth)
-    if (
-        filter.tail is not None
-    ):  # After a thorough search, the first guess of the noise is outdated.
+    if filter.statistics.tail is not None:  # The wider search has outdated the first noise.
         start = replace(start, noise=np.minimum(start.noise, np.atleast_2d(guess.r).max(0)))
     real = np.arange(truth.shape[1]) < np.asarray(sample.lengths)[:, None]
     means = np.where(real[..., None], estimate.mean, np.nan)
@@ -128,13 +135,14 @@ def _by_filtering(
         start,
         filter.gate,
         gain,
-        statistics,
+        filter.statistics,
         cov,
-        filter.trust,
+        np.einsum("btm,btmij->mij", weights, np.nan_to_num(rows[4])),
+        first_accuracy(model, sample),
         memory,
         inflation,
         guess.shifts,
-        _NEAR_GAUSSIAN if filter.tail is None else FIRST_DOF,
+        _NEAR_GAUSSIAN if filter.statistics.tail is None else FIRST_DOF,
     )
 
 
@@ -158,15 +166,15 @@ def _memory(
 @over_rows
 def _linearised(
     known: tuple[Model, Statistics], x: Array, cov: Array, y: Array, u: Inputs
-) -> tuple[Array, Array, Array, Array]:
-    """Each mode's prior covariance P, H P, S and innovation, one step after an estimate."""
+) -> tuple[Array, ...]:
+    """Each mode's prior covariance P, H P, S, innovation and R, one step after an estimate."""
     model, statistics = known
-    priors, F = equations.linearise_f(model, equations.for_each_mode(model, x), u)
+    xs = equations.for_each_mode(model, x)
+    priors, F = equations.linearise_f(model, xs, u)
     expected, H = equations.linearise_h(model, priors, u)
-    P = sandwich(F, cov[None]) + statistics.Q
-    cross = matmul(H, P)
-    S = matmul(cross, transpose(H)) + statistics.R
-    return P, cross, S, equations.innovations(model, y, expected)
+    P = sandwich(F, cov[None]) + entry_at(model, statistics, "Q", xs, u)
+    cross, R = matmul(H, P), entry_at(model, statistics, "R", priors, u)
+    return P, cross, matmul(cross, transpose(H)) + R, equations.innovations(model, y, expected), R
 
 
 def _by_regression(
@@ -193,7 +201,8 @@ def _by_regression(
         np.tile(gain, (modes, 1, 1)),
         None,
         None,
-        first_trust(model, sample),
+        None,
+        first_accuracy(model, sample),
         1.0,
         1.0,
         {},

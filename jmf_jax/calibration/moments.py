@@ -83,7 +83,7 @@ def baum_welch(
     known = np.isfinite(noise).swapaxes(0, 1)
     squares = np.minimum(np.nan_to_num(noise / pooled) ** 2, 400).swapaxes(0, 1)
     modes = noise.shape[2]
-    # Unequal variances let modes with like equations take different roles.
+    # Unequal variances let modes with like equations converge to different noise levels.
     variance = np.linspace(0.8, 1.2, modes)[:, None] * np.ones(len(pooled))
     transition = sticky(modes, STAY)
     for _ in range(_EM_ITERATIONS):

@@ -10,7 +10,7 @@ from jmf_jax.filters.model_free import Regression
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories, hold_latest
 
-_OUTLIER = 30.0  # Standard deviations. One such row would rule a least-squares fit.
+_OUTLIER = 30.0  # Standard deviations. One such row would dominate a least-squares fit.
 
 
 def regression(

@@ -1,6 +1,6 @@
 """A coarse search for the noise and the gate with which an IMM does best on a sample."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,17 +12,19 @@ from jmf_jax.calibration import guesses
 from jmf_jax.calibration.moments import robust_rms
 from jmf_jax.core.errors import DivergenceError
 from jmf_jax.core.precision import as_device_floats
+from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.run import run
 from jmf_jax.filters.fitted_imm import FittedIMM
-from jmf_jax.filters.gate import Gate
-from jmf_jax.filters.robust import Tail, Trust, per_reported
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.model import Model, with_shifts
+from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
+from jmf_jax.model.statistics import Entry, Statistics
 from jmf_jax.model.trajectories import Trajectories
 
 FIRST_DOF = 4.0  # Degrees of freedom of real sensors' noise are usually 3 to 5.
-# Standard deviations and rows. A tighter gate than the wide one must earn its place.
+# Standard deviations and rows. A tight gate is used only if it clearly beats the wide one.
 WIDE_GATE, *_TIGHT_GATES = (
     Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
 )
@@ -45,7 +47,7 @@ class Attempt(NamedTuple):
     estimate: PyTree
 
 
-def first_trust(model: Model, sample: Trajectories) -> Trust | None:
+def first_accuracy(model: Model, sample: Trajectories) -> AccuracyCalibration | None:
     """Believe the reported accuracy, and take a row that reports none for a usual one."""
     if not model.accuracy:
         return None
@@ -54,7 +56,15 @@ def first_trust(model: Model, sample: Trajectories) -> Trust | None:
         column = np.asarray(sample.inputs)[..., model.inputs.index(source)]
         if (reported := column[np.isfinite(column) & (column > 0)]).size:
             usual[model.observations.index(observation)] = np.median(reported)
-    return Trust(usual, np.ones_like(usual), usual)
+    return AccuracyCalibration(usual, np.ones_like(usual), usual)
+
+
+def with_accuracy(statistics: Statistics, accuracy: AccuracyCalibration | None) -> Statistics:
+    """Turn the R of a row with the usual reported accuracy into the R of D R D."""
+    if accuracy is None:
+        return statistics
+    R = statistics.R / np.outer(accuracy.usual, accuracy.usual)[None]
+    return replace(statistics, R=R, accuracy=accuracy)
 
 
 def best_imm(
@@ -63,25 +73,29 @@ def best_imm(
     candidates: list[guesses.Guess],
     start: Start,
     thorough: bool,
+    known: Mapping[str, Entry],
 ) -> tuple[Attempt, float]:
     """Try each guess at several levels of process noise, then with tighter outlier gates.
 
     Also returns the factor by which its observation noise falls short of the true errors.
     """
     truth = np.asarray(sample.states)
-    labelled, trust = np.isfinite(truth).any((0, 1)), first_trust(model, sample)
+    labelled, trust = np.isfinite(truth).any((0, 1)), first_accuracy(model, sample)
     if thorough and labelled.any() and not guesses.is_fully_labelled(sample):
         candidates = [guesses.with_measured_noise(model, sample, g, start) for g in candidates]
     # Some optima, such as coasting through a sensor's long fault, show only with a heavy tail.
-    tail = Tail(*jnp.array([FIRST_DOF, 0.5])) if thorough else None
+    tail = StudentT(*jnp.array([FIRST_DOF, 0.5])) if thorough else None
     hidden = [
         states for states in guesses.alike_states(model) if thorough and not labelled[states].any()
     ]
 
     def attempt(guess: guesses.Guess, gate: Gate) -> Attempt:
-        statistics = per_reported(guess.statistics(), trust)
+        statistics = replace(with_accuracy(guess.statistics(), trust), tail=tail)
+        statistics = replace(
+            statistics, **known, **dict.fromkeys(["tail", "accuracy"] * ("R" in known))
+        )
         filter = as_device_floats(
-            FittedIMM(with_shifts(model, guess.shifts), statistics, start, gate, tail, trust)
+            FittedIMM(with_shifts(model, guess.shifts), statistics, start, gate)
         )
         estimate = run(filter, sample.observations, sample.x0, None, sample.inputs)
         estimate = jax.tree.map(np.asarray, estimate)
@@ -89,7 +103,7 @@ def best_imm(
             error = state_error(model, estimate.mean, truth)
             cost = np.log(robust_rms(error)[labelled] + 1e-30).mean()
         else:
-            cost = -estimate.log_likelihood.mean()
+            cost = -estimate.log_likelihood.sum() / np.isfinite(sample.observations).any(-1).sum()
         finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
         return Attempt(cost if finite else np.inf, guess, start, filter, estimate)
 

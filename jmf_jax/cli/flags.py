@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from jmf_jax.io.dates import DATE_ORDERS
-from jmf_jax.io.times import TIME_UNITS, Layout
+from jmf_jax.io.time_units import TIME_UNITS
+from jmf_jax.io.times import Layout
 from jmf_jax.systems.system import NOISES
 
 

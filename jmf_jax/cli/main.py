@@ -1,6 +1,7 @@
 """The `jmf` command: parse, dispatch, and turn a failure into a short message."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -44,6 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    _use_utf8()
     args = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
@@ -64,6 +66,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain("interrupted", advice)
         return 130
     return 0
+
+
+def _use_utf8() -> None:
+    """Names in tables may be in any script, whatever the locale says."""
+    for stream in (sys.stdin, sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
+            stream.reconfigure(encoding="utf-8", errors="surrogateescape")
 
 
 def _warn(message: str) -> None:

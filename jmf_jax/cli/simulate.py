@@ -6,6 +6,7 @@ from pathlib import Path
 from jmf_jax.cli.flags import add_system_arguments, given, positive_count, seed_number
 from jmf_jax.core.errors import InputError
 from jmf_jax.experiments.simulate import write_simulation
+from jmf_jax.experiments.sources import source_of
 from jmf_jax.experiments.tasks import SYSTEM_OPTIONS, make_system
 from jmf_jax.systems import SIMULATED
 
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    if args.system == "traffic":
-        raise InputError(f"traffic is real data. Simulate one of: {', '.join(SIMULATED)}.")
+    if not source_of(args.system).simulated:
+        raise InputError(f"{args.system} is real data. Simulate one of: {', '.join(SIMULATED)}.")
     system = make_system(args.system, given(args, SYSTEM_OPTIONS))
     write_simulation(args.out, system, args.seed, args.trajectories, args.length)

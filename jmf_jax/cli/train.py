@@ -16,18 +16,17 @@ from jmf_jax.cli.flags import (
 )
 from jmf_jax.core.errors import InputError, flag, unknown
 from jmf_jax.experiments.runtime import join_hosts, use_all_cores, use_compilation_cache
-from jmf_jax.experiments.tasks import SIZES, SYSTEM_OPTIONS, TOLD_THE_STATISTICS, Settings
-from jmf_jax.experiments.train import Files, train_run
-from jmf_jax.io.metr_la import WHERE
+from jmf_jax.experiments.sources import DATA_FLAGS, SYSTEMS, Files, source_of
+from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, SIZES, SYSTEM_OPTIONS, Settings
+from jmf_jax.experiments.train import train_run
 from jmf_jax.io.runs import RunFolder, default_folder
-from jmf_jax.methods.config import PRESETS, Config
+from jmf_jax.methods.config import COMMON, PRESETS, Config
 from jmf_jax.methods.registry import AUTO, REGISTRY
-from jmf_jax.systems import SIMULATED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_argument_group("data: a system, or a table with its model")
-    source.add_argument("--system", help=", ".join([*SIMULATED, "traffic"]))
+    source.add_argument("--system", help=", ".join(SYSTEMS))
     source.add_argument("--data", type=Path, help="the training table, or METR-LA for traffic")
     source.add_argument("--model", help="robot.toml, or robot.py:model")
     source.add_argument("--test", type=Path, help="a table to score on (default: held out)")
@@ -39,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_table_arguments(parser)
 
     run = parser.add_argument_group("run")
-    names = ", ".join([AUTO, *REGISTRY, *TOLD_THE_STATISTICS])
+    names = ", ".join([AUTO, *REGISTRY, *GIVEN_TRUE_STATISTICS])
     run.add_argument("--filter", nargs="+", action="extend", help=f"any of {names}; or all")
     run.add_argument("--preset", choices=PRESETS, default="quick", help="the hyperparameters")
     run.add_argument("--seed", type=seed_number, default=0, help="of the data and the weights")
@@ -56,8 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     hosts.add_argument("--processes", type=positive_count, help="how many in all")
     hosts.add_argument("--process-id", type=int, help="this one's number, from 0")
 
-    tuning = parser.add_argument_group("hyperparameters (default: the preset's, for each filter)")
+    common = parser.add_argument_group("hyperparameters (default: the preset's, for each filter)")
+    advanced = parser.add_argument_group("advanced hyperparameters, for studying the methods")
     for field in dataclasses.fields(Config):
+        tuning = common if field.name in COMMON else advanced
         choices, help = field.metadata["choices"] or None, field.metadata["help"]
         kind: Any = number_or_word if field.metadata["words"] else field.type
         tuning.add_argument(flag(field.name), type=kind, choices=choices, help=help)
@@ -80,24 +81,17 @@ def execute(args: argparse.Namespace) -> None:
 
 def _check_arguments(args: argparse.Namespace) -> list[str]:
     """Reject flags that would have no effect, and return the filters asked for."""
-    if args.system is None:
-        if args.data is None or args.model is None:
-            raise InputError("Give --system NAME, or --data TABLE with --model FILE.")
-        unused, source = [*SYSTEM_OPTIONS, *SIZES], "your own data"
-    elif args.system == "traffic":
-        if args.data is None:
-            raise InputError(WHERE)
-        unused, source = [*SYSTEM_OPTIONS, "model", "test", "validation"], "traffic"
-    else:
-        unused, source = ["data", "model", "test", "validation"], "a simulated system"
-    for name in given(args, unused):
-        raise InputError(f"{flag(name)} does not apply to {source}. Leave it out.")
+    source = source_of(args.system)
+    if len(given(args, source.required)) < len(source.required):
+        raise InputError(source.advice)
+    for name in given(args, [name for name in DATA_FLAGS if name not in source.flags]):
+        raise InputError(f"{flag(name)} does not apply to {source.description}. Leave it out.")
     if len(given(args, ["coordinator", "processes", "process_id"])) not in (0, 3):
         raise InputError("Give --coordinator, --processes and --process-id together.")
     requested = [name for group in args.filter or [] for name in group.split(",") if name]
     for name in requested:
-        if name not in (known := (AUTO, *REGISTRY, *TOLD_THE_STATISTICS, "all")):
+        if name not in (known := (AUTO, *REGISTRY, *GIVEN_TRUE_STATISTICS, "all")):
             raise unknown("filter", name, known)
-        if name in TOLD_THE_STATISTICS and args.system in (None, "traffic"):
+        if name in GIVEN_TRUE_STATISTICS and not source.simulated:
             raise InputError(f"{name} needs a simulated system's true statistics. Try fitted-imm.")
     return requested

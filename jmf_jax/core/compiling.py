@@ -21,7 +21,7 @@ _FAST_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization
 
 @functools.cache
 def _cpu_options(long_running: bool) -> dict[str, object]:
-    """An XLA without one of the options is slower, not broken."""
+    """The options that this version of XLA accepts. They change only the speed."""
     wanted: dict[str, object] = {**_FAST_RUN, **({} if long_running else _FAST_COMPILE)}
     supported = {}
     for name, value in wanted.items() if jax.default_backend() == "cpu" else ():

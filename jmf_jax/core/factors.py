@@ -1,4 +1,4 @@
-"""Covariances as weighted columns, P = W diag(d) Wᵀ, which keeps small variances beside vast ones.
+"""Covariances as weighted columns, P = W diag(d) Wᵀ, which keeps small variances beside huge ones.
 
 See Thornton and Bierman, Automatica 13(1), 1977.
 """
@@ -65,7 +65,7 @@ def orthogonalise(
         pivot = jnp.where(row[:, None], rows, 0).sum(0)
         pivot *= conditions | (np.arange(len(weights)) < len(weights) - extra)
         variance, unit = (pivot * weights * pivot).sum(), row.astype(rows.dtype)
-        for _ in range(2):  # The second pass removes what rounding left in the vast columns.
+        for _ in range(2):  # The second pass removes the rounding error of the largest columns.
             share = below * _nonzero_ratio(matvec(rows, pivot * weights), variance)
             rows, unit = rows - share[:, None] * pivot[None], unit + share
         return rows, (unit, variance)

@@ -8,6 +8,8 @@ DIMENSION = 4096
 COVARIANCE_DIMENSION = 64
 FILE_BYTES = 2**30
 MODEL_FILE_BYTES = 2**26
+PARQUET_BYTES = 2**31  # Unpacked.
+WORKBOOK_CELLS = 2**25  # In the rectangles that its sheets span.
 VALUES = 2**30
 WEIGHTS = 2**28
 

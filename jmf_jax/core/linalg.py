@@ -32,7 +32,7 @@ total.defjvp(lambda axis, xs, changes: (total(xs[0], axis), changes[0].sum(axis)
 
 
 def largest(x: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
-    """The maximum, kept from that library likewise. It has no gradient."""
+    """A maximum over a short axis, spelled so that it fuses as `total` does. It has no gradient."""
     lowest = np.array(-np.inf, x.dtype)
     return jax.lax.reduce(
         jax.lax.stop_gradient(x), lowest, lambda a, b: -jnp.minimum(-a, -b), (axis % x.ndim,)
@@ -115,7 +115,7 @@ def solve(s: Float[Array, "n n"], b: Float[Array, "n k"]) -> Solution:
     # elementwise stage in every operation that reads it.
     rest, inverse, log_det = s, jnp.asarray(eye), jnp.zeros((), s.dtype)
     for k in range(n):
-        # Rounding can leave a covariance indefinite. Solved as it is, the next updates mend it.
+        # Rounding can make a pivot negative. It is kept, since later updates correct that.
         least = limits.eps * jnp.abs(s[k, k]) + limits.tiny
         pivot = jnp.where(jnp.abs(rest[k, k]) > least, rest[k, k], least)
         column = jnp.where(eye[:, k : k + 1] > 0, 1, -rest[:, k : k + 1]) / pivot

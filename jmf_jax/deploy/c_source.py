@@ -12,7 +12,7 @@ from jmf_jax.core.errors import InputError
 from jmf_jax.deploy.emit import Emitter
 from jmf_jax.deploy.primitives import Function, translate
 from jmf_jax.deploy.programs import Arrays, Programs
-from jmf_jax.filters.capabilities import IgnoresModel, offers
+from jmf_jax.filters.capabilities import IgnoresModel, has_capability
 from jmf_jax.filters.particle import ParticleFilter
 
 _IN, _OUT = "const $name_real *", "$name_real *"
@@ -38,7 +38,7 @@ _START = """\
 def c_files(programs: Programs, name: str, self_starting: bool = True) -> dict[str, str]:
     """Each file's text, by its path."""
     model, kind = programs.model, type(programs.filter).__name__
-    if offers(programs.filter, IgnoresModel) or isinstance(programs.filter, ParticleFilter):
+    if has_capability(programs.filter, IgnoresModel) or isinstance(programs.filter, ParticleFilter):
         raise InputError(
             f"{kind} cannot be written in C. Use --to stablehlo, or a model-based filter."
         )

@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 from jmf_jax.core.arrays import as_array, as_covariance
 from jmf_jax.core.errors import InputError
 from jmf_jax.estimation.run import check_values
-from jmf_jax.estimation.start import is_enough, locate
-from jmf_jax.filters.capabilities import LearnedFilter, SetsAside, offers
+from jmf_jax.estimation.start import cold_state, for_start, is_enough, locate
+from jmf_jax.filters.capabilities import LearnedFilter, MarksOutliers, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.equations import is_seen
 from jmf_jax.tracking.tracker import pretrained_tracker
@@ -31,9 +31,10 @@ class Programs:
         if isinstance(filter, str) or not isinstance(filter, Filter):
             raise InputError(f'Give a filter, or "tracker" for the pretrained one, not {filter!r}.')
         self.filter, self.model = filter, filter.model
-        self.start = filter.start if offers(filter, LearnedFilter) else None
+        self.start = filter.start if has_capability(filter, LearnedFilter) else None
         self.P0 = None if P0 is None else as_covariance(as_array("P0", P0), len(self.model.states))
         check_values(self.model, None, self.P0, None)
+        self.filter = for_start(filter, self.P0)
         stored = self.start is not None and self.start.mean.dtype == np.float64
         self.real: type = np.float64 if (stored if double is None else double) else np.float32
         _, states, observations = self.model.shape
@@ -58,14 +59,14 @@ class Programs:
         tree = jax.tree.unflatten(structure, list(map(_shaped, parts, leaves)))
         tree, estimate = self.filter.step(tree, y, u if len(u) else None)
         results = {name: value for name, value in estimate._asdict().items() if value is not None}
-        if offers(self.filter, SetsAside):
-            results["outlier"] = self.filter.set_aside(tree).any()
+        if has_capability(self.filter, MarksOutliers):
+            results["outlier"] = self.filter.outliers(tree).any()
         return {"next": self._flat(tree), **{k: v.astype(self.real) for k, v in results.items()}}
 
     def cold(self) -> Arrays:
         if self.start is None:
             return self.init(jnp.zeros(len(self.model.states)))
-        return self._vague(jnp.asarray(self.start.mean, float))
+        return self._cold_at(jnp.asarray(self.start.mean, float))
 
     def notice(self, held: Array, y: Array) -> Arrays:
         assert self.start is not None
@@ -77,18 +78,15 @@ class Programs:
 
     def restart(self, held: Array, u: Array) -> Arrays:
         assert self.start is not None
-        return self._vague(
+        return self._cold_at(
             locate(self.model, self.start, held, u if len(u) else None, in_turn=True)
         )
 
     def _init(self, x0: Array) -> PyTree:
         return self.filter.init(x0, self.P0)
 
-    def _vague(self, x0: Array) -> Arrays:
-        assert self.start is not None
-        return {
-            "next": self._flat(self.filter.init(x0, self.start.cov if self.P0 is None else self.P0))
-        }
+    def _cold_at(self, guess: Array) -> Arrays:
+        return {"next": self._flat(cold_state(self.filter, guess, self.P0))}
 
     def _flat(self, state: PyTree) -> Array:
         leaves = [

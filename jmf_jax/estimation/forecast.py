@@ -9,7 +9,7 @@ from jmf_jax.core import limits
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
 from jmf_jax.estimation.run import as_rows, run
-from jmf_jax.filters.capabilities import IgnoresModel, offers
+from jmf_jax.filters.capabilities import IgnoresModel, has_capability
 from jmf_jax.filters.protocol import Estimate, Filter
 
 
@@ -37,7 +37,7 @@ def forecast(
     Raises:
         InputError: If the filter cannot forecast, or as `run` does.
     """
-    if offers(filter, IgnoresModel):
+    if has_capability(filter, IgnoresModel):
         raise InputError(
             "A model-free network cannot forecast. Those that can are KalmanFilter, imm, particle, "
             "jmfnet, kalmannet, fitted-imm and neural-imm."

@@ -8,7 +8,7 @@ from jaxtyping import Int, PyTree
 
 from jmf_jax.core.limits import COVARIANCE_DIMENSION
 from jmf_jax.core.pytree import AnyArray
-from jmf_jax.estimation.run import Pass, bucket, drive, filter_pass
+from jmf_jax.estimation.run import Pass, apply_pass, bucket, filter_pass
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
@@ -43,7 +43,7 @@ def run_in_groups(
         for first in range(0, len(members), size):
             chosen = members[first : first + size]
             group = resized(data[np.resize(chosen, size)], steps)
-            estimate = drive(process, filter, group.observations, group.x0, None, group.inputs)
+            estimate = apply_pass(process, filter, group.observations, group.x0, None, group.inputs)
             real = slice(len(chosen))
             yield chosen, group[real], jax.tree.map(lambda a, n=real: np.asarray(a)[n], estimate)
 

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +17,16 @@ from jmf_jax.core.errors import InputError
 from jmf_jax.core.meshes import on_any_mesh
 from jmf_jax.core.precision import as_device_floats, keep_precision, needs_float64, precision_for
 from jmf_jax.core.pytree import AnyArray
-from jmf_jax.estimation.start import scan_from_first_fix
+from jmf_jax.estimation.start import for_start, scan_recording, starts_diffuse
 from jmf_jax.filters.capabilities import (
-    HasSquareRoot,
     LearnedFilter,
-    SetsAside,
+    MarksOutliers,
+    ProcessesSequences,
     SharesCovariance,
     Smoothable,
-    Sweeping,
-    offers,
+    has_capability,
 )
 from jmf_jax.filters.protocol import Estimate, Filter
-from jmf_jax.filters.square_root import Modest, is_vague
 from jmf_jax.model.equations import is_seen, resolve_inputs
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import check_covariance
@@ -69,38 +67,36 @@ def run(
     Warns:
         RuntimeWarning: If an estimate is not finite, outside a JAX transformation.
     """
-    return drive(filter_pass, filter, ys, x0, P0, inputs)
+    return apply_pass(filter_pass, filter, ys, x0, P0, inputs)
 
 
-def sweep(
+def process_rows(
     filter: Filter, state: PyTree, ys: Array, us: Array | None, key: PRNGKeyArray | None = None
 ) -> tuple[PyTree, Estimate]:
     """Step through the rows."""
-    if offers(filter, Sweeping):
-        return filter.sweep(state, ys, us, key)
+    if has_capability(filter, ProcessesSequences):
+        return filter.process_rows(state, ys, us, key)
     return jax.lax.scan(lambda state, row: filter.step(state, *row), state, (ys, us))
 
 
 def filter_pass(
     filter: Filter, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
 ) -> Estimate:
-    if x0 is None:
-        return scan_from_first_fix(cast(LearnedFilter, filter), filter.step, P0, ys, us)
-    return sweep(filter, filter.init(x0, P0), ys, us)[1]
+    if x0 is not None and has_capability(filter, ProcessesSequences):
+        return filter.process_rows(filter.init(x0, P0), ys, us, None)[1]
+    return scan_recording(filter, filter.step, x0, P0, ys, us)
 
 
 def outlier_pass(
-    filter: SetsAside, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
+    filter: MarksOutliers, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
 ) -> Estimate:
-    """In place of the mean: which components of each row the filter set aside."""
+    """In place of the mean: which components of each row the filter took for outliers."""
 
     def step(state: PyTree, y: Array, u: Array | None) -> tuple[PyTree, Estimate]:
         state, _ = filter.step(state, y, u)
-        return state, Estimate(filter.set_aside(state))
+        return state, Estimate(filter.outliers(state))
 
-    if x0 is None:
-        return scan_from_first_fix(filter, step, P0, ys, us)
-    return jax.lax.scan(lambda state, row: step(state, *row), filter.init(x0, P0), (ys, us))[1]
+    return scan_recording(filter, step, x0, P0, ys, us)
 
 
 def bucket(length: int) -> int:
@@ -108,27 +104,27 @@ def bucket(length: int) -> int:
     return _SHORTEST_BUCKET << ((length - 1) // _SHORTEST_BUCKET).bit_length()
 
 
-def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> Estimate:
+def apply_pass(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> Estimate:
+    """Check the arguments, choose the precision, and process a recording or a batch."""
     ys, x0, P0, inputs = _checked(filter, ys, x0, P0, inputs)
-    vague = offers(filter, Smoothable) and is_vague(filter.statistics, P0)
-    marked = Modest(P0) if offers(filter, HasSquareRoot) and P0 is not None and not vague else P0
+    diffuse, filter = starts_diffuse(filter, P0), for_start(filter, P0)
     if inside_transformation():
-        return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, marked, inputs)[0]
+        return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, P0, inputs)[0]
 
     check_values(filter.model, x0, P0, inputs)
     length = ys.shape[-2]
     double = needs_float64(ys) or (
-        offers(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
+        has_capability(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
     )
-    # A vague start or a long gap spans more variances than float32 can tell apart.
-    strained = vague or (offers(filter, Smoothable) and _has_long_gap(ys))
+    # A diffuse start or a long gap spans more variances than float32 can tell apart.
+    ill_conditioned = diffuse or (has_capability(filter, Smoothable) and _has_long_gap(ys))
     padding = bucket(length) - length if ys.ndim == 2 else 0
-    with precision_for(double=double or strained):
+    with precision_for(double=double or ill_conditioned):
         if padding:
             ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
             inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")
         estimate, first_bad = on_any_mesh(
-            functools.partial(_batched, process), filter, ys, x0, marked, inputs
+            functools.partial(_batched, process), filter, ys, x0, P0, inputs
         )
     if (row := int(np.asarray(first_bad).min())) < length:
         warnings.warn(
@@ -139,7 +135,9 @@ def drive(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any)
         )
     if padding:
         estimate = jax.tree.map(lambda leaf: np.asarray(leaf)[:length], estimate)
-    return as_device_floats(estimate) if strained and not double else keep_precision(estimate)
+    return (
+        as_device_floats(estimate) if ill_conditioned and not double else keep_precision(estimate)
+    )
 
 
 def _has_long_gap(ys: AnyArray) -> bool:
@@ -172,7 +170,7 @@ def _process_batch(
         jax.vmap(one, (None, axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
     )
     ways = [functools.partial(each, filter, x0, P0, ys, inputs)]
-    if offers(filter, SharesCovariance) and ys.ndim == 3:
+    if has_capability(filter, SharesCovariance) and ys.ndim == 3:
         ways.append(functools.partial(each, filter.for_complete_data(), x0, P0, ys, inputs))
     estimate = jax.lax.switch(is_seen(ys).all().astype(int), ways)
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
@@ -205,7 +203,7 @@ def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[An
             f"ys must have shape [time, {observations}] or [batch, time, {observations}], "
             f"with at least one row, not {np.shape(ys)}."
         )
-    if x0 is None and not offers(filter, LearnedFilter):
+    if x0 is None and not has_capability(filter, LearnedFilter):
         raise InputError(f"{type(filter).__name__} needs x0. Only learned filters find their own.")
     width = len(filter.model.inputs) or (np.shape(inputs) or (1,))[-1]
     for name, array, shape in (

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from jmf_jax.core.pytree import AnyArray, replace
 from jmf_jax.estimation.groups import run_in_groups
-from jmf_jax.filters.capabilities import ToldTheMode, offers
+from jmf_jax.filters.capabilities import NeedsTrueMode, has_capability
 from jmf_jax.filters.protocol import Z_95, Estimate, Filter
 from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.model import Model, state_angles
@@ -44,7 +44,7 @@ def near_the_truth(model: Model, estimate: PyTree, states: AnyArray | None) -> E
 
 
 def _as_given_to(filter: Filter, data: Trajectories) -> Trajectories:
-    if not offers(filter, ToldTheMode):
+    if not has_capability(filter, NeedsTrueMode):
         return data
     told = np.maximum(np.asarray(data.modes), 0)[..., None].astype(np.float32)
     return replace(

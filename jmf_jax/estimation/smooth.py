@@ -5,8 +5,6 @@ of all later rows. Every pair of present and next mode is updated with it, then 
 collapsed. With one mode this is the Rauch-Tung-Striebel smoother.
 """
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
@@ -14,11 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.factors import conditioned
 from jmf_jax.core.linalg import cholesky, matmul, matvec, outer, sandwich, transpose
-from jmf_jax.core.pytree import choose
-from jmf_jax.estimation.run import drive
-from jmf_jax.estimation.start import scan_from_first_fix
-from jmf_jax.filters.capabilities import HasSquareRoot, LearnedFilter, Smoothable, offers
-from jmf_jax.filters.gaussian import Belief, Trace, collapse, mix, normalise
+from jmf_jax.core.pytree import choose, replace
+from jmf_jax.estimation.run import apply_pass
+from jmf_jax.estimation.start import scan_recording
+from jmf_jax.filters.capabilities import (
+    HasSquareRoot,
+    NeedsTrueMode,
+    Smoothable,
+    has_capability,
+)
+from jmf_jax.filters.gaussian import Belief, ForwardStep, collapse, mix, normalise
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.mode import Inputs
@@ -49,11 +52,11 @@ def smooth(
     Raises:
         InputError: If the filter cannot smooth, or as `run` does.
     """
-    return drive(smooth_pass, smoothable(filter), ys, x0, P0, inputs)
+    return apply_pass(smooth_pass, smoothable(filter), ys, x0, P0, inputs)
 
 
 def smoothable(filter: Filter) -> Smoothable:
-    if not offers(filter, Smoothable):
+    if not has_capability(filter, Smoothable) or has_capability(filter, NeedsTrueMode):
         raise InputError(
             "This filter cannot smooth. Those that can are KalmanFilter, IMM (imm), fitted-imm "
             "and neural-imm."
@@ -64,31 +67,26 @@ def smoothable(filter: Filter) -> Smoothable:
 def smooth_pass(
     filter: Smoothable, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
 ) -> Estimate:
-    def forward(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, tuple[Estimate, Trace]]:
-        state, estimate, trace = filter.traced_step(state, y, u)
+    def forward(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, tuple[Estimate, ForwardStep]]:
+        state, estimate, trace = filter.forward(state, y, u)
         return state, (estimate, trace)
 
-    if offers(filter, HasSquareRoot) and len(filter.model.modes) == 1 and x0 is not None:
-        P0 = (
-            jnp.zeros_like(x0) if P0 is None else jax.tree.leaves(P0)[0]
-        )  # Traced, and so factored.
-    if x0 is None:
-        filtered, traces = scan_from_first_fix(
-            cast(LearnedFilter, filter), forward, P0, ys, us, look_ahead=True
-        )
-    else:
-        filtered, traces = jax.lax.scan(
-            lambda s, row: forward(s, *row), filter.init(x0, P0), (ys, us)
-        )[1]
+    if has_capability(filter, HasSquareRoot) and len(filter.model.modes) == 1:
+        filter = replace(filter, square_root=True)  # It stays exact over gaps of any length.
+    filtered, traces = scan_recording(filter, forward, x0, P0, ys, us, look_ahead=True)
 
-    def backward(later: Belief, step: tuple[Trace, Trace, Array]) -> tuple[Belief, Belief]:
+    def backward(
+        later: Belief, step: tuple[ForwardStep, ForwardStep, Array]
+    ) -> tuple[Belief, Belief]:
         now, next, informed = step
-        back = _rts_step if now.factors is not None and len(later.means) == 1 else _step_back
+        back = _rts_step if now.belief.factors is not None and len(later.means) == 1 else _step_back
         # After the last observation there is nothing to pass back, and coasting may overflow.
-        belief = choose(informed, back(filter.model, now, next, later), now.belief)
+        belief = choose(
+            informed, back(filter.model, now, next, later), now.belief._replace(factors=None)
+        )
         return belief, belief
 
-    last = jax.tree.map(lambda a: a[-1], traces.belief)
+    last = jax.tree.map(lambda a: a[-1], traces.belief._replace(factors=None))
     informed = jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
     steps = (
         jax.tree.map(lambda a: a[:-1], traces),
@@ -106,23 +104,27 @@ def smooth_pass(
     return filtered._replace(mean=mean, cov=cov, mode_probs=shown)
 
 
-def _rts_step(model: Model, now: Trace, next: Trace, later: Belief) -> Belief:
-    """As a sum of covariances, which stays positive however long a gap was."""
-    factor, eye = jax.tree.map(lambda a: a[0], now.factors), jnp.eye(len(model.states))
-    given_next, gain, _, _ = conditioned(factor, next.F[0], next.Q[0], eye)
-    means = now.belief.means + matvec(gain[None], state_error(model, later.means, next.predicted))
+def _rts_step(model: Model, now: ForwardStep, next: ForwardStep, later: Belief) -> Belief:
+    """The square-root variant, for one mode. A sum of covariances stays positive over any gap."""
+    factor, eye = jax.tree.map(lambda a: a[0], now.belief.factors), jnp.eye(len(model.states))
+    given_next, gain, _, _ = conditioned(factor, next.prediction.F[0], next.prediction.Q[0], eye)
+    means = now.belief.means + matvec(
+        gain[None], state_error(model, later.means, next.prediction.means)
+    )
     return Belief(means, given_next.cov[None] + sandwich(gain[None], later.covs), later.log_probs)
 
 
-def _step_back(model: Model, now: Trace, next: Trace, later: Belief) -> Belief:
-    filtered = now.belief
-    mixed = mix(model, filtered, next.log_transition)
+def _step_back(model: Model, now: ForwardStep, next: ForwardStep, later: Belief) -> Belief:
+    filtered = now.belief._replace(factors=None)
+    mixed = mix(model, filtered, next.prediction.log_transition)
     offsets = state_error(model, filtered.means[None], mixed.means[:, None])
-    surprise = state_error(model, later.means, next.predicted)
+    surprise = state_error(model, later.means, next.prediction.means)
     means, covs, log_fits = jax.vmap(_through_next_mode, (None, 0, 0, 0, 0, 0, 0), 1)(
-        filtered, offsets, mixed.covs, next.F, next.Q, surprise, later.covs
+        filtered, offsets, mixed.covs, next.prediction.F, next.prediction.Q, surprise, later.covs
     )
-    given_next, _ = normalise(filtered.log_probs[:, None] + next.log_transition + log_fits)
+    given_next, _ = normalise(
+        filtered.log_probs[:, None] + next.prediction.log_transition + log_fits
+    )
     log_weights, log_probs = normalise((given_next + later.log_probs[None]).T)
     means, covs = jax.vmap(collapse, (None, 0, 0, 0))(model, jnp.exp(log_weights.T), means, covs)
     return Belief(means, (covs + transpose(covs)) / 2, normalise(log_probs)[0])
@@ -148,8 +150,8 @@ def _through_next_mode(
         cholesky(sandwich(F, mixed_cov) + Q), eye, lower=True
     )
     G, noise, C = matmul(whiten, F), sandwich(whiten, Q), sandwich(whiten, later_cov)
-    # Collapsing can leave C wider than the prediction, which no likelihood does. That excess is
-    # set aside and passed back as noise.
+    # Collapsing a mixture can leave C wider than the prediction, which no Gaussian likelihood
+    # explains. That excess is removed here and added to the result as noise.
     widths, axes = jnp.linalg.eigh(jax.lax.stop_gradient(C))
     excess = matmul(axes * (widths - jnp.clip(widths, 1e-6, 1))[None], axes.T)
     C, target = C - excess, matvec(whiten, surprise)

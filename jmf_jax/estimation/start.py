@@ -1,6 +1,7 @@
-"""Start a learned filter from the first observations, when the initial state is unknown."""
+"""Start a filter, from x0 or from the first observations, and scan it over a recording."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jmf_jax.core.linalg import matmul, solve, transpose
-from jmf_jax.core.pytree import T, choose
-from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.core.pytree import AnyArray, T, choose, is_traced, replace
+from jmf_jax.filters.capabilities import HasSquareRoot, LearnedFilter, Smoothable, has_capability
 from jmf_jax.filters.gaussian import without_missing
+from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
@@ -30,7 +32,7 @@ def is_enough(start: Start, seen: Bool[Array, "*batch obs"]) -> Bool[Array, "*ba
 def locate(
     model: Model, start: Start, y: Float[Array, "obs"], u: Inputs, in_turn: bool = False
 ) -> Float[Array, "state"]:
-    """The state that explains `y` under the best-fitting mode. What `y` hides stays typical.
+    """The state that best explains `y`, in any mode. Unobserved states stay at their mean.
 
     Trying the guesses `in_turn` makes for less C code.
     """
@@ -85,21 +87,49 @@ def first_fix(
     return row, locate(model, start, y, None if us is None else us[jnp.minimum(row, len(ys) - 1)])
 
 
-def scan_from_first_fix(
-    filter: LearnedFilter,
+def scan_recording(
+    filter: Filter,
     step: Callable[..., tuple[PyTree, T]],
-    P0: Array | None,
-    ys: Array,
-    us: Array | None,
+    x0: Float[Array, "state"] | None,
+    P0: Float[Array, "state state"] | None,
+    ys: Float[Array, "time obs"],
+    us: Float[Array, "time input"] | None,
     look_ahead: bool = False,
 ) -> T:
-    """Start afresh at the first fix. Earlier rows use it too only if they may look ahead."""
-    row, located = first_fix(filter.model, filter.start, ys, us)
-    P0 = filter.start.cov if P0 is None else P0
-    fresh = filter.init(located, P0)
+    """The outputs of `step(state, y, u)` for every row. Every pass over a recording starts here.
+
+    Without x0, a learned filter starts afresh at the first fix. Earlier rows are filtered from
+    the training data's mean or, if they may `look_ahead`, from that fix.
+    """
+    if x0 is not None:
+        return jax.lax.scan(lambda s, row: step(s, *row), filter.init(x0, P0), (ys, us))[1]
+    start = cast(LearnedFilter, filter).start
+    row, located = first_fix(filter.model, start, ys, us)
+    fresh = cold_state(filter, located, P0)
 
     def restarting(state: PyTree, each: tuple[Array, Array, Inputs]) -> tuple[PyTree, T]:
         return step(choose(each[0] == row, fresh, state), *each[1:])
 
-    first = fresh if look_ahead else filter.init(filter.start.mean, P0)
+    first = fresh if look_ahead else cold_state(filter, start.mean, P0)
     return jax.lax.scan(restarting, first, (jnp.arange(len(ys)), ys, us))[1]
+
+
+def cold_state(filter: Filter, guess: Float[AnyArray, "state"], P0: AnyArray | None) -> PyTree:
+    """A learned filter's state at a guess that is as uncertain as the training data's spread."""
+    return filter.init(guess, cast(LearnedFilter, filter).start.cov if P0 is None else P0)
+
+
+def for_start(filter: T, P0: AnyArray | None) -> T:
+    """Fix a filter's form by its P0, so that only that form is compiled."""
+    if not has_capability(filter, HasSquareRoot):
+        return filter
+    return cast(T, replace(filter, square_root=starts_diffuse(filter, P0)))
+
+
+def starts_diffuse(filter: object, P0: AnyArray | None) -> bool:
+    if P0 is None or not has_capability(filter, Smoothable):
+        return False
+    if is_traced(P0, filter.statistics):  # It cannot be inspected, so assume that it is diffuse.
+        return True
+    with jax.ensure_compile_time_eval():
+        return bool(filter.is_diffuse(np.max(np.asarray(P0), initial=0)))

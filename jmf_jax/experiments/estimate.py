@@ -10,8 +10,8 @@ from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.groups import run_in_groups
 from jmf_jax.estimation.run import Pass, filter_pass, outlier_pass
 from jmf_jax.estimation.smooth import smooth_pass, smoothable
-from jmf_jax.filters.capabilities import SetsAside, offers
-from jmf_jax.filters.gate import with_threshold
+from jmf_jax.filters.capabilities import MarksOutliers, has_capability
+from jmf_jax.filters.outliers import with_threshold
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.checkpoints import RUN_FILE, load
 from jmf_jax.io.model_file import read_model
@@ -29,7 +29,7 @@ def stored_filter(
     """The filter, and the time step of the table that it was trained on."""
     filter = load(run, read_model(model) if model else None, name=name)
     if Config(gate=gate).gate != "auto":
-        if not offers(filter, SetsAside):
+        if not has_capability(filter, MarksOutliers):
             raise InputError("This filter has no gate. Leave out --gate.")
         filter = replace(filter, gate=with_threshold(filter.gate, gate))
     return filter, RunFolder(run).description().get("dt") if (run / RUN_FILE).exists() else None
@@ -72,7 +72,7 @@ def estimate_table(
     for prefix, array in values.items():
         names = filter.model.mode_names if prefix == "p_" else filter.model.states
         columns += [(prefix + name, column) for name, column in zip(names, array.T)]
-    if offers(filter, SetsAside):
+    if has_capability(filter, MarksOutliers):
         columns.append(("outlier", _outliers_by_row(filter, table)))
     write_table(out, columns)
 
@@ -93,7 +93,7 @@ def _estimates_by_row(filter: Filter, table: Table, process: Pass) -> dict[str, 
     return values
 
 
-def _outliers_by_row(filter: SetsAside, table: Table) -> Int[np.ndarray, "row"]:
+def _outliers_by_row(filter: MarksOutliers, table: Table) -> Int[np.ndarray, "row"]:
     marks = np.zeros(table.data.observations.shape[:2], int)
     for chosen, _, found in run_in_groups(filter, table.data, outlier_pass):
         marks[chosen, : found.mean.shape[1]] = found.mean.any(-1)[:, : marks.shape[1]]

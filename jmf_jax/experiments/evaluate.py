@@ -4,12 +4,13 @@ from pathlib import Path
 
 from jmf_jax.core.errors import InputError
 from jmf_jax.experiments import tasks
+from jmf_jax.experiments.sources import source_of
 from jmf_jax.experiments.tasks import Settings
-from jmf_jax.filters.capabilities import LearnedFilter, offers
+from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.io.bundles import MANIFEST
 from jmf_jax.io.checkpoints import load
 from jmf_jax.io.files import damaged, write_json
-from jmf_jax.io.runs import TEST_DATA, RunFolder
+from jmf_jax.io.runs import DATA_PATH, TEST_DATA, RunFolder
 from jmf_jax.io.tables import read_table
 from jmf_jax.io.times import Layout
 from jmf_jax.model.model import Model
@@ -28,18 +29,16 @@ def evaluate_run(
         filters = {name: load(folder, model, name=name) for name in run["filters"]}
     first, settings = next(iter(filters.values())), run.get("settings", {})
     try:
-        if settings.get("system") == "traffic":
-            task = tasks.on_traffic(
-                Settings(**settings), data or Path(run["traffic_data"]), first.model
-            )
-        elif settings.get("system") and data is None:
-            task = tasks.simulated(Settings(**settings), run["references"], training=False)
+        source = source_of(settings.get("system"))
+        if source.test_task and (data is None or "data" in source.flags):
+            path = data or Path(run.get(DATA_PATH) or "")
+            task = source.test_task(Settings(**settings), path, first.model, run["references"])
         else:
             table = read_table(
                 data or folder / TEST_DATA, first.model, dt=run.get("dt"), layout=layout
             )
             task = tasks.Task(first.model, table.data)
-            if offers(first, LearnedFilter):
+            if has_capability(first, LearnedFilter):
                 tasks.add_measurements(task, first.start.mean)
     except (KeyError, TypeError) as error:
         raise damaged(folder) from error

@@ -10,7 +10,7 @@ import numpy as np
 from jmf_jax.estimation.groups import group_size, resized, run_in_groups
 from jmf_jax.estimation.scores import Scores, near_the_truth, pooled_score, score_filter
 from jmf_jax.experiments.tasks import Task
-from jmf_jax.filters.capabilities import IgnoresModel, offers
+from jmf_jax.filters.capabilities import IgnoresModel, has_capability
 from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.files import write_json
@@ -45,12 +45,14 @@ def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
         found = {name: getattr(fitted.statistics, name) for name in ("Q", "R", "transition")}
         metrics["statistics"] = {name: np.asarray(v).tolist() for name, v in found.items()}
         print(f"\nFitted statistics\n{statistics_text(task.model, fitted.statistics)}")
-        if fitted.tail is not None:
-            metrics["statistics"]["degrees_of_freedom"] = float(fitted.tail.dof)
-            print(f"observation noise: Student's t with {fitted.tail.dof:.3g} degrees of freedom")
+        if (tail := fitted.statistics.tail) is not None:
+            metrics["statistics"]["degrees_of_freedom"] = float(tail.dof)
+            print(f"R is the scale of Student's t noise with {tail.dof:.3g} degrees of freedom.")
     if task.model.parameters:
         models = {
-            n: r.filter.model for n, r in trained.items() if not offers(r.filter, IgnoresModel)
+            n: r.filter.model
+            for n, r in trained.items()
+            if not has_capability(r.filter, IgnoresModel)
         }
         metrics["parameters"] = {
             name: {key: np.asarray(p.value).tolist() for key, p in model.parameters.items()}

@@ -17,8 +17,7 @@ from jmf_jax.core.errors import InputError, flag, unknown
 from jmf_jax.core.pytree import AnyArray
 from jmf_jax.estimation.scores import Scores, Subsets, near_the_truth, score_estimates, score_filter
 from jmf_jax.experiments.transitions import fit_transition
-from jmf_jax.filters.imm import IMM
-from jmf_jax.filters.kalman import KnownMode
+from jmf_jax.filters.classical import IMM, KnownMode
 from jmf_jax.filters.particle import ParticleFilter
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.filters.rao_blackwellised import RaoBlackwellisedFilter
@@ -33,7 +32,7 @@ from jmf_jax.report import baselines
 from jmf_jax.systems import traffic
 from jmf_jax.training.splits import TEST_SHARE, hold_out
 
-TOLD_THE_STATISTICS = ("imm", "particle", "rb-particle", "known-mode")
+GIVEN_TRUE_STATISTICS = ("imm", "particle", "rb-particle", "known-mode")
 SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
 SIZES = ("train_size", "validation_size", "test_size")
 
@@ -78,7 +77,7 @@ class Task:
 
 def make_system(name: str | None, options: Mapping[str, float | str]) -> systems.System:
     if name not in systems.SIMULATED:
-        raise unknown("system", name, [*systems.SIMULATED, "traffic"])
+        raise unknown("system", name, systems.SIMULATED)
     make = systems.SIMULATED[name]
     for option in sorted(options.keys() - inspect.signature(make).parameters.keys()):
         raise InputError(f"{flag(option)} does not apply to the system {name}. Leave it out.")
@@ -108,7 +107,7 @@ def simulated(settings: Settings, references: Sequence[str], *, training: bool) 
         return jax.tree.map(np.asarray, system.sample(key, count))
 
     task = Task(system.model, sample(keys[2], sizes[2]))
-    task.references = {name: told[name] for name in TOLD_THE_STATISTICS if name in references}
+    task.references = {name: told[name] for name in GIVEN_TRUE_STATISTICS if name in references}
     if training:
         task.train, task.validation = map(sample, keys[:2], sizes[:2])
     return task

@@ -4,48 +4,30 @@ import dataclasses
 import functools
 import hashlib
 import sys
-from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jmf_jax.experiments import tasks
+from jmf_jax.experiments.sources import Files, source_of
 from jmf_jax.experiments.summary import summarise
-from jmf_jax.experiments.tasks import TOLD_THE_STATISTICS, Settings, Task, sample_sizes
+from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, Settings, Task, sample_sizes
 from jmf_jax.io.checkpoints import FILTERS, outline, probe, save
-from jmf_jax.io.model_file import read_model
-from jmf_jax.io.runs import RunFolder
-from jmf_jax.io.times import Layout
+from jmf_jax.io.runs import DATA_PATH, RunFolder
 from jmf_jax.methods.method import Trained
 from jmf_jax.methods.registry import AUTO, REGISTRY
 from jmf_jax.methods.session import Session
 from jmf_jax.model.trajectories import is_labelled
-from jmf_jax.systems import SIMULATED
-
-_TRAFFIC_FILTERS = ["jmfnet", "gru", "lstm", "transformer"]  # The paper's comparison.
-
-
-class Files(NamedTuple):
-    model: str
-    data: Path
-    test: Path | None
-    validation: Path | None
-    layout: Layout
 
 
 def train_run(folder: RunFolder, settings: Settings, files: Files, requested: list[str]) -> None:
     folder.check_free()
     particle = {"particle", "rb-particle", "all"} & set(requested)
-    told = [name for name in TOLD_THE_STATISTICS if particle or "particle" not in name]
-    references, traffic = told * (settings.system in SIMULATED), settings.system == "traffic"
-    if traffic:
-        task = tasks.on_traffic(settings, files.data)
-    elif settings.system:
-        task = tasks.simulated(settings, references, training=True)
-    else:
-        task = tasks.recorded(read_model(files.model), *files[1:])
-    names = _learned(requested or _TRAFFIC_FILTERS * traffic, task)
+    told = [name for name in GIVEN_TRUE_STATISTICS if particle or "particle" not in name]
+    source = source_of(settings.system)
+    references = told * source.simulated
+    task = source.task(settings, files, references)
+    names = _learned(requested or list(source.filters), task)
     stored, older = folder.stored_configs()
     as_begun = settings._replace(hyperparameters={**settings.hyperparameters, **older})
     sessions = _sessions(as_begun, task, names, folder)
@@ -59,7 +41,8 @@ def train_run(folder: RunFolder, settings: Settings, files: Files, requested: li
         session.stored = {name: {**config, **older} for name, config in stored.items()}
     configs = {n: dataclasses.asdict(sessions[n].config(n)) for n in names if n != AUTO}
     description = {"filters": names, "references": references, "settings": settings._asdict()}
-    extras = {"dt": task.dt, "traffic_data": str(files.data.resolve()) if traffic else None}
+    reads_again = source.test_task and files.data
+    extras = {"dt": task.dt, DATA_PATH: str(files.data.resolve()) if reads_again else None}
     folder.begin(
         {
             **description,
@@ -75,7 +58,7 @@ def train_run(folder: RunFolder, settings: Settings, files: Files, requested: li
         if folder.writes:
             save(trained[name].filter, folder.path / FILTERS / name, overwrite=True)
     if folder.writes:
-        if not settings.system:
+        if source.test_task is None:
             tasks.add_measurements(task, trained[names[0]].filter.start.mean)
             folder.keep_test_data(task.test)
         summarise(folder.path, task, trained)
@@ -86,7 +69,9 @@ def _learned(requested: list[str], task: Task) -> list[str]:
     assert task.train is not None
     if not (labelled := is_labelled(task.train)):
         print("No true states: training by the likelihood of the observations.", file=sys.stderr)
-    able = [name for name, method in REGISTRY.items() if not method.obstacle(task.model, labelled)]
+    able = [
+        name for name, method in REGISTRY.items() if not method.why_unsuitable(task.model, labelled)
+    ]
     if "all" in requested:
         requested = [AUTO] * (AUTO in requested) + (able or ["jmfnet"])
     names = [
@@ -113,7 +98,7 @@ def _sessions(
 
     length, sized = (
         task.test.observations.shape[1],
-        settings.system in SIMULATED and "train_size" not in settings.sizes,
+        source_of(settings.system).simulated and "train_size" not in settings.sizes,
     )
     return {
         n: session(
@@ -127,7 +112,7 @@ def _sessions(
 
 def _fingerprint(settings: Settings, task: Task, session: Session) -> str:
     """The settings decide a simulation. Anything read from files is hashed."""
-    if settings.system in SIMULATED:
+    if source_of(settings.system).simulated:
         return ""
     arrays = list(map(np.asarray, jax.tree.leaves((session.data, session.validation, task.test))))
     if settings.system is None:  # Rounded, so that another machine's last digit is no change.

@@ -1,21 +1,24 @@
 """What a filter may offer beyond `init` and `step`. It says so by deriving from these classes."""
 
 import abc
-from typing import TypeGuard, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
-from jmf_jax.filters.gate import Gate
-from jmf_jax.filters.gaussian import Trace
+from jmf_jax.filters.gaussian import ForwardStep
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.model.statistics import Statistics
 
 Capability = TypeVar("Capability")
+# A variance in P0 this many times the smallest in R leaves float32 only four digits.
+_DIFFUSE_RATIO = 1e3
 
 
-def offers(filter: object, capability: type[Capability]) -> TypeGuard[Capability]:
-    """Asked by type, so that a field of a user's filter is never taken for a capability."""
+def has_capability(filter: object, capability: type[Capability]) -> TypeGuard[Capability]:
+    """Checked by class, so that a field of a user's filter is never taken for a capability."""
     return issubclass(type(filter), capability)
 
 
@@ -26,32 +29,42 @@ class LearnedFilter(Filter):
 
 
 class Smoothable(Filter):
-    """Keeps a Gaussian for each mode."""
+    """Keeps a Gaussian for each mode, so that a backward pass can follow it."""
 
     statistics: Statistics
 
     @abc.abstractmethod
-    def traced_step(
+    def forward(
         self, state: PyTree, y: ArrayLike, u: ArrayLike | None
-    ) -> tuple[PyTree, Estimate, Trace]:
+    ) -> tuple[PyTree, Estimate, ForwardStep]:
         """`step`, and what the backward pass needs of it."""
 
     def step(
         self, state: PyTree, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[PyTree, Estimate]:
         """See `Filter.step`."""
-        return self.traced_step(state, y, u)[:2]
+        return self.forward(state, y, u)[:2]
+
+    def is_diffuse(self, variance: Any) -> Any:
+        """Whether a start with this variance is too wide for plain float32 covariances."""
+        R = self.statistics.R
+        if callable(R):  # Its values are not known in advance, so assume that they are small.
+            return variance > 0
+        index = np.arange(R.shape[-1])
+        return variance > _DIFFUSE_RATIO * R[:, index, index].min()
 
 
 class HasSquareRoot(Smoothable):
-    """Works in factored form if its P0 is vague, or is traced and not marked `Modest`."""
+    """Has a square-root form. `square_root` fixes which form it runs, and None leaves it to P0."""
+
+    square_root: bool | None
 
 
-class Sweeping(Filter):
+class ProcessesSequences(Filter):
     """Takes many rows at once faster than one by one."""
 
     @abc.abstractmethod
-    def sweep(
+    def process_rows(
         self, state: PyTree, ys: Array, us: Array | None, key: PRNGKeyArray | None
     ) -> tuple[PyTree, Estimate]:
         """Equal to stepping through the rows. Training passes a `key`, for dropout."""
@@ -62,20 +75,20 @@ class SharesCovariance(Filter):
 
     @abc.abstractmethod
     def for_complete_data(self) -> Filter:
-        """The same filter, on the promise that nothing is missing."""
+        """The same filter, for data in which nothing is missing."""
 
 
-class SetsAside(LearnedFilter):
+class MarksOutliers(LearnedFilter):
     """Has an outlier gate, and can say what it made of the last observation."""
 
     gate: Gate
 
     @abc.abstractmethod
-    def set_aside(self, state: PyTree) -> Bool[Array, "obs"]:
-        """The components that the step to this state dropped, or all but ignored."""
+    def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
+        """The components that the step to this state dropped, or gave little weight."""
 
 
-class ToldTheMode(Filter):
+class NeedsTrueMode(Filter):
     """Takes the true mode as its last input."""
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jmf_jax.core.arrays import unwrap_together
 from jmf_jax.core.linalg import diagonal, total
 from jmf_jax.core.pytree import AnyArray, pytree
-from jmf_jax.filters.robust import Trust
+from jmf_jax.filters.gaussian import Prediction
 from jmf_jax.model.equations import (
     for_each_mode,
     innovations,
@@ -22,6 +22,9 @@ from jmf_jax.model.equations import (
 )
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observes_linearly, state_angles
+from jmf_jax.model.noise import relative_deviations
+from jmf_jax.model.noise_models import AccuracyCalibration
+from jmf_jax.model.statistics import Statistics
 
 _LARGEST_JACOBIAN = 64  # Entries. More would outnumber all other features.
 _START_DECAY = 0.85  # A vague start matters for the first twenty rows or so.
@@ -54,7 +57,7 @@ class Memory(NamedTuple):
 
 
 class Row(NamedTuple):
-    """What this step has found before any network speaks."""
+    """A step's observation and each mode's prediction of it: what features are made from."""
 
     y: Float[Array, "obs"]
     u: Inputs
@@ -65,14 +68,28 @@ class Row(NamedTuple):
 
 
 def predict_row(
-    model: Model, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs, trust: Trust | None
+    model: Model,
+    x: Float[Array, "state"],
+    y: Float[Array, "obs"],
+    u: Inputs,
+    trust: AccuracyCalibration | None,
 ) -> Row:
     priors = move(model, for_each_mode(model, x), u)
     if state_angles(model).any():
         priors = x[None] + state_error(model, priors, x[None])
-    noise = None if trust is None else jnp.exp(trust.log_ratio(model, u))
+    noise = None if trust is None else relative_deviations(model, trust, u)
     expected, H = linearise_h(model, priors, u)
     return Row(y, u, priors, innovations(model, y, expected), H, noise)
+
+
+def row_of(
+    model: Model, statistics: Statistics, prediction: Prediction, y: Array, u: Inputs
+) -> Row:
+    accuracy = statistics.accuracy
+    noise = None if accuracy is None else relative_deviations(model, accuracy, u)
+    return Row(
+        y, u, prediction.means, innovations(model, y, prediction.expected), prediction.H, noise
+    )
 
 
 def blank_row(model: Model) -> Row:

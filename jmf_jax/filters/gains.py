@@ -102,7 +102,7 @@ class FactoredGain(Gain):
 
 @pytree
 class Fallback(Gain):
-    """`gain`, but deaf to the network while the track is lost."""
+    """`gain`, with the network's output ignored while the track is lost."""
 
     gain: Gain
     lost: Bool[Array, ""]

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.linalg import total
 from jmf_jax.core.pytree import Params, pytree, replace, static
-from jmf_jax.filters.capabilities import SetsAside
+from jmf_jax.filters.capabilities import MarksOutliers
 from jmf_jax.filters.features import (
     FEATURES,
     Memory,
@@ -24,12 +24,12 @@ from jmf_jax.filters.features import (
     remember,
 )
 from jmf_jax.filters.gains import FactoredGain, Fallback, Gain
-from jmf_jax.filters.gate import Gate
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.filters.robust import Trust
 from jmf_jax.filters.start import Start
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, first_mode_only, state_angles
+from jmf_jax.model.noise_models import AccuracyCalibration
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork
 
@@ -47,7 +47,7 @@ Step = Callable[..., tuple[JMFNetState, Estimate]]
 
 
 def gated(step: Step) -> Step:
-    """Hide outliers from `step`. On a lost track, fall back on the steady gain and forget."""
+    """Hide outliers from `step`. On a lost track, use the steady gain and reset the GRU."""
 
     @functools.wraps(step)
     def guarded(
@@ -63,7 +63,7 @@ def gated(step: Step) -> Step:
         sigmas = (
             row.innovation / usual / (1 if row.noise is None else jnp.maximum(row.noise, 1)[None])
         )
-        y, rejections, dropped, lost, reacquire = self.gate.screen(state.rejections, y, sigmas)
+        y, rejections, dropped, lost, reacquire, _ = self.gate.apply(state.rejections, y, sigmas)
         gain = Fallback(self.gain.widened(reacquire), lost)
         state, estimate = step(replace(self, gain=gain), state, y, u)
         hidden = tuple(jnp.where(lost, 0, layer) for layer in state.gain_hidden)
@@ -73,7 +73,7 @@ def gated(step: Step) -> Step:
 
 
 @pytree
-class JMFNet(SetsAside):
+class JMFNet(MarksOutliers):
     """Made by `fit`. With no mode network it assumes the first mode, and is KalmanNet.
 
     A network's sizes are its embedding's, then those of its GRU layers.
@@ -88,7 +88,7 @@ class JMFNet(SetsAside):
     features: str = static()
     mode_sizes: tuple[int, ...] = static()
     gain_sizes: tuple[int, ...] = static()
-    trust: Trust | None = None
+    trust: AccuracyCalibration | None = None
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> JMFNetState:
         model = self.assumed_model
@@ -125,10 +125,10 @@ class JMFNet(SetsAside):
         state = JMFNetState(x, mode_hidden, gain_hidden, memory, state.rejections, state.dropped)
         return state, Estimate(x, None, mode_probs if self.mode_sizes else None)
 
-    def set_aside(self, state: JMFNetState) -> Bool[Array, "obs"]:
+    def outliers(self, state: JMFNetState) -> Bool[Array, "obs"]:
         return state.dropped
 
-    def first_weights(self, key: PRNGKeyArray) -> Params:
+    def initial_weights(self, key: PRNGKeyArray) -> Params:
         model, state = self.assumed_model, self.init(self.start.mean)
         for_mode, for_gain = FEATURES[self.features](
             model, self.scales, state.memory, blank_row(model)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.linalg import matvec
 from jmf_jax.core.pytree import AnyArray, Params, pytree, static
-from jmf_jax.filters.capabilities import IgnoresModel, Sweeping
+from jmf_jax.filters.capabilities import IgnoresModel, ProcessesSequences
 from jmf_jax.filters.features import Scales, blank_row, squash
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
@@ -79,7 +79,7 @@ class RecurrentFilter(IgnoresModel):
             wrap(guess + self.regression.residual * output, state_angles(self.model))
         )
 
-    def first_weights(self, key: PRNGKeyArray) -> Params:
+    def initial_weights(self, key: PRNGKeyArray) -> Params:
         state = self.init(self.start.mean)
         features, _ = read(self, state.reading, *blank_row(self.model)[:2])[1]
         return {"net": self._network.init(key, state.hidden, features)["params"]}
@@ -91,7 +91,7 @@ class RecurrentFilter(IgnoresModel):
 
 
 @pytree
-class TransformerFilter(IgnoresModel, Sweeping):
+class TransformerFilter(IgnoresModel, ProcessesSequences):
     """A causal Transformer over the last `context` rows. Made by `fit`."""
 
     model: Model
@@ -116,7 +116,7 @@ class TransformerFilter(IgnoresModel, Sweeping):
         state, estimate = self._attend(state, y[None], None if u is None else u[None], None)
         return state, Estimate(estimate.mean[0])
 
-    def sweep(
+    def process_rows(
         self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None
     ) -> tuple[TransformerState, Estimate]:
         """Rows of a short sweep attend in parallel. In a long one that would be quadratic."""
@@ -143,7 +143,7 @@ class TransformerFilter(IgnoresModel, Sweeping):
         )
         return TransformerState(reading, cache, state.position + len(ys)), estimate
 
-    def first_weights(self, key: PRNGKeyArray) -> Params:
+    def initial_weights(self, key: PRNGKeyArray) -> Params:
         state = self.init(self.start.mean)
         features, _ = read(self, state.reading, *blank_row(self.model)[:2])[1]
         return {"net": self._network.init(key, *state[1:], features[None])["params"]}

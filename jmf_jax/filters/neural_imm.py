@@ -18,12 +18,14 @@ from jmf_jax.filters.features import (
     blank_row,
     initial_memory,
     remember,
+    row_of,
     squash,
 )
 from jmf_jax.filters.fitted_imm import FittedIMM, FittedState
 from jmf_jax.filters.gains import bounded
-from jmf_jax.filters.gaussian import Trace, normalise, safe_log
+from jmf_jax.filters.gaussian import ForwardStep, normalise, predict
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.model.equations import state_error
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.recurrent import Hidden, NoiseNetwork
 
@@ -71,17 +73,17 @@ class NeuralIMM(FittedIMM):
             memory=initial_memory(self.model, self.scales, P0),
         )
 
-    def traced_step(
+    def forward(
         self, state: NeuralState, y: ArrayLike, u: ArrayLike | None
-    ) -> tuple[NeuralState, Estimate, Trace]:
+    ) -> tuple[NeuralState, Estimate, ForwardStep]:
         model = self.model
         y, u = checked_row(model, y, u)
-        odds = safe_log(self.statistics.transition) + state.adaptation.transition
-        prior = self.prior(state.fitted, normalise(odds.T)[0].T, y, u)
-        prediction, screened = prior.prediction, prior.screened
-
-        row = self.row(prior, u)
-        hidden, latest = self._adapt(state, row, prior.deviation, screened.lost)
+        prediction = predict(
+            model, self.statistics, state.fitted.belief, u, log_odds=state.adaptation.transition
+        )
+        gated, deviation = self.apply_gate(state.fitted, prediction, y)
+        row = row_of(model, self.statistics, prediction, gated.y, u)
+        hidden, latest = self._adapt(state, row, deviation, gated.lost)
         now = latest if self.sees_current else state.adaptation
 
         unit = self.scales.innovation
@@ -89,23 +91,22 @@ class NeuralIMM(FittedIMM):
         prediction = prediction._replace(
             log_probs=normalise(prediction.log_probs + now.modes)[0],
             expected=prediction.expected + unit * now.R_mean[None],
-        )
-        prior = prior._replace(
-            prediction=prediction, Q=prior.Q * outer(jnp.exp(now.Q)), R=sandwich(shaping, prior.R)
+            Q=prediction.Q * outer(jnp.exp(now.Q)),
+            R=sandwich(shaping, prediction.R),
         )
         inflation = (
             now.inflation if self.log_inflation is None else self.log_inflation + now.inflation
         )
-        fitted, estimate, trace = self.posterior(prior, inflation)
+        fitted, estimate, trace = self.correct(prediction, gated, inflation)
 
-        correction = fitted.belief.means - prediction.means
+        correction = state_error(model, fitted.belief.means, prediction.means)
         memory = remember(state.memory, row, correction, jnp.exp(fitted.belief.log_probs))
         return NeuralState(fitted, hidden, latest, memory), estimate, trace
 
-    def set_aside(self, state: NeuralState) -> Bool[Array, "obs"]:
-        return state.fitted.set_aside
+    def outliers(self, state: NeuralState) -> Bool[Array, "obs"]:
+        return state.fitted.outliers
 
-    def first_weights(self, key: PRNGKeyArray) -> Params:
+    def initial_weights(self, key: PRNGKeyArray) -> Params:
         state = self.init(self.start.mean)
         inputs = self._features(state.memory, blank_row(self.model), self.scales.innovation)
         return {"noise": self._network.init(key, state.hidden, inputs)["params"]}

@@ -10,12 +10,14 @@ from jmf_jax.core import limits
 from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.linalg import cholesky, matmul, matvec, solve, transpose
-from jmf_jax.core.pytree import checked_pytree, choose, static
+from jmf_jax.core.pytree import checked_pytree, static
 from jmf_jax.filters.gaussian import log_density, normalise, without_missing
+from jmf_jax.filters.outliers import student_log_density
 from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles
+from jmf_jax.model.noise import observation_cov, process_cov, transition_matrix, with_drift
 from jmf_jax.model.statistics import Statistics, sized
 
 
@@ -69,8 +71,7 @@ class ParticleFilter(Filter):
     ) -> tuple[Cloud, Estimate]:
         y, u = checked_row(self.model, y, u)
         key, switch_key, move_key, resample_key = jax.random.split(state.key, 4)
-        modes = draw_modes(switch_key, self.statistics.transition[state.modes])
-        modes = choose(equations.is_instant(self.model, u), state.modes, modes)
+        modes = draw_modes(switch_key, jax.vmap(self._switches, (0, 0, None))(*state[:2], u))
         noise = jax.random.normal(move_key, state.states.shape)
         states, log_likelihoods = jax.vmap(self._propose, (0, 0, 0, None, None))(
             state.states, modes, noise, y, u
@@ -88,22 +89,28 @@ class ParticleFilter(Filter):
         kept = systematic_resample(resample_key, weights[:, 0], self.particles)
         return Cloud(states[kept], modes[kept], key), estimate
 
+    def _switches(self, x: Array, mode: Array, u: Inputs) -> Float[Array, "mode"]:
+        xs = equations.for_each_mode(self.model, x)
+        return transition_matrix(self.model, self.statistics, xs, u)[mode]
+
     def _propose(
         self, x: Array, mode: Array, noise: Array, y: Array, u: Inputs
     ) -> tuple[Float[Array, "state"], Float[Array, ""]]:
-        model, seen = self.model, equations.is_seen(y)
-        spread = cholesky(equations.process_noise(model, self.statistics.Q, u))[mode]
-        x = equations.move(model, equations.for_each_mode(model, x), u)[mode] + matvec(
-            spread, noise
-        )
-        expected = equations.observe(model, equations.for_each_mode(model, x), u)
-        innovation = equations.innovations(model, y, expected)[mode]
+        model, statistics, seen = self.model, self.statistics, equations.is_seen(y)
+        xs = equations.for_each_mode(model, x)
+        spread = cholesky(process_cov(model, statistics, xs, u))[mode]
+        x = with_drift(model, statistics, equations.move(model, xs, u), u)[mode]
+        x += matvec(spread, noise)
+        xs = equations.for_each_mode(model, x)
+        innovation = equations.innovations(model, y, equations.observe(model, xs, u))[mode]
         # Inverted for every mode, not for this particle's, so that all particles share the work.
         _, inverses, log_dets = jax.vmap(
             lambda R: solve(without_missing(R, R, seen)[1], jnp.eye(len(y)))
-        )(equations.observation_noise(model, self.statistics.R, u))
+        )(observation_cov(model, statistics, xs, u))
         nis = (innovation * matvec(inverses[mode], innovation)).sum()
-        return x, log_density(nis, log_dets[mode], seen)
+        if statistics.tail is None:
+            return x, log_density(nis, log_dets[mode], seen)
+        return x, student_log_density(statistics.tail, nis, log_dets[mode], seen)
 
 
 def draw_modes(key: PRNGKeyArray, probs: Float[Array, "*batch mode"]) -> Int[Array, "*batch"]:

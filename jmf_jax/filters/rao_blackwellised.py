@@ -11,16 +11,16 @@ from jmf_jax.core.pytree import checked_pytree
 from jmf_jax.filters.gaussian import (
     Belief,
     collapse,
-    correct,
+    fuse,
     initial_belief,
     normalise,
+    predict,
     safe_log,
-    step_transition,
 )
+from jmf_jax.filters.outliers import robust_update
 from jmf_jax.filters.particle import ParticleFilter, systematic_resample
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.filters.unscented import classical_predict
-from jmf_jax.model.equations import for_each_mode
+from jmf_jax.model.equations import for_each_mode, is_seen
 
 
 class Histories(NamedTuple):
@@ -48,13 +48,12 @@ class RaoBlackwellisedFilter(ParticleFilter):
     ) -> tuple[PyTree, Estimate]:
         model, modes = self.model, len(self.model.modes)
         y, u = checked_row(model, y, u)
-        log_transition = step_transition(model, safe_log(self.statistics.transition), u)
 
         def extend(mean: Array, cov: Array, log_probs: Array) -> tuple[Belief, Array | None]:
-            ahead = normalise(log_probs[:, None] + log_transition)[1]
-            before = Belief(for_each_mode(model, mean), for_each_mode(model, cov), ahead)
-            belief, estimate = correct(
-                model, *classical_predict(model, self.statistics, before, u, False), y
+            before = Belief(for_each_mode(model, mean), for_each_mode(model, cov), log_probs)
+            prediction = predict(model, self.statistics, before, u, mixing=fuse)
+            belief, estimate, _ = robust_update(
+                model, self.statistics.tail, prediction, y, is_seen(y)
             )
             return belief, estimate.log_likelihood
 

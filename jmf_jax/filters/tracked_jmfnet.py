@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jmf_jax.core.linalg import outer, sandwich, triangular
 from jmf_jax.core.pytree import AnyArray, Params, pytree, static
@@ -17,13 +17,19 @@ from jmf_jax.filters.features import (
     blank_row,
     initial_memory,
     remember,
+    row_of,
     squash,
 )
 from jmf_jax.filters.fitted_imm import FittedIMM, FittedState
 from jmf_jax.filters.gains import bounded
-from jmf_jax.filters.gaussian import Belief, Trace, collapse, normalise, safe_log
+from jmf_jax.filters.gaussian import (
+    ForwardStep,
+    fuse,
+    normalise,
+    predict,
+)
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.model.equations import for_each_mode
+from jmf_jax.model.equations import state_error
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork
 
@@ -59,45 +65,39 @@ class TrackedJMFNet(FittedIMM):
             initial_memory(self.model, self.scales, P0),
         )
 
-    def traced_step(
+    def forward(
         self, state: TrackedState, y: ArrayLike, u: ArrayLike | None
-    ) -> tuple[TrackedState, Estimate, Trace]:
+    ) -> tuple[TrackedState, Estimate, ForwardStep]:
         y, u = checked_row(self.model, y, u)
-        prior = self.prior(state.fitted, safe_log(self.statistics.transition), y, u)
-        row, prediction = self.row(prior, u), prior.prediction
-        for_mode, for_gain = self._features(state.memory, row, prior.deviation)
+        prediction = predict(self.model, self.statistics, state.fitted.belief, u, mixing=fuse)
+        gated, deviation = self.apply_gate(state.fitted, prediction, y)
+        row = row_of(self.model, self.statistics, prediction, gated.y, u)
+        for_mode, for_gain = self._features(state.memory, row, deviation)
         results = (
             self._mode_network.apply({"params": self.params["mode"]}, state.mode_hidden, for_mode),
             self._gain_network.apply({"params": self.params["gain"]}, state.gain_hidden, for_gain),
         )
         (mode_hidden, logits), (gain_hidden, output) = jax.tree.map(
-            lambda a: jnp.where(prior.screened.lost, 0, a), results
+            lambda a: jnp.where(gated.lost, 0, a), results
         )
 
         q, r = jnp.split(bounded(output), [len(self.model.states)], axis=1)
         unit = self.scales.innovation
-        shaping = triangular(r.reshape(prior.R.shape)) * unit[..., None] / unit[:, None]
-        prior = prior._replace(
-            prediction=prediction._replace(log_probs=normalise(prediction.log_probs + logits)[0]),
-            Q=prior.Q * outer(jnp.exp(q)),
-            R=sandwich(shaping, prior.R),
+        shaping = triangular(r.reshape(prediction.R.shape)) * unit[..., None] / unit[:, None]
+        prediction = prediction._replace(
+            log_probs=normalise(prediction.log_probs + logits)[0],
+            Q=prediction.Q * outer(jnp.exp(q)),
+            R=sandwich(shaping, prediction.R),
         )
-        fitted, estimate, trace = self.posterior(prior, self.log_inflation)
-        correction = fitted.belief.means - prediction.means
+        fitted, estimate, trace = self.correct(prediction, gated, self.log_inflation)
+        correction = state_error(self.model, fitted.belief.means, prediction.means)
         memory = remember(state.memory, row, correction, jnp.exp(fitted.belief.log_probs))
         return TrackedState(fitted, mode_hidden, gain_hidden, memory), estimate, trace
 
-    def mixed(self, belief: Belief, log_transition: Float[Array, "mode mode"]) -> Belief:
-        fused = collapse(self.model, jnp.exp(belief.log_probs), belief.means, belief.covs)
-        log_probs = normalise(belief.log_probs[:, None] + log_transition)[1]
-        return Belief(
-            for_each_mode(self.model, fused[0]), for_each_mode(self.model, fused[1]), log_probs
-        )
+    def outliers(self, state: TrackedState) -> Bool[Array, "obs"]:
+        return state.fitted.outliers
 
-    def set_aside(self, state: TrackedState) -> Bool[Array, "obs"]:
-        return state.fitted.set_aside
-
-    def first_weights(self, key: PRNGKeyArray) -> Params:
+    def initial_weights(self, key: PRNGKeyArray) -> Params:
         state, keys = self.init(self.start.mean), jax.random.split(key)
         inputs = self._features(state.memory, blank_row(self.model), self.scales.innovation)
         return {

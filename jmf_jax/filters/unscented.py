@@ -13,32 +13,29 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jmf_jax.core.arrays import wrap
-from jmf_jax.core.linalg import cholesky, outer, sandwich, transpose
-from jmf_jax.filters.gaussian import Belief, Prediction, predict
-from jmf_jax.model.equations import move, observation_noise, observe, process_noise
+from jmf_jax.core.linalg import cholesky, outer, transpose
+from jmf_jax.model.equations import move, observe
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observation_angles, state_angles
-from jmf_jax.model.statistics import Statistics
 
 _BETA = 2  # Optimal for a Gaussian.
 
+# A function's mean, its slope, and the covariance that the slope leaves unexplained.
+Linearisation = tuple[
+    Float[Array, "mode out"], Float[Array, "mode out state"], Float[Array, "mode out out"]
+]
 
-def unscented_predict(
-    model: Model,
-    mixed: Belief,
-    Q: Float[Array, "mode state state"],
-    R: Float[Array, "mode obs obs"],
-    u: Inputs,
-) -> tuple[Prediction, Float[Array, "mode state state"], Float[Array, "mode obs obs"]]:
-    """The prediction, and Q and R enlarged by what the straight lines leave unexplained."""
-    means, F, left = _regress(
-        lambda xs: move(model, xs, u), mixed.means, mixed.covs, state_angles(model)
-    )
-    covs, Q = sandwich(F, mixed.covs), Q + left
-    expected, H, left = _regress(
-        lambda xs: observe(model, xs, u), means, covs + Q, observation_angles(model)
-    )
-    return Prediction(means, covs, mixed.log_probs, F, expected, H), Q, R + left
+
+def linearise_f(
+    model: Model, means: Float[Array, "mode state"], covs: Array, u: Inputs
+) -> Linearisation:
+    return _regress(lambda xs: move(model, xs, u), means, covs, state_angles(model))
+
+
+def linearise_h(
+    model: Model, means: Float[Array, "mode state"], covs: Array, u: Inputs
+) -> Linearisation:
+    return _regress(lambda xs: observe(model, xs, u), means, covs, observation_angles(model))
 
 
 def _regress(
@@ -46,7 +43,7 @@ def _regress(
     means: Float[Array, "mode state"],
     covs: Float[Array, "mode state state"],
     angles: Bool[np.ndarray, "*mode out"],
-) -> tuple[Float[Array, "mode out"], Float[Array, "mode out state"], Float[Array, "mode out out"]]:
+) -> Linearisation:
     size, factor = means.shape[1], cholesky(covs)
     offsets = math.sqrt(size) * jnp.moveaxis(factor, 2, 0)
     centre = function(means)
@@ -61,14 +58,4 @@ def _regress(
         centre + shift,
         transpose(slope),
         outer(even - shift[None]).mean(0) + _BETA * outer(shift),
-    )
-
-
-def classical_predict(
-    model: Model, statistics: Statistics, mixed: Belief, u: Inputs, unscented: bool
-) -> tuple[Prediction, Float[Array, "mode state state"], Float[Array, "mode obs obs"]]:
-    """The prediction with this step's Q and R, by sigma points or by Jacobians."""
-    Q, R = process_noise(model, statistics.Q, u), observation_noise(model, statistics.R, u)
-    return (
-        unscented_predict(model, mixed, Q, R, u) if unscented else (predict(model, mixed, u), Q, R)
     )

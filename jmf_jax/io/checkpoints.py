@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -12,7 +13,7 @@ from jmf_jax.core.compiling import over_rows
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.precision import keep_precision
 from jmf_jax.core.pytree import replace
-from jmf_jax.filters.capabilities import LearnedFilter, offers
+from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
@@ -21,7 +22,9 @@ from jmf_jax.io.formats import STORED_NAMES, restored, stored_fields
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model
+from jmf_jax.model.noise import entry_at
 from jmf_jax.model.parameters import Parameter
+from jmf_jax.model.statistics import ENTRIES, Entry, Statistics
 
 RUN_FILE = "run.json"
 FILTERS = "filters"
@@ -33,7 +36,7 @@ class _UserCodeError(Exception):
 
 
 def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a filter to a folder. A model of your own Python functions is only fingerprinted.
+    """Write a filter to a folder. Your own Python functions are only fingerprinted.
 
     Args:
         filter: One of this package's filters.
@@ -56,11 +59,15 @@ def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) 
         model = _encode(filter.model, arrays)
     except _UserCodeError:
         model, arrays = None, []
-    fields = {
-        name: _encode(part, arrays)
-        for name, part in stored_fields(filter).items()
-        if name != "model"
-    }
+    stored = stored_fields(filter)
+    if isinstance(statistics := stored.get("statistics"), Statistics):
+        own = {
+            n: _values_of(filter.model, statistics, n)
+            for n in ENTRIES
+            if _is_code(getattr(statistics, n))
+        }
+        stored["statistics"] = replace(statistics, **own)
+    fields = {name: _encode(part, arrays) for name, part in stored.items() if name != "model"}
     content = {
         "filter": STORED_NAMES[type(filter)],
         "fields": fields,
@@ -68,14 +75,19 @@ def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) 
         "outline": outline(filter.model),
         "parameters": _encode(filter.model.parameters, arrays),
         "probes": _encode(
-            probe(filter.model, filter.start if offers(filter, LearnedFilter) else None), arrays
+            probe(filter.model, filter.start if has_capability(filter, LearnedFilter) else None),
+            arrays,
         ),
     }
     write_bundle(directory, content, arrays)
 
 
 def load(
-    path: str | PathLike[str], model: Model | None = None, *, name: str | None = None
+    path: str | PathLike[str],
+    model: Model | None = None,
+    *,
+    name: str | None = None,
+    statistics: Statistics | None = None,
 ) -> Filter:
     """Read a filter that this or any earlier release stored.
 
@@ -83,6 +95,7 @@ def load(
         path: A saved filter's folder, or a run's.
         model: The model that it was made with, where that is your own Python.
         name: Which of a run's filters. By default its first.
+        statistics: Those that it was made with, where any of them is your own function.
 
     Returns:
         The filter.
@@ -107,7 +120,40 @@ def load(
             "--model FILE.py:NAME on the command line, or model= to load."
         )
     filter = keep_precision(filter)
-    return replace(filter, model=model) if stored is None else filter
+    filter = replace(filter, model=model) if stored is None else filter
+    return _with_functions(path, filter, statistics) if "statistics" in fields else filter
+
+
+def _is_code(entry: Entry) -> bool:
+    return callable(entry) and type(entry) not in STORED_NAMES
+
+
+def _values_of(model: Model, statistics: Statistics, name: str) -> dict[str, np.ndarray]:
+    """What is stored in place of the user's function for Q, R or Π: its values at a few points."""
+    rng = np.random.default_rng(0)
+    xs = jnp.asarray(rng.uniform(0.5, 1.5, (_PROBES, *model.shape[:2])))
+    us = jnp.asarray(rng.uniform(0.5, 1.5, (_PROBES, len(model.inputs)))) if model.inputs else None
+    values = jax.vmap(lambda x, u: entry_at(model, statistics, name, x, u))(xs, us)
+    return {"values": np.asarray(values)}
+
+
+def _with_functions(path: str | PathLike[str], filter: Any, given: Statistics | None) -> Filter:
+    """Put the user's functions back, or raise an error if they are absent or differ."""
+    for name in ENTRIES:
+        if not isinstance(saved := getattr(filter.statistics, name), dict):
+            continue
+        if not callable(function := getattr(given, name, None)):
+            raise InputError(
+                f"{path} was made with a Python function for {name}, which is not stored. Pass "
+                "it again, with statistics= to load."
+            )
+        filter = replace(filter, statistics=replace(filter.statistics, **{name: function}))
+        found = _values_of(filter.model, filter.statistics, name)["values"]
+        if not np.allclose(found, saved["values"], rtol=1e-4, atol=0, equal_nan=True):
+            raise InputError(
+                f"This {name} gives other values than the one that {path} was made with."
+            )
+    return filter
 
 
 def outline(model: Model) -> dict[str, Any]:

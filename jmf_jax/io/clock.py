@@ -93,7 +93,7 @@ def lay_out(
         return Clock(
             seconds, elapsed, np.clip(np.round(ratio), 1, _MOST_STEPS_IN_A_GAP).astype(int), dt
         )
-    # Jitter may bring two rows close. Only a lasting excess of rows cannot be told from a fault.
+    # Jitter may bring two rows close. Rows that are steadily closer than dt are an error.
     crowded = (ratio > 0) & (
         (ratio < 0.1) | ((ratio < 0.75) & (np.median(ratio[ratio > 0]) < 0.75))
     )

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from dateutil import parser
 from jaxtyping import Bool, Int
 
 from jmf_jax.core.errors import InputError
@@ -21,7 +22,15 @@ _MOMENT = (
     r"(?:(?P<h>\d{1,3}):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[ap]\.?m\.?)?"
     r"\s*(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)?)?$"
 )
+# Forms that are first rewritten as a date followed by a time.
+_REARRANGED = (
+    (r"^(\d{8})T(\d\d)(\d\d)(\d\d)", r"\1T\2:\3:\4"),  # 20240325T100000
+    (r"^([^:]*\pL[^:]*) (\d+:\d\d.*) (\d{4})$", r"\1 \3 \2"),  # Mon Mar 25 10:00:00 2024
+    (r"^(\d+/\pL+/\d{4}):", r"\1 "),  # 25/Mar/2024:10:00:00
+    (r"(GMT[+-]\d{4}) \(.*\)$", r"\1"),  # GMT+0100 (Central European Time)
+)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-] ?(\d{1,2})[/.-] ?(\d{4}|\d\d)\.?")
+_DEFAULTS = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 3)
 _EXAMPLES = "2024-01-31T12:00:00.5, 31/01/2024 12:00, 31 Jan 2024 or 12:00:00"
 
 Fault = Callable[[int, str], InputError]
@@ -30,11 +39,16 @@ Fault = Callable[[int, str], InputError]
 def read_moments(
     text: pa.Array, order: str | None, fault: Fault
 ) -> tuple[Int[np.ndarray, "row"], bool]:
-    """The instants, and whether they have a date. Without one they count from midnight."""
+    """The instants, and whether they have a date. Without one they count from midnight.
+
+    Arrow splits every cell, and dateutil reads each distinct date. Parsing whole cells with
+    dateutil or pandas would be far slower, and would settle day and month cell by cell.
+    """
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):  # ISO 8601 throughout.
             return text.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy(), True
-    text = pc.replace_substring_regex(text, r"^(\d{8})T(\d\d)(\d\d)(\d\d)", r"\1T\2:\3:\4")
+    for pattern, replacement in _REARRANGED:
+        text = pc.replace_substring_regex(text, pattern, replacement)
     parts = pc.extract_regex(text, _MOMENT)
 
     def check(bad: Bool[np.ndarray, "row"], problem: str | None = None) -> None:
@@ -68,12 +82,10 @@ def read_moments(
     )
     hours = np.where(half > 0, hours % 12 + 12 * (half - 1), hours)
     clock = np.maximum(hours * 60 + minutes, 0)
-    # A spreadsheet writes minutes and seconds as 59:59.9.
-    clock = np.where(
-        (seconds < 0) & ~is_empty(parts.field("fraction")),
-        clock,
-        clock * 60 + np.maximum(seconds, 0),
-    )
+    # Where cells such as 59:59.9 have a fraction, the column holds minutes and seconds.
+    short = seconds < 0
+    in_minutes = short & (short & ~is_empty(parts.field("fraction"))).any()
+    clock = np.where(in_minutes, clock, clock * 60 + np.maximum(seconds, 0))
     clock = (clock - each("zone", lambda cells: list(map(_offset, cells)))) * 10**9 + fraction.cast(
         pa.int64()
     ).to_numpy()
@@ -105,19 +117,20 @@ def _days(dates: list[str], order: str | None, fault: Fault) -> list[float]:
 
 
 def _day(date: str, order: str) -> float:
-    if found := _NUMERIC_DATE.fullmatch(date):
+    if found := _NUMERIC_DATE.fullmatch(date):  # dateutil would swap a day and month that misfit.
         day, month = (found[1], found[2]) if order == "dmy" else (found[2], found[1])
         year = found[3] if len(found[3]) == 4 else ("19" if found[3] > "68" else "20") + found[3]
         date = f"{year}-{month}-{day}"
-    words = " ".join(re.findall(r"\d+|[^\W\d]{3,}", date))
-    words = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)\w* ", "", words)
-    words = re.sub(r"([^\W\d]{3})[^\W\d]+", r"\1", words)
-    for form in ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y"):
-        with contextlib.suppress(ValueError):
-            parsed = datetime.datetime.strptime(words, form)
-            if 1700 <= parsed.year <= 2250 and (form != "%Y%m%d" or len(words) == 8):
-                return (parsed - datetime.datetime(1970, 1, 1)).days
-    return np.nan
+    elif not re.search(r"[^\W\d]{3}|^\d{4}", date):
+        return np.nan
+    try:
+        # dateutil fills in what is absent from a default. Two defaults expose that.
+        first, second = (parser.parse(date, default=default) for default in _DEFAULTS)
+    except (ValueError, OverflowError):
+        return np.nan
+    if first != second or first.tzinfo or not 1700 <= first.year <= 2250:
+        return np.nan
+    return (first - datetime.datetime(1970, 1, 1)).days
 
 
 def packed_dates(whole: Int[np.ndarray, "row"]) -> Int[np.ndarray, "row"] | None:

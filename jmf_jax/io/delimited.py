@@ -1,5 +1,6 @@
 """Text tables: find the encoding, the delimiter and the header, and split the rest into cells."""
 
+import contextlib
 import csv
 import itertools
 from pathlib import Path
@@ -14,18 +15,18 @@ from jmf_jax.io.cells import Sheet, names_found, without_headings
 from jmf_jax.io.files import decodings
 
 HEADER_LINES = 100  # Loggers' preambles are shorter than this.
+_HEADING_LINES = 16  # That the quoted headings of one header may span.
 _DELIMITERS = ",;\t| "
 
 
 def read_delimited(path: Path, raw: bytes, names: set[str]) -> Sheet:
     encoding, text, delimiter, skipped = find_layout(path, raw, names)
-    *_, first, body = (text + "\n" * (text.count("\n", 0, 2**20) <= skipped)).split(
-        "\n", skipped + 1
-    )
-    header = split_line(first, delimiter)
+    parts = text.split("\n", skipped + _HEADING_LINES)
+    header, spanned = _record_at(parts, skipped, delimiter)
+    body = "\n".join(parts[skipped + spanned :])
     while len(header) > 1 and not header[-1].strip():
         header.pop()
-    body, line = body.rstrip("\x1a\n"), skipped + 2
+    body, line = body.rstrip("\x1a\n"), skipped + spanned + 1
     if (columns := _read_regular(body, delimiter, len(header))) is not None:
         lines = line + np.arange(len(columns[0]))
     elif not names_found(header, names):  # The caller says what is missing, which helps more.
@@ -44,6 +45,17 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
 
 
+def _record_at(lines: list[str], first: int, delimiter: str) -> tuple[list[str], int]:
+    """The cells that begin on a line, and the lines that they span with quoted line breaks."""
+    for end in range(first + 1, min(first + _HEADING_LINES, len(lines)) + 1):
+        record = "\n".join(lines[first:end])
+        if record.count('"') % 2 == 0:
+            with contextlib.suppress(csv.Error):
+                return split_line(record, delimiter), end - first
+            break
+    return split_line(lines[first], delimiter), 1
+
+
 def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str, int]:
     """The encoding, text, delimiter and header line that bring out most of the wanted names."""
     best, layout = (-1, 0), None
@@ -54,7 +66,7 @@ def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str,
         for (index, line), delimiter in itertools.product(enumerate(head), _DELIMITERS):
             if not line.strip() or len(line) > csv.field_size_limit():
                 continue
-            cells = split_line(line, delimiter)
+            cells = _record_at(head, index, delimiter)[0]
             # Spaces split a title into words, so they count only when nothing else does as well.
             score = names_found(cells, names), 0 if delimiter == " " else 1 + (len(cells) > 1)
             if score > best:
@@ -98,7 +110,10 @@ def _read_row_by_row(
                 first + done,
                 reader.line_num,
             )
-            if any(rest.count(delimiter) >= width - 1 for rest in swallowed if rest.strip()):
+            # A stray quote, unlike a quoted line break, takes a whole row's delimiters into a cell.
+            if any(
+                rest.count(delimiter) >= width - 1 for rest in swallowed if rest.strip()
+            ) and any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
                 raise InputError(
                     f"{path}, line {number}: an unclosed quote runs on over the next rows. Close "
                     "or remove it."

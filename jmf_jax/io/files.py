@@ -15,7 +15,7 @@ from charset_normalizer.utils import identify_sig_or_bom
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # charset-normalizer tells the Unicode forms apart, but misjudges the code page of a short file.
 # So each of these is tried, and the caller keeps the one that spells the names it expects.
@@ -69,7 +69,7 @@ def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
 
 
 def _check_not_broken_utf8(path: Path, raw: bytes, position: int) -> None:
-    """A stray byte in UTF-8 must not turn every other accent into a code page's nonsense."""
+    """Report a stray byte in UTF-8. Reading the file in a code page would garble every accent."""
     lines = [line for line in raw[: 2**20].splitlines() if not line.isascii()]
     text = b"".join(lines).decode("utf-8", "replace")
     if sum(not letter.isascii() for letter in text) > 3 * text.count("\ufffd") > 0:

@@ -3,29 +3,30 @@
 A checkpoint can name only the classes listed here, so loading one runs no stored code.
 """
 
+import dataclasses
 from collections.abc import Mapping
 
 from jaxtyping import PyTree
 
 from jmf_jax.core.pytree import assemble
+from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
 from jmf_jax.filters.features import Scales
 from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.gains import DirectGain, FactoredGain, WeightedGain
-from jmf_jax.filters.gate import Gate
-from jmf_jax.filters.imm import IMM
 from jmf_jax.filters.jmfnet import JMFNet
-from jmf_jax.filters.kalman import KalmanFilter, KnownMode
 from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerFilter
 from jmf_jax.filters.neural_imm import NeuralIMM
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.particle import ParticleFilter
-from jmf_jax.filters.robust import Tail, Trust
 from jmf_jax.filters.start import Start
 from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
-from jmf_jax.io.retired import TabulatedMotion
+from jmf_jax.legacy.migrations import migrated
+from jmf_jax.legacy.motion import TabulatedMotion
 from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
 from jmf_jax.model.measurements import Sensor, Sensors
 from jmf_jax.model.mode import Linear, Mode
 from jmf_jax.model.model import Model
+from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
 from jmf_jax.model.parameters import Named, Parameter
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.networks.transition import LearnedTransition
@@ -38,7 +39,7 @@ from jmf_jax.systems.traffic import FirstComponents
 _CLASSES: dict[str, tuple[type, str]] = {
     "Model": (Model, "modes states observations inputs dt parameters accuracy angles"),
     "Mode": (Mode, "f h angles name"),
-    "Statistics": (Statistics, "Q R transition initial"),
+    "Statistics": (Statistics, "Q R transition initial tail accuracy drift"),
     "Linear": (Linear, "A B"),
     "Motion": (TabulatedMotion, "terms turn_rate dt"),
     "Parameter": (Parameter, "value spread"),
@@ -52,29 +53,28 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "Drifting": (Drifting, "motion time_constants indices dt"),
     "Sensor": (Sensor, "at bias scale lag yaw height heading motion kind indices onboard"),
     "Sensors": (Sensors, "sensors"),
-    "Tail": (Tail, "dof separateness"),
-    "Trust": (Trust, "usual exponent unreported"),
+    "Tail": (StudentT, "dof separateness"),
+    "Trust": (AccuracyCalibration, "usual exponent unreported"),
     "Accelerating": (Accelerating, "coefficients bias"),
     "Swinging": (Swinging, "damping drive"),
     "LorenzStep": (LorenzStep, "weights"),
     "Spherical": (Spherical, ""),
     "FirstComponents": (FirstComponents, "count states"),
     "LearnedTransition": (LearnedTransition, "params centre spread width"),
-    "KalmanFilter": (KalmanFilter, "model statistics _no_gaps=gap_free unscented"),
+    "KalmanFilter": (KalmanFilter, "model statistics unscented"),
     "KnownMode": (KnownMode, "model statistics"),
     "IMM": (IMM, "model statistics unscented"),
     "ParticleFilter": (ParticleFilter, "model statistics particles seed"),
-    "FittedIMM": (FittedIMM, "model statistics start gate tail trust drift log_inflation"),
+    "FittedIMM": (FittedIMM, "model statistics start gate log_inflation"),
     "NeuralIMM": (
         NeuralIMM,
         "model statistics params scales start gate log_width=log_inflation sizes sees_current "
-        "tail trust drift features",
+        "features",
     ),
     "JMFNet": (JMFNet, "model params gain scales start gate features mode_sizes gain_sizes trust"),
     "TrackedJMFNet": (
         TrackedJMFNet,
-        "model statistics start gate tail trust drift log_inflation params scales features "
-        "mode_sizes gain_sizes",
+        "model statistics start gate log_inflation params scales features mode_sizes gain_sizes",
     ),
     "RecurrentFilter": (RecurrentFilter, "model params regression scales start cell sizes"),
     "TransformerFilter": (
@@ -92,16 +92,6 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "FactoredGain": (FactoredGain, "steady rank"),
     "Regression": (Regression, "mean from_y from_x0 residual input_mean input_spread"),
 }
-# Fields that format 2 added, with the values under which a format 1 filter behaves as it did.
-_SINCE_FORMAT_2: dict[str, dict[str, object]] = {
-    "Model": {"parameters": {}, "accuracy": (), "angles": ()},
-    "Statistics": {"initial": None},
-    "KalmanFilter": {"unscented": False},
-    "IMM": {"unscented": False},
-    "FittedIMM": dict.fromkeys(["tail", "trust", "drift", "log_inflation"]),
-    "NeuralIMM": {**dict.fromkeys(["tail", "trust", "drift"]), "features": "relative"},
-    "JMFNet": {"trust": None},
-}
 STORED_NAMES = {cls: name for name, (cls, _) in _CLASSES.items()}
 
 
@@ -111,10 +101,12 @@ def stored_fields(instance: object) -> dict[str, object]:
 
 
 def restored(name: str, fields: Mapping[str, object]) -> PyTree:
-    attributes, fields = _attributes(name), {**_SINCE_FORMAT_2.get(name, {}), **fields}
+    attributes, fields = _attributes(name), migrated(name, dict(fields))
     if fields.keys() != attributes.keys():
         raise ValueError(f"wrong fields for {name}")
-    return assemble(_CLASSES[name][0], {attributes[key]: part for key, part in fields.items()})
+    cls = _CLASSES[name][0]
+    defaults = {f.name: f.default for f in dataclasses.fields(cls)}  # For fields never stored.
+    return assemble(cls, defaults | {attributes[key]: part for key, part in fields.items()})
 
 
 def _attributes(name: str) -> dict[str, str]:

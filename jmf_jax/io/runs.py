@@ -17,6 +17,7 @@ from jmf_jax.training.loop import Progress
 
 METRICS = "metrics.json"
 TEST_DATA = "test.npz"
+DATA_PATH = "traffic_data"  # The key in run.json of a data file that `evaluate` reads again.
 _PROGRESS = "progress"
 _PLOTS = ("estimates.png", "modes.png", "learning.png", "scores.png")
 # In the order of removal: a run with no metrics is an unfinished one.

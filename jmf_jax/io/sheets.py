@@ -16,6 +16,7 @@ from jmf_jax.core.errors import InputError
 from jmf_jax.core.names import fold
 from jmf_jax.io.cells import Sheet, is_spelled, names_found, without_headings
 from jmf_jax.io.delimited import HEADER_LINES, read_delimited
+from jmf_jax.io.expansion import check_workbook, read_parquet
 from jmf_jax.io.files import read_bytes
 
 # A file, or a pandas or polars frame.
@@ -83,13 +84,10 @@ def _plain_type(column: pa.Array) -> pa.Array:
 
 
 def _from_parquet(path: Path, raw: bytes) -> Sheet:
-    import pyarrow.parquet as parquet
-
     try:
-        file = parquet.ParquetFile(pa.BufferReader(raw))
-        size = file.metadata.num_rows * file.metadata.num_columns
-        limits.check(f"the number of cells in {path}", size, limits.VALUES // 4, "Split the file.")
-        table = file.read()
+        table = read_parquet(path, raw)
+    except MemoryError:  # Arrow's is an ArrowException too, but the file is valid.
+        raise
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} is not valid Parquet ({error}). Write it again.") from error
     unnamed = [
@@ -105,8 +103,7 @@ def _from_workbook(path: Path, raw: bytes, names: set[str]) -> Sheet:
 
     try:
         if raw.startswith(b"PK"):
-            size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-            limits.check(f"{path}, unpacked, in bytes,", size, limits.FILE_BYTES, "Split the file.")
+            check_workbook(path, raw)
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         tabs = [book.get_sheet_by_name(name).to_python(False) for name in book.sheet_names]
     except (CalamineError, zipfile.BadZipFile) as error:

@@ -343,7 +343,7 @@ def _fill_dropped_rows(inputs: np.ndarray, model: Model) -> np.ndarray:
 
 
 def _modes(cells: Cells, model: Model) -> Int[np.ndarray, "row"] | None:
-    """A column `mode` that holds the model's own mode names. Any other is somebody else's."""
+    """A column `mode` that holds the model's own mode names. Any other is ignored."""
     index = {"": -1} | {name: i for i, name in enumerate(model.mode_names)}
     column = cells.text("mode").to_pylist() if "mode" in cells.positions else []
     if not any(column) or not index.keys() >= set(column):

@@ -1,6 +1,7 @@
 """Find a table's time column, and read it as seconds."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
@@ -15,6 +16,15 @@ from jmf_jax.core.names import fold
 from jmf_jax.io.cells import Cells, Sheet, bare, is_empty, is_spelled
 from jmf_jax.io.dates import DATE_ORDERS, DAY, packed_clock, packed_dates, read_moments
 from jmf_jax.io.numbers import plain, read_numbers
+from jmf_jax.io.time_units import (
+    COUNTED_UNITS,
+    EPOCH,
+    SERIAL_DAYS,
+    TIME_UNITS,
+    guessed_unit,
+    spelled_unit,
+    stated_unit,
+)
 
 # In the order in which they are taken.
 TIME_NAMES = (
@@ -23,14 +33,6 @@ TIME_NAMES = (
     "time_utc", "utc_time", "timestamp_utc", "datetime_utc", "gps_time", "unix_time",
     "base_date_time", "elapsed", "elapsed_time", "seconds", "ts", "date",
 )  # fmt: skip
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 864e2}
-_SPELLED_UNITS = {
-    **TIME_UNITS, "sec": 1.0, "seconds": 1.0, "msec": 1e-3, "milliseconds": 1e-3, "μs": 1e-6,
-    "usec": 1e-6, "microseconds": 1e-6, "nanoseconds": 1e-9, "minutes": 60.0, "hours": 3600.0,
-}  # fmt: skip
-_GUESSED_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
-_EPOCH = 1e8  # Seconds. A larger time is a date, not a duration.
-_SERIAL_DAYS = (20_000, 80_000)  # A spreadsheet's count of days, from 1954 to 2119.
 _SERIAL_1970 = 25_569
 
 
@@ -67,6 +69,12 @@ def time_columns(sheet: Sheet, taken: Mapping[str, int]) -> dict[str, int]:
     """The column `time`, by any of its usual names, and a `date` beside it."""
     free = {at: bare(cell) for at, cell in enumerate(sheet.header) if at not in taken.values()}
     usual = [at for name in map(fold, TIME_NAMES) for at, cell in free.items() if cell == name]
+    usual += [
+        at
+        for at, cell in free.items()
+        if (found := re.fullmatch(r"(?:timestamp|time|elapsed)(..+)", cell))
+        and spelled_unit(found[1])
+    ]
     if "time" not in taken and not usual:
         return {}
     time = taken["time"] if "time" in taken else usual[0]
@@ -115,33 +123,34 @@ def read_times(
             if pa.types.is_timestamp(column.type)
             else Times(instants / 1e9, None, False)
         )
-    if is_spelled(column) and plain(first := column[0].as_py().strip(), mark) is None:
+    if is_spelled(column) and plain(column[0].as_py().strip(), mark) is None:
         instants, dated = moments("time", cells.text("time"))
-        return (
-            _from_instants(instants)
-            if dated
-            else from_clock(instants, DAY // (24 if re.fullmatch(r"\d+:\d+[.,]\d+", first) else 1))
-        )
-
+        if dated:
+            return _from_instants(instants)
+        two_parts = pc.match_substring_regex(cells.text("time"), r"^\d+:\d\d([.,]\d+)?$")
+        if not pc.all(two_parts).as_py():
+            return from_clock(instants)
+        if pc.any(pc.match_substring_regex(cells.text("time"), "[.,]")).as_py():
+            return from_clock(instants, DAY // 24)
+        step = None if "date" in cells.positions else usual_gap(gaps(instants) / 1e9)
+        if _in_minutes_and_seconds(cells.sheet.where, step, layout, dt):
+            return from_clock(instants // 60, DAY // 24)
+        return from_clock(instants)
     values = read_numbers(cells, "time", mark)
     if not np.isfinite(values).all():
         raise cells.error(int(np.argmin(np.isfinite(values))), "time", "every row needs a time.")
     whole, fraction = _exactly(cells, mark, values)
-    heading = fold(cells.sheet.header[cells.positions["time"]])
-    suffix = re.fullmatch(r"time(?:stamp)?(ms|us|ns)", heading)
-    unit = _SPELLED_UNITS.get(
-        layout.time_unit or (suffix[1] if suffix else fold(cells.unit("time")))
-    )
+    unit = TIME_UNITS[layout.time_unit] if layout.time_unit else stated_unit(cells)
     counted = (whole - whole.min()) + fraction
     if unit is None:
         usual = usual_gap(gaps(counted))
-        # A count that happens to spell dates still moves at the pace of the model.
+        # Numbers that look like dates are a count if their steps match the model's dt.
         counts = (
             dt
             and usual
             and usual > 1
             and whole.max() < 10**8
-            and any(0.2 < usual * u / dt < 5 for u in _GUESSED_UNITS[1:3])
+            and any(0.2 < usual * u / dt < 5 for u in COUNTED_UNITS[1:3])
         )
         if not counts and (dates := packed_dates(whole)) is not None:
             return _from_instants(dates + np.round(fraction * 1e9).astype(np.int64))
@@ -149,18 +158,18 @@ def read_times(
             cells, whole, gaps(clock + fraction), gaps(counted), dt
         ):
             return from_clock(clock * 10**9 + np.round(fraction * 1e9).astype(np.int64))
-        unit = _guessed_unit(values, usual, dt)
-    if unit == TIME_UNITS["days"] and _SERIAL_DAYS[0] < values.min() < _SERIAL_DAYS[1]:
+        unit = guessed_unit(cells.sheet.where, values, usual, dt)
+    if unit == TIME_UNITS["days"] and SERIAL_DAYS[0] < values.min() < SERIAL_DAYS[1]:
         return _from_instants(
             np.round((values - _SERIAL_1970) * DAY / 1e4).astype(np.int64) * 10**4
         )
     smallest = np.abs(values).min()
-    if smallest < _EPOCH or np.ptp(values) > smallest:
+    if smallest < EPOCH or np.ptp(values) > smallest:
         return Times(values * unit, None, False)
     shift = counted.min()
     origin = int(whole.min()) * round(unit * 1e9) + round(shift * unit * 1e9)
     return Times(
-        (counted - shift) * unit, origin if _EPOCH <= origin / 1e9 < 90 * _EPOCH else None, True
+        (counted - shift) * unit, origin if EPOCH <= origin / 1e9 < 90 * EPOCH else None, True
     )
 
 
@@ -171,7 +180,7 @@ def _from_instants(nanoseconds: Int[np.ndarray, "row"]) -> Times:
 def _exactly(cells: Cells, mark: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The whole and the fractional part. Float64 cannot hold a date to the nanosecond."""
     whole, column = np.floor(np.clip(values, -(2.0**62), 2.0**62)), cells.column("time")
-    if (size := np.abs(values).max()) < _EPOCH:
+    if (size := np.abs(values).max()) < EPOCH:
         return whole.astype(np.int64), values - whole
     if pa.types.is_integer(column.type):
         return column.cast(pa.int64(), safe=False).to_numpy(), np.zeros(len(values))
@@ -204,15 +213,17 @@ def _is_clock(
     return bool((jumps & (np.abs(as_count - as_clock) > 1) & (np.abs(as_clock) <= steady)).any())
 
 
-def _guessed_unit(values: np.ndarray, usual: float | None, dt: float | None) -> float:
-    """A count does not show its unit. The model's step may, and so may the size of an epoch."""
-    serial = bool(_SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1])
-    if dt and usual:
-        for unit in (*_GUESSED_UNITS, *[TIME_UNITS["days"]] * serial):
-            if 0.2 < usual * unit / dt < 5:
-                return unit
-    if serial and usual and usual < 0.005 and (not dt or usual / dt < 0.02):
-        return TIME_UNITS["days"]
-    return next(
-        (u for u in _GUESSED_UNITS if _EPOCH <= np.abs(values).min() * u < 100 * _EPOCH), 1.0
-    )
+def _in_minutes_and_seconds(
+    where: str, step: float | None, layout: Layout, dt: float | None
+) -> bool:
+    """Whether times such as 12:30 are mm:ss. `step` is their usual one if they are hh:mm."""
+    if layout.time_unit or not step:
+        return layout.time_unit == "s"
+    if dt is None:
+        warnings.warn(
+            f"{where}: the times were taken as hours and minutes. If they are minutes and "
+            "seconds, give --time-unit s.",
+            stacklevel=2,
+        )
+        return False
+    return abs(np.log(step / 60 / dt)) < abs(np.log(step / dt))

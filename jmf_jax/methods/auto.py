@@ -16,7 +16,9 @@ _MARGIN = 0.02
 def candidates(model: Model, labelled: bool, scarce: bool) -> list[str]:
     """The methods that suit the data, simplest first. A few recordings can judge only two."""
     able = [
-        m for m in REGISTRY.values() if m.complexity is not None and not m.obstacle(model, labelled)
+        m
+        for m in REGISTRY.values()
+        if m.complexity is not None and not m.why_unsuitable(model, labelled)
     ]
     names = [method.name for method in sorted(able, key=lambda method: method.complexity or 0)]
     return names[: 2 if scarce else None] or ["jmfnet"]

@@ -7,6 +7,7 @@ from jmf_jax.model.model import Model
 from jmf_jax.training.config import TrainingConfig, option
 
 PRESETS = ("quick", "paper")
+COMMON = ("epochs", "hidden_size", "learning_rate", "segment", "gate")  # What users set.
 Preset = Mapping[str, object]
 
 # The paper's Table I. It truncates BPTT to 20 rows on its long systems only.

@@ -18,7 +18,7 @@ _MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the ba
 
 
 def with_calibrated_covariance(filter: T, held_out: HeldOut) -> T:
-    """A filter is surer of itself than it should be on data that it has not seen.
+    """Rescale the reported covariance, which is too small on data that the filter has not seen.
 
     Each state's deviation is scaled to put 95% of the held-out errors within its 95% band. If the
     joint region then holds fewer, all are widened half of the way that it asks for.

@@ -5,6 +5,7 @@ import sys
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.methods.session import Session
 from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
 
 
@@ -17,6 +18,7 @@ def fit(
     validation: Trajectories | None = None,
     preset: str = "quick",
     progress: bool = False,
+    statistics: Statistics | None = None,
     **hyperparameters: float | str,
 ) -> LearnedFilter:
     """Train a filter, by Algorithm 2 of the JMFNet paper where it has two networks.
@@ -32,6 +34,8 @@ def fit(
             out, in turn where they are few.
         preset: "quick", or "paper" for the paper's Table I.
         progress: Whether to show a progress bar.
+        statistics: What is known. An entry that is given is kept, a function is refined through
+            the model's parameters, and an entry that is left out is learned.
         **hyperparameters: Changes to the preset. docs/api.md lists them.
 
     Returns:
@@ -42,7 +46,9 @@ def fit(
         InputError: If a name is unknown, or the filter cannot learn from such data.
         DivergenceError: If training fails.
     """
-    session = Session(model, data, validation, seed, preset, hyperparameters, progress)
+    session = Session(
+        model, data, validation, seed, preset, hyperparameters, progress, statistics=statistics
+    )
     trained = session.train(name)
     if trained.verdict:
         print(trained.verdict, file=sys.stderr)

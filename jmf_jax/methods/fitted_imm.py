@@ -12,14 +12,15 @@ from jmf_jax.core.linalg import cholesky, diagonal, matmul, sandwich, transpose,
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import Params, replace
 from jmf_jax.filters.fitted_imm import FittedIMM
-from jmf_jax.filters.gate import with_threshold
-from jmf_jax.filters.robust import Tail, Trust, per_reported
+from jmf_jax.filters.outliers import with_threshold
 from jmf_jax.methods.config import SCARCE
 from jmf_jax.methods.finishing import with_calibrated_covariance
-from jmf_jax.methods.method import Materials, Method, learning_parameters
+from jmf_jax.methods.method import Method, Setup, learning_parameters
 from jmf_jax.model.axes import find_axes
 from jmf_jax.model.mode import StockMotion
 from jmf_jax.model.model import Model
+from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
+from jmf_jax.model.statistics import ENTRIES
 from jmf_jax.training.loop import Untrained
 
 _MOST_DOF = 200.0  # As good as Gaussian, and float32 still resolves its likelihood.
@@ -28,27 +29,27 @@ _MOST_DOF = 200.0  # As good as Gaussian, and float32 still resolves its likelih
 _DRIFT_UNIT = 0.25
 
 
-def _build(given: Materials) -> Untrained:
+def _build(given: Setup) -> Untrained:
     model, calibration, config = given.model, given.calibration, given.config
-    assert calibration.statistics is not None
-    statistics = per_reported(calibration.statistics, calibration.trust)
-    # A little noise lets modes that start alike part ways.
+    statistics, known = calibration.statistics, given.known
+    assert statistics is not None
+    # Small random changes break the symmetry between modes that start alike.
     draw = np.random.default_rng(given.seed).normal
-    changes = {n: draw(0, 0.01, getattr(statistics, n).shape) for n in ("Q", "R", "transition")}
-    if config.tail == "learned":
+    changes = {n: draw(0, 0.01, getattr(statistics, n).shape) for n in ENTRIES if n not in known}
+    if config.tail == "learned" and "R" not in known:
         changes["tail"] = np.array([np.log((FIRST_DOF - 1) / (calibration.dof - 1)), 0])
-    if config.correction == "learned":
+    if config.correction == "learned" and "Q" not in known:
         changes["drift"] = np.zeros(model.shape[:2])
-    if calibration.trust is not None:
+    if statistics.accuracy is not None:
         changes["trust"] = np.zeros((2, len(model.observations)))
     gate = with_threshold(calibration.gate, config.gate)
-    template = FittedIMM(model, statistics, calibration.start, gate, trust=calibration.trust)
+    template = FittedIMM(model, replace(statistics, tail=None), calibration.start, gate)
     if calibration.inflation > 1:
         template = replace(
             template, log_inflation=np.full(len(model.states), np.log(calibration.inflation))
         )
         changes["inflation"] = np.zeros(1)
-    isotropic = config.features == "invariant" and _turns_freely(model)
+    isotropic = config.features == "invariant" and _turns_freely(model) and "Q" not in known
     untrained = Untrained(
         *as_device_floats((template, {"statistics": changes})),
         _with_isotropic_statistics if isotropic else _with_statistics,
@@ -67,22 +68,26 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
         factor = matmul(cholesky(cov), triangular(change))
         return matmul(factor, transpose(factor))
 
-    Q, R = changed(first.Q, changes["Q"]), changed(first.R, changes["R"])
-    transition = jax.nn.softmax(jnp.log(first.transition) + changes["transition"])
-    filter = replace(template, statistics=replace(first, Q=Q, R=R, transition=transition))
+    found: dict[str, Any] = {
+        n: changed(getattr(first, n), changes[n]) for n in "QR" if n in changes
+    }
+    if "transition" in changes:
+        found["transition"] = jax.nn.softmax(jnp.log(first.transition) + changes["transition"])
     if "tail" in changes:
         weight, separateness = changes["tail"]
         dof = 1 + 1 / (1 / _MOST_DOF + jnp.exp(weight) / (FIRST_DOF - 1))
-        filter = replace(filter, tail=Tail(dof, jax.nn.sigmoid(separateness)))
+        found["tail"] = StudentT(dof, jax.nn.sigmoid(separateness))
+    if "drift" in changes:
+        found["drift"] = changes["drift"] * _DRIFT_UNIT * jnp.sqrt(diagonal(first.Q))
+    if first.accuracy is not None:
+        reports = np.isin(template.model.observations, list(dict(template.model.accuracy)))
+        (exponent, unreported), usual = changes["trust"] * reports[None], first.accuracy.usual
+        found["accuracy"] = AccuracyCalibration(
+            usual, 1 + exponent / 2, usual * jnp.exp(unreported)
+        )
+    filter = replace(template, statistics=replace(first, **found))
     if template.log_inflation is not None:
         filter = replace(filter, log_inflation=template.log_inflation + changes["inflation"])
-    if "drift" in changes:
-        filter = replace(filter, drift=changes["drift"] * _DRIFT_UNIT * jnp.sqrt(diagonal(first.Q)))
-    if (trust := template.trust) is not None:
-        reports = np.isin(template.model.observations, list(dict(template.model.accuracy)))
-        exponent, unreported = changes["trust"] * reports[None]
-        believed = Trust(trust.usual, 1 + exponent / 2, trust.usual * jnp.exp(unreported))
-        filter = replace(filter, trust=believed)
     return filter
 
 
@@ -104,7 +109,7 @@ def _with_isotropic_statistics(template: FittedIMM, params: Params) -> FittedIMM
     return replace(filter, statistics=replace(filter.statistics, Q=Q))
 
 
-def fitted_fields(given: Materials) -> dict[str, Any]:
+def fitted_fields(given: Setup) -> dict[str, Any]:
     """What a network on top of the fitted IMM takes over from it."""
     return dict(vars(given.trained["fitted-imm"]()))
 

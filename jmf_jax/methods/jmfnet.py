@@ -7,20 +7,20 @@ import numpy as np
 from jmf_jax.calibration.calibration import calibrate, keeps_covariances
 from jmf_jax.core.errors import InputError
 from jmf_jax.filters.gains import DirectGain, FactoredGain, Gain, WeightedGain
-from jmf_jax.filters.gate import REACQUISITION_FACTOR, with_threshold
 from jmf_jax.filters.jmfnet import JMFNet
+from jmf_jax.filters.outliers import REACQUISITION_FACTOR, with_threshold
 from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
 from jmf_jax.methods.config import SCARCE, TABLE_I, paper_input_size
 from jmf_jax.methods.finishing import with_calibrated_covariance
 from jmf_jax.methods.fitted_imm import fitted_fields
-from jmf_jax.methods.method import Materials, Method, learning_parameters, with_first_weights
+from jmf_jax.methods.method import Method, Setup, learning_parameters, with_initial_weights
 from jmf_jax.model.model import first_mode_only
 from jmf_jax.training.loop import Untrained
 
 _LARGEST_WEIGHTED_GAIN = 16  # States. Its outputs grow with their square.
 
 
-def build_jmfnet(given: Materials, switching: bool = True) -> Untrained:
+def build_jmfnet(given: Setup, switching: bool = True) -> Untrained:
     config, groups = given.config, ("mode", "gain") if switching else ("gain",)
     inputs = paper_input_size(given.model if switching else first_mode_only(given.model))
     shape: dict[str, Any] = {
@@ -30,18 +30,18 @@ def build_jmfnet(given: Materials, switching: bool = True) -> Untrained:
     }
     if config.gain == "tracked" and switching:
         fields = {**fitted_fields(given), **shape, "scales": given.calibration.scales}
-        return with_first_weights(TrackedJMFNet(**fields, params={}), given, *groups)
+        return with_initial_weights(TrackedJMFNet(**fields, params={}), given, *groups)
 
     given = _recalibrated(given, switching)
     calibration = given.calibration
     measured = calibration.scales, calibration.start, with_threshold(calibration.gate, config.gate)
-    template = JMFNet(given.model, {}, _gain(given), *measured, **shape, trust=calibration.trust)
-    untrained = learning_parameters(with_first_weights(template, given, *groups), given)
+    template = JMFNet(given.model, {}, _gain(given), *measured, **shape, trust=calibration.accuracy)
+    untrained = learning_parameters(with_initial_weights(template, given, *groups), given)
     # A mode network that sees the innovations is inside the recursion.
     return untrained._replace(shared_gradient=config.features != "paper")
 
 
-def _recalibrated(given: Materials, switching: bool) -> Materials:
+def _recalibrated(given: Setup, switching: bool) -> Setup:
     """Start from the fitted IMM's parameters, and measure the scales of the modes in use."""
     model = given.model
     if model.parameters and keeps_covariances(model):
@@ -49,22 +49,23 @@ def _recalibrated(given: Materials, switching: bool) -> Materials:
     elif switching or len(model.modes) == 1:
         return given
     assumed = model if switching else first_mode_only(model)
+    known = given.known if assumed.shape == model.shape else {}
     return given._replace(
         model=model,
-        calibration=calibrate(assumed, given.data, given.validation, given.config.folds > 0),
+        calibration=calibrate(assumed, given.data, given.validation, given.config.folds > 0, known),
     )
 
 
-def _gain(given: Materials) -> Gain:
+def _gain(given: Setup) -> Gain:
     calibration, config = given.calibration, given.config
     small = max(given.model.shape[1:]) <= _LARGEST_WEIGHTED_GAIN
     if config.gain == "direct":
         return DirectGain(calibration.steady_gain)
     if config.gain == "factored" or (config.gain == "auto" and not small):
         return FactoredGain(calibration.steady_gain, config.gain_rank)
-    if calibration.statistics is None or calibration.prior_cov is None:
+    if calibration.noise_cov is None or calibration.prior_cov is None:
         raise InputError("The state is too large for a weighted gain. Use the factored one.")
-    covs = calibration.prior_cov, np.asarray(calibration.statistics.R, float)
+    covs = calibration.prior_cov, calibration.noise_cov
     A, B = (np.linalg.cholesky(cov + 1e-5 * cov * np.eye(cov.shape[1])) for cov in covs)
     return WeightedGain(
         A, B, REACQUISITION_FACTOR * calibration.scales.error * calibration.start.observed

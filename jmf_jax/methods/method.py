@@ -16,6 +16,7 @@ from jmf_jax.core.pytree import Params, replace
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.methods.config import PRESETS, Config, Preset
 from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Entry
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.loop import History, Untrained
 from jmf_jax.training.losses import HeldOut
@@ -30,8 +31,11 @@ class Trained(NamedTuple):
     verdict: str | None = None  # Why `auto` chose it.
 
 
-class Materials(NamedTuple):
-    """`trained` gives the filters that the method builds on. It is never given true statistics."""
+class Setup(NamedTuple):
+    """What a method builds its filter from.
+
+    `trained` gives the filters that it builds on, and `known` the statistics that the user gave.
+    """
 
     model: Model
     data: Trajectories
@@ -40,6 +44,7 @@ class Materials(NamedTuple):
     config: Config
     seed: int
     trained: Mapping[str, Callable[[], LearnedFilter]]
+    known: Mapping[str, Entry]
 
     @property
     def labelled(self) -> bool:
@@ -58,7 +63,7 @@ class Method:
         scarce: What changes in `quick` when the recordings are few.
         needs_states: It cannot learn from the observations alone.
         needs_covariances: It keeps them, which limits the number of states.
-        builds_on: Methods that it may ask for in `Materials.trained`.
+        builds_on: Methods that it may ask for in `Setup.trained`.
         finishing: Steps that tune the trained filter on held-out true states, in order.
         follows_memory: Whether, given the hyperparameters, segments grow with the memory.
         complexity: If set, `auto` tries the method, and prefers a lower one at a tie.
@@ -66,7 +71,7 @@ class Method:
     """
 
     name: str
-    build: Callable[[Materials], Untrained]
+    build: Callable[[Setup], Untrained]
     quick: Preset = dataclasses.field(default_factory=dict)
     paper: Preset = dataclasses.field(default_factory=dict)
     scarce: Preset = dataclasses.field(default_factory=dict)
@@ -78,7 +83,7 @@ class Method:
     complexity: int | None = None
     paper_trajectories: int = 40_000
 
-    def obstacle(self, model: Model, labelled: bool) -> str | None:
+    def why_unsuitable(self, model: Model, labelled: bool) -> str | None:
         """Why it cannot learn from such data, with the fix."""
         if self.needs_states and not labelled:
             return (
@@ -115,10 +120,10 @@ class Method:
         return dataclasses.replace(config, segment=segment, context=context)
 
 
-def with_first_weights(template: Any, given: Materials, *groups: str) -> Untrained:
-    """For a filter that draws its `params` with `first_weights(key)`."""
+def with_initial_weights(template: Any, given: Setup, *groups: str) -> Untrained:
+    """For a filter that draws its `params` with `initial_weights(key)`."""
     template, key = as_device_floats(template), jax.random.key(given.seed)
-    draw = type(template).first_weights
+    draw = type(template).initial_weights
     count = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(draw, template, key)))
     limits.check(
         "the number of weights", count, limits.WEIGHTS, "Use a factored gain or fewer units."
@@ -128,7 +133,7 @@ def with_first_weights(template: Any, given: Materials, *groups: str) -> Untrain
     return Untrained(template, params, _with_weights, phases, given.config.learning_rate)
 
 
-def learning_parameters(untrained: Untrained, given: Materials) -> Untrained:
+def learning_parameters(untrained: Untrained, given: Setup) -> Untrained:
     """Let the last group of weights move the model's parameters too."""
     if not (parameters := untrained.template.model.parameters):
         return untrained

@@ -4,11 +4,11 @@ from jmf_jax.filters.neural_imm import NeuralIMM
 from jmf_jax.methods.config import SCARCE, paper_input_size
 from jmf_jax.methods.finishing import with_calibrated_covariance
 from jmf_jax.methods.fitted_imm import fitted_fields
-from jmf_jax.methods.method import Materials, Method, with_first_weights
+from jmf_jax.methods.method import Method, Setup, with_initial_weights
 from jmf_jax.training.loop import Untrained
 
 
-def _build(given: Materials) -> Untrained:
+def _build(given: Setup) -> Untrained:
     config = given.config
     template = NeuralIMM(
         **fitted_fields(given),
@@ -18,7 +18,7 @@ def _build(given: Materials) -> Untrained:
         sees_current=given.labelled,
         features="relative" if config.features == "paper" else config.features,
     )
-    return with_first_weights(template, given, "noise")
+    return with_initial_weights(template, given, "noise")
 
 
 _QUICK = {"batches": 100, "batch_size": 32, "learning_rate": 5e-3, "weight_decay": 5.0}

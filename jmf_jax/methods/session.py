@@ -17,10 +17,11 @@ from jmf_jax.core.pytree import replace
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.methods import auto
 from jmf_jax.methods.config import Config, Preset
-from jmf_jax.methods.method import Materials, Trained
+from jmf_jax.methods.method import Setup, Trained
 from jmf_jax.methods.registry import AUTO, method_named
 from jmf_jax.methods.sizing import thinning_for, with_long_segments
 from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics, given_entries
 from jmf_jax.model.trajectories import Trajectories, checked_data, is_labelled
 from jmf_jax.training.loop import Progress, Trainer, held_out
 from jmf_jax.training.segments import thinned
@@ -50,11 +51,13 @@ class Session:
         hyperparameters: Preset,
         progress: bool = False,
         store: Store | None = None,
+        statistics: Statistics | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError("fit takes a filter's name, a Model, then Trajectories.")
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
             raise InputError(f"seed must be a whole number from 0 to 2^31 - 1, not {seed!r}.")
+        self.known = {} if statistics is None else given_entries(model, statistics)
         data = checked_data(model, data)
         validation = None if validation is None else checked_data(model, validation)
         self.labelled = is_labelled(data)
@@ -97,8 +100,8 @@ class Session:
         (modes, states, _), length = self.model.shape, int(np.max(self.data.lengths))
         method, given = method_named(name), self.stored.get(name, self.hyperparameters)
         config = method.configure(self.preset, self.model, length, self.scarce, given)
-        if obstacle := method.obstacle(self.model, self.labelled):
-            raise InputError(obstacle)
+        if why_unsuitable := method.why_unsuitable(self.model, self.labelled):
+            raise InputError(why_unsuitable)
         config = dataclasses.replace(config, thinning=self._thinning)
         if method.follows_memory(config) and config.segment < length:
             config = with_long_segments(config, self._calibration.memory, length, given)
@@ -127,7 +130,7 @@ class Session:
         for fold in range(len(self._folds)):
             trained = {other: functools.partial(of_fold, other, fold) for other in method.builds_on}
             parts = self.model, self.data, self.validation, self._calibration
-            untrained.append(method.build(Materials(*parts, config, self.seed, trained)))
+            untrained.append(method.build(Setup(*parts, config, self.seed, trained, self.known)))
         unit = as_device_floats(self._calibration.scales.error)
         return Trainer(untrained, self._folds, unit, self.data, config, self.seed)
 
@@ -154,7 +157,7 @@ class Session:
 
     def _calibrated(self, data: Trajectories) -> Calibration:
         with precision_for(self.data.observations, self.data.states):
-            return calibrate(self.model, data, self.validation, self._thorough)
+            return calibrate(self.model, data, self.validation, self._thorough, self.known)
 
     def _train(self, name: str) -> Trained:
         trainer = self.trainer(name)

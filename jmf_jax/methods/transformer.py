@@ -4,13 +4,13 @@ from jmf_jax.calibration.regression import regression
 from jmf_jax.core.errors import InputError
 from jmf_jax.filters.model_free import TransformerFilter
 from jmf_jax.methods.config import ONE_NETWORK, TABLE_I
-from jmf_jax.methods.method import Materials, Method, with_first_weights
+from jmf_jax.methods.method import Method, Setup, with_initial_weights
 from jmf_jax.training.loop import Untrained
 
 _PAPER_WIDTH = 64
 
 
-def _build(given: Materials) -> Untrained:
+def _build(given: Setup) -> Untrained:
     model, calibration, config = given.model, given.calibration, given.config
     width = config.hidden_size or _PAPER_WIDTH
     if width % config.heads:
@@ -18,7 +18,7 @@ def _build(given: Materials) -> Untrained:
     guess = regression(model, given.data, given.validation, calibration.scales)
     shape = width, config.heads, config.head_size, config.context, config.dropout
     template = TransformerFilter(model, {}, guess, calibration.scales, calibration.start, *shape)
-    return with_first_weights(template, given, "net")
+    return with_initial_weights(template, given, "net")
 
 
 _PAPER = {**TABLE_I, "epochs": 250, "heads": 8, "head_size": 256, "context": 0, "dropout": 0.1}

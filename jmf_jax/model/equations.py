@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import outer
 from jmf_jax.core.pytree import AnyArray, ArrayType, T, choose, form_of, stack
 from jmf_jax.model.mode import Equation, Inputs, StockMotion
 from jmf_jax.model.model import Model, accuracy_inputs, observation_angles, state_angles
@@ -73,36 +72,26 @@ def reported_deviations(model: Model, u: Inputs) -> Float[Array, "obs"]:
     )
 
 
-def observation_noise(
-    model: Model, R: Float[Array, "mode obs obs"], u: Inputs
-) -> Float[Array, "mode obs obs"]:
-    """D R D, for a filter that believes the reported accuracy."""
-    if not model.accuracy:
-        return R
-    reported = reported_deviations(model, u)
-    return R * outer(jnp.where(is_seen(reported), reported, 1))[None]
-
-
 def move(model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Float[Array, "mode state"]:
-    moved = _each_mode(model, _scope(model).evaluate, [mode.f for mode in model.modes], xs, u)
+    moved = _each_mode(model, scope_of(model).evaluate, [mode.f for mode in model.modes], xs, u)
     return choose(is_instant(model, u), xs, moved)
 
 
 def observe(model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Float[Array, "mode obs"]:
-    return _each_mode(model, _scope(model).evaluate, [mode.h for mode in model.modes], xs, u)
+    return _each_mode(model, scope_of(model).evaluate, [mode.h for mode in model.modes], xs, u)
 
 
 def linearise_f(
     model: Model, xs: Float[Array, "mode state"], u: Inputs
 ) -> tuple[Float[Array, "mode state"], Float[Array, "mode state state"]]:
-    moved = _each_mode(model, _scope(model).linearise, [mode.f for mode in model.modes], xs, u)
+    moved = _each_mode(model, scope_of(model).linearise, [mode.f for mode in model.modes], xs, u)
     return choose(is_instant(model, u), (xs, for_each_mode(model, jnp.eye(xs.shape[1]))), moved)
 
 
 def linearise_h(
     model: Model, xs: Float[Array, "mode state"], u: Inputs
 ) -> tuple[Float[Array, "mode obs"], Float[Array, "mode obs state"]]:
-    return _each_mode(model, _scope(model).linearise, [mode.h for mode in model.modes], xs, u)
+    return _each_mode(model, scope_of(model).linearise, [mode.h for mode in model.modes], xs, u)
 
 
 def for_each_mode(model: Model, x: Float[Array, "*shape"]) -> Float[Array, "mode *shape"]:
@@ -128,7 +117,14 @@ def state_error(
     return wrap(cast(ArrayType, estimated - true), state_angles(model))
 
 
-def _scope(model: Model) -> Scope:
+def finite_inputs(model: Model, u: Inputs) -> Inputs:
+    """Zero for an accuracy that was not reported. A NaN spoils gradients even where unused."""
+    if not model.accuracy or u is None:
+        return u
+    return jnp.where(accuracy_inputs(model) & ~is_seen(u), 0, u)
+
+
+def scope_of(model: Model) -> Scope:
     return Scope(model.states, model.inputs, model.parameters)
 
 
@@ -136,9 +132,8 @@ def _each_mode(
     model: Model, apply: Callable[..., T], equations: list[Equation], xs: Array, u: Inputs
 ) -> T:
     """Modes that differ only in small arrays share one vectorised evaluation."""
-    if model.accuracy and u is not None:  # A NaN would spoil the gradient even where it is unused.
-        u = jnp.where(accuracy_inputs(model) & ~is_seen(u), 0, u)
-    equations = [_scope(model).bind(equation, u) for equation in equations]
+    u = finite_inputs(model, u)
+    equations = [scope_of(model).bind(equation, u) for equation in equations]
     forms = set(map(form_of, equations))
     small = all(jnp.size(leaf) <= _LARGEST_STACKED_LEAF for leaf in jax.tree.leaves(equations))
     with jax.default_matmul_precision("highest"):

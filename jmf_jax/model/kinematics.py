@@ -71,7 +71,7 @@ class Kinematic(StockMotion):
         return earlier + part * Q * outer(scale)
 
     def _held(self) -> Float[Array, "1 state state"]:
-        """Noise that the mode resets is still there at the end of the last whole step."""
+        """Selects the states that the mode zeroes, whose noise remains at the end of a step."""
         return ((1 - self.moves) * self._block(1, 1) + (1 - self.accelerates) * self._block(2, 2))[
             None
         ]
@@ -100,8 +100,9 @@ class Kinematic(StockMotion):
             (-rate * sin, level(a, v)),
             (rate * cos, turn(a, v)),
         ]
-        weights, blocks = zip(*(term for term in terms if term[1].any()))
         rest = np.eye(self.size) - block(v, v) - block(a, a)
+        # The first term is always kept, so that there is one even with no velocity states.
+        weights, blocks = zip(terms[0], *(term for term in terms[1:] if term[1].any()))
         return rest + total(jnp.stack(weights)[:, None, None] * np.stack(blocks), 0)
 
     def _block(self, to: int, source: int, plane: np.ndarray | None = None) -> np.ndarray:

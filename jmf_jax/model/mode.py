@@ -4,7 +4,7 @@ import abc
 import inspect
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ def is_linear(equation: Equation) -> TypeGuard[Linear]:
     return callable(getattr(type(equation), "matrix", None))
 
 
-def _as_pytree(name: str, equation: Equation) -> Equation:
+def as_pytree(name: str, equation: Callable[..., Any]) -> Equation:
     if not callable(equation):
         raise InputError(f"{name} must be a function of (x, u). For matrices use Mode.linear.")
     is_plain_function = jax.tree_util.all_leaves([equation])
@@ -124,7 +124,7 @@ class Mode:
             raise InputError(f"angles must list indices, such as (1,), not {angles!r}.") from error
         if isinstance(h, StockSensor):
             indices = tuple(sorted({*indices, *h.angles}))
-        vars(self).update(f=_as_pytree("f", f), h=_as_pytree("h", h), angles=indices, name=name)
+        vars(self).update(f=as_pytree("f", f), h=as_pytree("h", h), angles=indices, name=name)
 
     @classmethod
     def linear(

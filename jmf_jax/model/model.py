@@ -13,7 +13,7 @@ from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace, static
 from jmf_jax.model.mode import Linear, Mode, StockMotion, StockSensor, is_linear
-from jmf_jax.model.parameters import Parameter, hoisted
+from jmf_jax.model.parameters import Parameter, extract_parameters
 from jmf_jax.model.scope import Scope
 
 
@@ -70,7 +70,7 @@ class Model:
         ):
             raise InputError('Give each stock motion a dt, or end the model\'s inputs with "dt".')
         parameters = _checked_parameters(parameters)
-        modes = tuple(hoisted(mode, str(mode.name), parameters) for mode in modes)
+        modes = tuple(extract_parameters(mode, str(mode.name), parameters) for mode in modes)
         scope = Scope(states, inputs, parameters)
         sizes = [_observation_count(mode, scope) for mode in modes]
         observations = _names("observations", observations, "y", sizes[0])
@@ -190,7 +190,7 @@ def _checked_accuracy(
 def _with_angles(
     mode: Mode, scope: Scope, observations: tuple[str, ...], angles: tuple[str, ...]
 ) -> Mode:
-    """An observation that goes round when an angle of the state does is an angle itself."""
+    """Mark as angles the observations that change by 2π when an angular state does."""
     wraps = np.isin(observations, angles)
     turns = 2 * np.pi * np.diag(np.isin(scope.states, angles))[np.isin(scope.states, angles)]
     if len(turns) and not is_traced(mode, scope.parameters):

@@ -81,7 +81,7 @@ def substituted(tree: T, values: Mapping[str, Array]) -> T:
     return jax.tree.map(fill, tree, is_leaf=lambda node: isinstance(node, Named))
 
 
-def hoisted(tree: T, prefix: str, parameters: dict[str, Parameter]) -> T:
+def extract_parameters(tree: T, prefix: str, parameters: dict[str, Parameter]) -> T:
     """Move each `Parameter` in an equation to `parameters`, and leave its name in its place."""
 
     def hoist(path: tuple[object, ...], leaf: object) -> object:

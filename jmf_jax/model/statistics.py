@@ -1,19 +1,34 @@
 """What is usually unknown about a system: its noise, and how its modes switch."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jmf_jax.core.arrays import as_covariance, as_floats
-from jmf_jax.core.errors import InputError
+from jmf_jax.core.arrays import as_floats
+from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.linalg import from_diagonal
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace
+from jmf_jax.model.mode import as_pytree, evaluate
 from jmf_jax.model.model import Model
+from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
+from jmf_jax.model.scope import Scope
+
+ENTRIES = ("Q", "R", "transition")
+Entry = Any  # An array, a function of (x, u) or (x, u, p) that returns one, or None.
 
 
 @checked_pytree
 class Statistics:
     """The noise of each mode, and the Markov chain that switches between them.
+
+    `Q`, `R` and `transition` may each be a function of `(x, u)` or `(x, u, p)`, as f and h are,
+    that returns what the constant may be. Q and Π get the estimate before the step, and R gets
+    the predicted state. A classical filter needs all entries. `fit` learns those left out.
 
     Args:
         Q: Process noise covariance, [mode, state, state]. One matrix serves every mode, and
@@ -23,53 +38,128 @@ class Statistics:
             One mode needs none.
         initial: The probability of each mode at x0, [mode]. By default the first is certain.
 
+    Attributes:
+        tail: Set by `fit`. The observation noise is then Student's t with `tail.dof` degrees of
+            freedom, and R is its scale matrix. Every filter that is given it takes it so.
+
     Raises:
         InputError: If Q or R is no covariance, or a row of Π does not sum to 1.
     """
 
-    Q: Float[Array, "mode state state"]
-    R: Float[Array, "mode obs obs"]
-    transition: Float[Array, "mode mode"]
+    Q: Entry
+    R: Entry
+    transition: Entry
     initial: Float[Array, "mode"] | None
+    # The rest are found by `fit`.
+    tail: StudentT | None = dataclasses.field(init=False)
+    accuracy: AccuracyCalibration | None = dataclasses.field(init=False)
+    drift: Float[Array, "mode state"] | None = dataclasses.field(init=False)  # Of each step.
 
     def __init__(
         self,
-        Q: Float[ArrayLike, "*mode state state"],
-        R: Float[ArrayLike, "*mode obs obs"],
-        transition: Float[ArrayLike, "mode mode"] | None = None,
+        Q: Float[ArrayLike, "*mode state state"] | Callable[..., ArrayLike] | None = None,
+        R: Float[ArrayLike, "*mode obs obs"] | Callable[..., ArrayLike] | None = None,
+        transition: Float[ArrayLike, "mode mode"] | Callable[..., ArrayLike] | None = None,
         initial: Float[ArrayLike, "mode"] | None = None,
     ) -> None:
-        transition = as_floats("transition", [[1.0]] if transition is None else transition)
-        if transition.ndim != 2 or transition.shape[0] != transition.shape[1]:
-            raise InputError(f"transition must have shape [modes, modes], not {transition.shape}.")
-        if not is_traced(transition):
-            _check_probabilities(np.asarray(transition))
+        modes = None
+        if callable(transition):
+            chain: Entry = as_pytree("transition", transition)
+        else:
+            chain = _transition([[1.0]] if transition is None else transition)
+            modes = None if transition is None else len(chain)
         vars(self).update(
-            Q=_covariances("Q", Q, len(transition)),
-            R=_covariances("R", R, len(transition)),
-            transition=transition,
-            initial=None if initial is None else _initial(initial, len(transition)),
+            Q=_covariances("Q", Q, modes),
+            R=_covariances("R", R, modes),
+            transition=chain,
+            initial=None if initial is None else _initial(initial, modes),
+            tail=None,
+            accuracy=None,
+            drift=None,
         )
 
 
-def sized(model: Model, statistics: Statistics) -> Statistics:
-    """With full matrices for Q and R, or an error if they do not fit the model."""
+def given_entries(model: Model, statistics: Statistics) -> dict[str, Entry]:
+    """The entries that were not left out, checked against the model, with Q and R in full."""
     if not isinstance(model, Model) or not isinstance(statistics, Statistics):
         raise InputError("Pass a Model, then its Statistics(Q, R, transition).")
-    modes, states, observations = model.shape
-    full = {}
-    for name, size in (("Q", states), ("R", observations)):
-        full[name] = getattr(statistics, name)
-        if full[name].ndim == 0:
-            full[name] = jnp.tile(
-                as_covariance(full[name], size), (len(statistics.transition), 1, 1)
-            )
-        if (shape := full[name].shape) != (modes, size, size):
+    modes, found = len(model.modes), {}
+    for name in (*ENTRIES, "initial"):
+        entry = getattr(statistics, name)
+        if callable(entry):
+            _check_function(model, name, entry)
+            found[name] = entry
+        # A Π that was left out is stored as that of one mode.
+        elif entry is not None and not (name == "transition" and len(entry) == 1 < modes):
+            found[name] = in_full(model, name, entry)
+    return found
+
+
+def sized(model: Model, statistics: Statistics) -> Statistics:
+    """With full matrices for Q and R, or an error if an entry is absent or does not fit."""
+    given = given_entries(model, statistics)
+    if not model.states:
+        given["Q"] = jnp.zeros((len(model.modes), 0, 0))
+    for name in ENTRIES:
+        if name not in given:
             raise InputError(
-                f"{name} has shape {shape}, but a model with {modes} modes, {states} states and "
-                f"{observations} observations needs {(modes, size, size)}."
+                f"A model with {len(model.modes)} modes needs the statistics' {name}. Give it, "
+                "or learn it with fit(..., statistics=)."
             )
-    return replace(statistics, **full)
+    return replace(statistics, **given)
+
+
+def in_full(model: Model, name: str, value: Array) -> Array:
+    """An entry at its full shape, which begins with the modes."""
+    modes, states, observations = model.shape
+    size = {"Q": states, "R": observations}.get(name, modes)
+    shape = {"transition": (size, size), "initial": (size,)}.get(name, (modes, size, size))
+    full = value
+    if name in ("Q", "R"):
+        full = _as_matrices(jnp.full(size, value) if value.ndim == 0 else value)
+        full = full.repeat(modes, 0) if len(full) == 1 else full
+    if full.shape != shape:
+        raise InputError(
+            f"{name} has shape {value.shape}, but a model with {modes} modes, {states} states and "
+            f"{observations} observations needs {shape}."
+        )
+    return full
+
+
+def _as_matrices(array: Array) -> Float[Array, "mode n n"]:
+    """A vector is a diagonal, and a matrix that is not square holds each mode's diagonal."""
+    if array.ndim == 1 or (array.ndim == 2 and len(array) != array.shape[1]):
+        array = from_diagonal(array)
+    return array[None] if array.ndim == 2 else array
+
+
+def _check_function(model: Model, name: str, function: Callable[..., Array]) -> None:
+    """Call it once, so that a mistake is reported here and not from deep inside a filter."""
+    x, u = jnp.ones(len(model.states)), jnp.ones(len(model.inputs)) if model.inputs else None
+    values = Scope(model.states, model.inputs, model.parameters).values
+    try:
+        value = evaluate(function, x, u, values)
+        jax.eval_shape(lambda x, u: evaluate(function, x, u, values), x, u)
+    except KeyError as error:
+        raise unknown(f"parameter in {name}:", error.args[0], values) from error
+    except Exception as error:
+        raise InputError(
+            f"The function for {name} fails ({type(error).__name__}: "
+            f"{str(error).partition(chr(10))[0]}). Write it as {name}(x, u) or {name}(x, u, p), "
+            "with jax.numpy."
+        ) from error
+    in_full(model, name, value)
+    if name == "transition" and not is_traced(value):
+        _check_probabilities(np.asarray(value))
+
+
+def _transition(value: object) -> Float[Array, "mode mode"]:
+    transition = as_floats("transition", value)
+    if transition.ndim != 2 or transition.shape[0] != transition.shape[1]:
+        raise InputError(f"transition must have shape [modes, modes], not {transition.shape}.")
+    if not is_traced(transition):
+        _check_probabilities(np.asarray(transition))
+    return transition
 
 
 def check_covariance(name: str, matrices: Float[np.ndarray, "*batch n n"]) -> None:
@@ -77,7 +167,7 @@ def check_covariance(name: str, matrices: Float[np.ndarray, "*batch n n"]) -> No
     deviation[deviation == 0] = 1
     scaled = matrices / (deviation[..., :, None] * deviation[..., None, :])
     symmetric = np.allclose(scaled, np.swapaxes(scaled, -1, -2), atol=1e-4)
-    if not symmetric or np.linalg.eigvalsh(scaled).min() < -1e-4:
+    if not symmetric or np.linalg.eigvalsh(scaled).min(initial=0) < -1e-4:
         raise InputError(f"{name} must be a covariance: symmetric and positive semi-definite.")
 
 
@@ -92,30 +182,31 @@ def _check_probabilities(transition: Float[np.ndarray, "mode mode"]) -> None:
             )
 
 
-def _initial(value: ArrayLike, modes: int) -> Float[Array, "mode"]:
+def _initial(value: ArrayLike, modes: int | None) -> Float[Array, "mode"]:
     initial = as_floats("initial", value)
+    modes = modes or initial.size
     given = np.full(modes, 1 / modes) if is_traced(initial) else np.asarray(initial)
     if initial.shape != (modes,) or given.min() < 0 or abs(given.sum() - 1) > 1e-4:
         raise InputError(f"initial must hold {modes} probabilities that sum to 1, not {value}.")
     return initial
 
 
-def _covariances(name: str, value: ArrayLike, modes: int) -> Float[Array, "mode n n"]:
+def _covariances(name: str, value: Entry, modes: int | None) -> Entry:
+    if value is None or callable(value):
+        return None if value is None else as_pytree(name, value)
     array = as_floats(name, value)
-    if array.ndim == 0:  # Its size is the model's to say.
+    if array.ndim == 0:  # A scalar is expanded later, when the model gives its size.
         _covariances(name, array[None], modes)
         return array
-    if array.ndim == 1 or (array.ndim == 2 and len(array) == modes != array.shape[1]):
-        array = from_diagonal(array)
-    square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
-    if not square or array.shape[:-2] not in ((), (modes,)):
+    full = _as_matrices(array)
+    if full.ndim != 3 or full.shape[1] != full.shape[2] or len(full) not in (1, modes or len(full)):
         raise InputError(
-            f"{name} must have shape [{modes}, n, n], one matrix for each row of transition, "
-            f"not {array.shape}."
+            f"{name} must have shape [{modes or 'modes'}, n, n], one matrix for each row of "
+            f"transition, not {array.shape}."
         )
-    if not is_traced(array):
-        check_covariance(name, np.asarray(array))
-    return array if array.ndim == 3 else array[None].repeat(modes, axis=0)
+    if not is_traced(full):
+        check_covariance(name, np.asarray(full))
+    return full.repeat(modes or 1, axis=0) if len(full) == 1 else full
 
 
 def sticky(modes: int, stay: float) -> Float[np.ndarray, "mode mode"]:

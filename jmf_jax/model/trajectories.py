@@ -183,7 +183,7 @@ def _batch(name: str, value: Any, rank: int) -> tuple[Any, Int[np.ndarray, "traj
 
 
 def _blank_padding(xp: Any, fields: dict[str, Any], lengths: Any) -> dict[str, Any]:
-    """Make padding harmless: nothing seen, nothing labelled, and the last inputs repeated."""
+    """Past each length, blank the observations and labels and repeat the last inputs."""
     real = xp.arange(fields["observations"].shape[1])[None] < lengths[:, None]
 
     def blank(name: str, array: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 # A network's output multiplies positions, so it may not drop to TF32 either.
 Dense = functools.partial(nn.Dense, precision="highest")
-# A filter whose network says nothing is a stable one, so training starts there.
+# A zero output leaves a stable classical filter, so training starts from one.
 ZeroDense = functools.partial(Dense, kernel_init=nn.initializers.zeros)
 
 

@@ -18,7 +18,7 @@ from jmf_jax.filters.particle import draw_modes
 from jmf_jax.model.equations import for_each_mode, move, observe
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles
-from jmf_jax.model.statistics import Statistics, sized
+from jmf_jax.model.statistics import ENTRIES, Statistics, sized
 from jmf_jax.model.trajectories import Trajectories
 
 _HOST_STEPS = 2**21  # More would crowd a small GPU.
@@ -70,6 +70,10 @@ class System:
 
     def __post_init__(self) -> None:
         vars(self)["statistics"] = sized(self.model, self.statistics)
+        if any(callable(getattr(self.statistics, name)) for name in ENTRIES):
+            raise InputError(
+                "A System samples from constant statistics. Give arrays, not functions."
+            )
         if self.noise not in NOISES:
             raise unknown("noise", self.noise, NOISES)
 

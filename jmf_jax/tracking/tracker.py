@@ -143,7 +143,7 @@ def first_state() -> TrackState:
     )
 
 
-def first_weights(key: PRNGKeyArray) -> Params:
+def initial_weights(key: PRNGKeyArray) -> Params:
     state = first_state()
     features = jnp.append(
         observed(state.evidence, jnp.ones(2), *jnp.ones(2))[1],

@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d
 
 from jmf_jax.core.linalg import from_diagonal
 from jmf_jax.core.pytree import Params, pytree, replace
-from jmf_jax.filters.capabilities import LearnedFilter, Sweeping
+from jmf_jax.filters.capabilities import LearnedFilter, ProcessesSequences
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.filters.start import Start
 from jmf_jax.io.files import replacing
@@ -40,7 +40,7 @@ _WINDOWS = (1, 2, 4, 8, 16, 32)  # Of the finite differences that set the naive 
 
 
 @pytree
-class _Pupil(LearnedFilter, Sweeping):
+class _Pupil(LearnedFilter, ProcessesSequences):
     """The tracker, with all that it is judged on laid out as one state for the trainer.
 
     The last two inputs weigh a log's errors. The tracker never sees them.
@@ -54,10 +54,10 @@ class _Pupil(LearnedFilter, Sweeping):
         return tracker.first_state()
 
     def step(self, state: PyTree, y: Any, u: Any = None) -> tuple[PyTree, Estimate]:
-        state, estimate = self.sweep(state, y[None], u[None], None)
+        state, estimate = self.process_rows(state, y[None], u[None], None)
         return state, jax.tree.map(lambda leaf: leaf[0], estimate)
 
-    def sweep(
+    def process_rows(
         self, state: PyTree, ys: Array, us: Any, key: PRNGKeyArray | None
     ) -> tuple[PyTree, Estimate]:
         state, updates = jax.lax.scan(
@@ -122,7 +122,7 @@ def train_tracker(
     model = Model(
         [Mode(lambda x, u: x, lambda x, u: x[:2])], names, inputs=["dt", "accuracy", "a", "b"]
     )
-    weights = {"network": tracker.first_weights(jax.random.key(seed))}
+    weights = {"network": tracker.initial_weights(jax.random.key(seed))}
     pupil = _Pupil(model, Start(0 * _UNIT, _UNIT, _UNIT[:2], np.ones((2, len(_UNIT))), 2), {})
     untrained = Untrained(pupil, weights, _with_weights, (("network",),), _RATE)
     folds = [

@@ -20,10 +20,10 @@ from jmf_jax.training.losses import HeldOut, validation_loss
 from jmf_jax.training.segments import Plan, Rows, Slots, cut, make_plan
 from jmf_jax.training.splits import Fold
 from jmf_jax.training.updates import (
-    Carried,
-    Learner,
+    CarriedState,
     Schedule,
     Task,
+    TrainState,
     assembled,
     train_updates,
     train_updates_for_hours,
@@ -60,7 +60,7 @@ class Untrained(NamedTuple):
 class Progress(NamedTuple):
     """All that is needed to resume, for each fold. `history[0]` describes the untrained filter."""
 
-    learners: list[Learner]
+    learners: list[TrainState]
     best: list[Params]
     history: History
 
@@ -105,7 +105,7 @@ class Trainer:
             lambda: tuple(als.optimiser(p, 1, 0).init(params[0]) for p in phases)
         )
         moments = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        return Progress([Learner(each, moments) for each in params], params, [])
+        return Progress([TrainState(each, moments) for each in params], params, [])
 
     def filters(self, params: list[Params]) -> list[LearnedFilter]:
         return [_build(u.assemble, u.template, p) for u, p in zip(self.untrained, params)]
@@ -162,11 +162,11 @@ class Trainer:
     def epoch(
         self,
         fold: int,
-        learner: Learner,
+        learner: TrainState,
         epoch: int,
         advance: Callable[[float], None],
         cooling: bool = False,
-    ) -> tuple[Learner, Float[np.ndarray, "update"]]:
+    ) -> tuple[TrainState, Float[np.ndarray, "update"]]:
         """One pass for each phase. Alternating by batch, the phases take turns within a pass."""
         config, template, passes = self.config, self.untrained[fold].template, len(self.task.phases)
         chosen = self.folds[fold].trains_on
@@ -213,11 +213,13 @@ class Trainer:
             slots = slots._replace(trajectory=own, offset=0 * own)
         return data, devices.place(slots, self.mesh, devices.BY_UPDATE_AND_SLOT)
 
-    def idle_slots(self) -> Carried:
+    def idle_slots(self) -> CarriedState:
         template = self.untrained[0].template
         state = jax.eval_shape(template.init, template.start.mean)
         zeros = jax.tree.map(lambda a: np.zeros((self.width, *a.shape), a.dtype), state)
-        return devices.place(Carried(zeros, np.zeros(self.width, bool)), self.mesh, devices.BY_SLOT)
+        return devices.place(
+            CarriedState(zeros, np.zeros(self.width, bool)), self.mesh, devices.BY_SLOT
+        )
 
     def _rates(self, share_done: np.ndarray) -> np.ndarray:
         if self.config.decay == "constant":
@@ -237,7 +239,7 @@ def held_out(filters: Sequence[Filter], folds: list[Fold]) -> HeldOut:
 
 
 def _check_outcome(history: History, labelled: bool, scarce: bool) -> None:
-    """Keeping the best weights must not pass off a failed run as a trained filter."""
+    """Raise an error if training diverged, which keeping the best weights would hide."""
     first, *later = (entry["validation"] for entry in history)
     slack = 10 if scarce else 1  # One odd recording among a few moves the loss far.
     ruined = min(later) > (first * (1 + slack / 2) if labelled else first + slack)

@@ -122,7 +122,7 @@ def make_plan(
     hidden = rng.integers(0, segment // 2 + 1, len(begin)) * (rng.random(len(begin)) < 0.5)
     outages = np.stack([begin, begin + hidden * episodes.perturbed], axis=1)
     needed = -(-(episodes.end - episodes.first) // segment)
-    if updates:  # Slots that all began together would stay in step.
+    if updates:  # Stagger the slots, so that they do not all restart in the same update.
         needed[:slots] = rng.integers(1, needed[:slots] + 1)
     return Plan(episodes, outages, *_deal(needed, slots, updates), segment)
 
@@ -176,7 +176,7 @@ def _perturbed_episodes(
 ) -> Episodes:
     """Short episodes from anywhere, with the starts that the data lack: cold, exact or wrong.
 
-    A network that has never been wrong does not know how to find its track again.
+    They teach a network to find the track again after losing it.
     """
     episodes = _whole_episodes(data, chosen, start)
     first = rng.integers(0, np.maximum(episodes.end - segment // 2, 1))
@@ -200,7 +200,7 @@ def _with_fixes(model: Model, start: Start, data: Trajectories, episodes: Episod
         episodes.first[index] = (
             is_seen(ys[episodes.trajectory[index], : episodes.end[index]]).any(-1).argmax()
         )
-    size = _FIXES_AT_ONCE if len(model.observations) <= 16 else 4  # A large solve is no bargain.
+    size = _FIXES_AT_ONCE if len(model.observations) <= 16 else 4  # Large solves are slow.
     for begin in range(0, len(cold), size):
         group = np.resize(cold[begin : begin + size], size)
         first, last = episodes.first[group], episodes.end[group] - 1

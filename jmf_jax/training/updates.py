@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.pytree import AnyArray, Params, choose, replace
-from jmf_jax.estimation.run import sweep
+from jmf_jax.estimation.run import process_rows
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.model.equations import resolve_inputs
@@ -40,13 +40,13 @@ class Task(NamedTuple):
     mesh: Mesh
 
 
-class Learner(NamedTuple):
+class TrainState(NamedTuple):
     params: Params
     moments: tuple[optax.OptState, ...]  # One for each phase.
 
 
-class Carried(NamedTuple):
-    """Each slot's filter state. A slot that went non-finite rests until its next episode."""
+class CarriedState(NamedTuple):
+    """Each slot's filter state. A slot that went non-finite is idle until its next episode."""
 
     state: PyTree
     alive: Bool[AnyArray, "slot"]
@@ -77,18 +77,20 @@ def _train_updates(
     unit: Float[Array, "state"],
     data: Rows,
     schedule: Schedule,
-    learner: Learner,
+    learner: TrainState,
     slots: Slots,
-    carried: Carried,
-) -> tuple[Learner, Float[Array, "update"], Carried]:
+    carried: CarriedState,
+) -> tuple[TrainState, Float[Array, "update"], CarriedState]:
     """Also returns each update's loss, which is NaN where the update was skipped."""
 
-    def on_device(shared: PyTree, slots: Slots, carried: Carried) -> tuple[Learner, Array, Carried]:
+    def on_device(
+        shared: PyTree, slots: Slots, carried: CarriedState
+    ) -> tuple[TrainState, Array, CarriedState]:
         template, unit, data, schedule, learner = shared
 
         def update(
-            i: Array, loop: tuple[Learner, Array, Carried]
-        ) -> tuple[Learner, Array, Carried]:
+            i: Array, loop: tuple[TrainState, Array, CarriedState]
+        ) -> tuple[TrainState, Array, CarriedState]:
             learner, losses, carried = loop
             batch = jax.tree.map(lambda column: column[i], slots)
             loss = _batch_loss(task, template, unit, data, batch, carried, schedule.seed[i])
@@ -113,8 +115,8 @@ train_updates_for_hours = tuned_jit(_train_updates, long_running=True, static_ar
 
 
 def _update(
-    task: Task, loss: Callable[..., PyTree], learner: Learner, schedule: Schedule, i: Array
-) -> tuple[Learner, Array, Carried]:
+    task: Task, loss: Callable[..., PyTree], learner: TrainState, schedule: Schedule, i: Array
+) -> tuple[TrainState, Array, CarriedState]:
     phase, rate = schedule.phase[i], schedule.rate[i]
     gradients = [functools.partial(als.phase_gradient, loss, phase=each) for each in task.gradients]
     (total, (count, carried)), grads = jax.lax.switch(phase, gradients, learner.params)
@@ -126,12 +128,12 @@ def _update(
             grads[MODEL], schedule.prior_weight, learner.params[MODEL]
         )
 
-    def apply(n: int) -> tuple[Learner, Array]:
+    def apply(n: int) -> tuple[TrainState, Array]:
         transform = als.optimiser(task.phases[n], schedule.clip_norm, schedule.weight_decay)
         params, moments, taken = als.apply_gradient(
             transform, learner.params, learner.moments[n], grads, rate
         )
-        return Learner(params, (*learner.moments[:n], moments, *learner.moments[n + 1 :])), taken
+        return TrainState(params, (*learner.moments[:n], moments, *learner.moments[n + 1 :])), taken
 
     steps = [functools.partial(apply, n) for n in range(len(task.phases))]
     learner, taken = jax.lax.switch(phase, steps)
@@ -144,9 +146,9 @@ def _batch_loss(
     unit: Array,
     data: Rows,
     batch: Slots,
-    carried: Carried,
+    carried: CarriedState,
     seed: Array,
-) -> Callable[[Params], tuple[Array, tuple[Array, Carried]]]:
+) -> Callable[[Params], tuple[Array, tuple[Array, CarriedState]]]:
     alive = batch.restart | carried.alive
     rows = cut(data, batch._replace(rows=batch.rows * alive), task.segment)
     rows = jax.tree.map(lambda array: array.astype(float), rows)
@@ -159,11 +161,13 @@ def _batch_loss(
     slot = jax.lax.axis_index(AXIS) * len(alive) + jnp.arange(len(alive))
 
     @jax.jit  # Traced once, however many phases differentiate it.
-    def loss(params: Params) -> tuple[Array, tuple[Array, Carried]]:
+    def loss(params: Params) -> tuple[Array, tuple[Array, CarriedState]]:
         filter = assembled(task.assemble, template, params)
 
         def one(state: PyTree, ys: Array, us: Array | None, slot: Array) -> tuple[PyTree, Estimate]:
-            return sweep(filter, state, ys, us, jax.random.fold_in(jax.random.key(seed), slot))
+            return process_rows(
+                filter, state, ys, us, jax.random.fold_in(jax.random.key(seed), slot)
+            )
 
         ends, estimate = jax.vmap(one)(states, rows.observations, us, slot)
         total, count = segment_loss(
@@ -176,6 +180,9 @@ def _batch_loss(
             task.tempering,
             task.nll_weight,
         )
-        return total, (count, Carried(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1)))
+        return total, (
+            count,
+            CarriedState(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1)),
+        )
 
     return loss

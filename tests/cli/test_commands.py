@@ -48,7 +48,7 @@ def metrics(run):
 
 def test_a_run_holds_its_metrics_and_plots(folder):
     found = metrics(folder / "run")
-    assert found["format_version"] == 2
+    assert found["format_version"] == 3
     assert list(found["test"]) == ["jmfnet", "fitted-imm", "measurements"]
     assert found["test"]["measurements"]["mse_measured"] == pytest.approx(5, rel=0.1)
     assert (

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, RUN, python
+from helpers import FITTED, ROOT, RUN, python
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
 from jmf_jax.cli.main import main
 from jmf_jax.core.pytree import replace
 from jmf_jax.filters.fitted_imm import FittedIMM
-from jmf_jax.filters.gate import Gate
-from jmf_jax.filters.robust import Tail, Trust
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
+from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
 from jmf_jax.model.statistics import sized, sticky
 from jmf_jax.tracking.tracker import pretrained_tracker
 
@@ -72,9 +72,10 @@ def assert_agree(found, expected):
 
 
 @pytest.mark.parametrize(
-    "name", ["kalman", "imm", "fitted-imm", "neural-imm", "jmfnet", "kalmannet", "tracker"]
+    "name",
+    ["kalman", "imm", "tracker", *(n for n in FITTED if n not in ("gru", "lstm", "transformer"))],
 )
-def test_c_agrees_with_run_under_the_sanitizers(name, linear, stored, tmp_path):
+def test_c_agrees_with_run_under_the_sanitizers(name, linear, learned, tmp_path):
     ys, us, x0 = faulty(20_000), None, np.zeros(4)
     if name == "kalman":
         filter = jmf.KalmanFilter(linear.model.modes[0], jmf.Statistics(1, 5))
@@ -83,7 +84,7 @@ def test_c_agrees_with_run_under_the_sanitizers(name, linear, stored, tmp_path):
     elif name == "tracker":
         filter, us = pretrained_tracker(), np.tile([[np.nan, 1.0]], (len(ys), 1))
     else:
-        filter, x0, ys[:3, 0] = stored(name), None, np.nan
+        filter, x0, ys[:3, 0] = learned(name), None, np.nan
     assert_agree(
         through_the_example(filter, ys, us, tmp_path), jmf.run(filter, ys, x0, inputs=us).mean
     )
@@ -101,10 +102,14 @@ def test_a_model_file_with_every_kind_of_part(tmp_path):
     ys[rng.random(ys.shape) < 0.1], ys[50::50, 1] = np.nan, 90
     us = np.hstack([np.tile(anchors.ravel(), (500, 1)), rng.uniform(0, 0.25, (500, 1))])
     start = Start(jnp.zeros(4), jnp.array([10.0, 2, 10, 2]), jnp.full(4, 0.1), jnp.ones((4, 4)), 3)
-    parts = Gate(*jnp.array([10.0, 10])), Tail(*jnp.array([4, 0.5])), Trust(*jnp.ones((3, 4)))
-    filter = FittedIMM(
-        model, sized(model, jmf.Statistics(0.01, 0.01, sticky(3, 0.9))), start, *parts
+    parts = (
+        Gate(*jnp.array([10.0, 10])),
+        StudentT(*jnp.array([4, 0.5])),
+        AccuracyCalibration(*jnp.ones((3, 4))),
     )
+    statistics = sized(model, jmf.Statistics(0.01, 0.01, sticky(3, 0.9)))
+    statistics = replace(statistics, tail=parts[1], accuracy=parts[2])
+    filter = FittedIMM(model, statistics, start, parts[0])
     ys = ys.astype(np.float32)
     assert_agree(through_the_example(filter, ys, us, tmp_path), jmf.run(filter, ys, inputs=us).mean)
 

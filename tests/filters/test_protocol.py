@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import struct
-from helpers import LEARNED, assert_fit_for_a_gpu, python
+from helpers import FITTED, assert_fit_for_a_gpu, python
 
 import jmf_jax as jmf
 from benchmarks.timing import compile_times
+from jmf_jax.filters.capabilities import Smoothable, has_capability
 
 
-@pytest.fixture(scope="module", params=["kalman", "imm", "particle", *LEARNED])
-def filter(request, linear, stored):
+@pytest.fixture(scope="module", params=["kalman", "imm", "particle", *FITTED])
+def filter(request, linear, learned):
     if request.param == "kalman":
         return jmf.KalmanFilter(linear.model.modes[0], jmf.Statistics(np.eye(4), 5 * np.eye(2)))
     if request.param == "particle":  # With few particles, rounding does not decide who survives.
@@ -21,7 +22,7 @@ def filter(request, linear, stored):
     return (
         jmf.IMM(linear.model, linear.statistics)
         if request.param == "imm"
-        else stored(request.param)
+        else learned(request.param)
     )
 
 
@@ -75,6 +76,24 @@ def test_works_inside_jit_vmap_scan_and_grad_without_retracing(filter, ys, linea
     assert any(leaf.any() for leaf in jax.tree.leaves(by_filter))
     assert np.isfinite(by_ys).all() and (by_ys[~np.isfinite(batch)] == 0).all()
     loss((jax.tree.map(lambda leaf: leaf * 1.001, filter), batch + 1))
+
+
+def test_smoothing_ends_where_filtering_does_or_is_refused(filter, ys, linear):
+    if not has_capability(filter, Smoothable):
+        with pytest.raises(jmf.InputError, match="cannot smooth"):
+            jmf.smooth(filter, ys, linear.x0)
+        return
+    filtered, smoothed = (use(filter, ys, linear.x0) for use in (jmf.run, jmf.smooth))
+    np.testing.assert_allclose(smoothed.mean[-1], filtered.mean[-1], atol=2e-3)
+    assert np.trace(smoothed.cov[5]) < 0.7 * np.trace(filtered.cov[5])
+
+
+def test_a_track_can_be_reset_to_any_start(filter, linear):
+    starts = [filter.init(linear.x0, P0) for P0 in (None, 1.0, 1e12)]
+    starts.append(jax.jit(filter.init)(linear.x0, 1.0))
+    starts.append(jax.jit(filter.step)(starts[0], np.zeros(2))[0])
+    for start in starts[1:]:
+        jax.eval_shape(lambda a, b: jax.lax.cond(True, lambda: a, lambda: b), starts[0], start)
 
 
 def test_saves_and_loads(filter, ys, linear, tmp_path):

@@ -7,8 +7,9 @@ import pytest
 from helpers import TINY
 
 import jmf_jax as jmf
+from jmf_jax.estimation.scores import score_filter
 from jmf_jax.filters.fitted_imm import FittedIMM
-from jmf_jax.filters.gate import Gate
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 
 MODEL_BASED = ["jmfnet", "kalmannet", "fitted-imm", "neural-imm"]
@@ -124,3 +125,16 @@ def test_a_filter_lost_under_a_nonlinear_h_does_not_run_away():
     filter = gated(model, statistics, jnp.array([15.0, 2, 15, 2]), 5)
     errors = np.abs(jmf.run(filter, data.observations, wrong).mean - data.states)[:, -50:]
     assert errors.max() < 5
+
+
+def test_a_dropped_outlier_is_charged_once_however_many_rows_are_missing_after_it(stored, long):
+    ys = long.observations[0, :100].copy()
+    ys[59], ys[60:] = 1e6, np.nan
+    found = np.asarray(jmf.run(stored("fitted-imm"), ys).log_likelihood)
+    assert found[59] == pytest.approx(-100, abs=1e-3)
+    np.testing.assert_allclose(found[60:], 0, atol=1e-5)
+    short, padded = (
+        score_filter(stored("fitted-imm"), jmf.Trajectories(ys[None, :rows], lengths=[60]))
+        for rows in (60, 100)
+    )
+    assert padded["observation_nll"] == pytest.approx(short["observation_nll"], rel=1e-5)

@@ -137,7 +137,7 @@ def test_non_finite_updates_are_skipped_and_counted(data):
     traps[:2, 10] = 1
     trapped = jmf.Trajectories(data.observations[:64], data.states[:64, :, ::2], inputs=traps)
     result = Session(model, trapped, None, 0, "quick", TINY).train("kalmannet")
-    assert 0 < sum(entry.get("skipped", 0) for entry in result.history) < 10
+    assert 0 < sum(entry["skipped"] for entry in result.history[1:]) < 10
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.filter))
 
 

@@ -7,8 +7,7 @@ import pytest
 
 import jmf_jax as jmf
 from jmf_jax.core.pytree import replace
-from jmf_jax.estimation.run import drive as drive_with
-from jmf_jax.estimation.run import outlier_pass
+from jmf_jax.estimation.run import apply_pass, outlier_pass
 from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.auto import chosen
 from jmf_jax.methods.session import Session
@@ -68,7 +67,7 @@ def test_parameters_are_learned_and_stored(name, session, tmp_path):
     assert_learned(filter)
     scores = score_filter(filter, drives(1)[0])
     assert scores["mse"] < (2 if name == "kalmannet" else 0.5)
-    assert 0.88 < scores.get("coverage", 0.95) < 0.99
+    assert "coverage" not in scores if name == "kalmannet" else 0.88 < scores["coverage"] < 0.99
 
 
 def test_parameters_are_learned_without_true_states():
@@ -78,7 +77,7 @@ def test_parameters_are_learned_without_true_states():
 
 def test_the_wild_fixes_are_the_ones_set_aside(session):
     (data, wild), filter = drives(1), session.train("fitted-imm").filter
-    marked = drive_with(
+    marked = apply_pass(
         outlier_pass, filter, data.observations, np.zeros(2), None, data.inputs
     ).mean.any(-1)
     assert (

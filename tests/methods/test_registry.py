@@ -10,7 +10,7 @@ from jmf_jax.estimation.scores import score_filter
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.start import Start
 from jmf_jax.methods import registry
-from jmf_jax.methods.method import Method, with_first_weights
+from jmf_jax.methods.method import Method, with_initial_weights
 
 
 class FixedGain(LearnedFilter, struct.PyTreeNode):
@@ -18,7 +18,7 @@ class FixedGain(LearnedFilter, struct.PyTreeNode):
     start: Start
     params: dict
 
-    def first_weights(self, key):
+    def initial_weights(self, key):
         return {"gain": 0.1 * jnp.eye(4)[:, ::2]}
 
     def init(self, x0, P0=None):
@@ -35,7 +35,7 @@ def test_a_toy_method_trains_through_fit(linear, tracks, monkeypatch):
     finished = []
 
     def build(given):
-        return with_first_weights(
+        return with_initial_weights(
             FixedGain(given.model, given.calibration.start, {}), given, "gain"
         )
 

@@ -1,0 +1,175 @@
+"""The filters that are given their statistics: the IMM, and two special cases of it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.factors import Factor, factorise
+from jmf_jax.core.linalg import diagonal
+from jmf_jax.core.pytree import checked_pytree, replace, static
+from jmf_jax.filters.capabilities import HasSquareRoot, NeedsTrueMode, SharesCovariance
+from jmf_jax.filters.gaussian import Belief, ForwardStep, initial_belief, predict, safe_log
+from jmf_jax.filters.outliers import robust_update
+from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
+from jmf_jax.model.equations import for_each_mode, is_seen
+from jmf_jax.model.mode import Inputs, Mode
+from jmf_jax.model.model import Model
+from jmf_jax.model.statistics import Statistics, sized
+
+
+class IMMState(NamedTuple):
+    """`diffuse` says whether P0 needed the square-root form. It is None if the form is fixed."""
+
+    belief: Belief
+    diffuse: Bool[Array, ""] | None
+
+
+@checked_pytree
+class _Classical(HasSquareRoot):
+    """`init` gives one pytree structure for every P0, so that `lax.cond` can reset a track."""
+
+    model: Model
+    statistics: Statistics
+    unscented: bool = static(default=False)
+
+    square_root: bool | None = static(default=None, init=False, repr=False)
+    gap_free: bool = static(default=False, init=False, repr=False)
+
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> IMMState:
+        """See `Filter.init`."""
+        x0, P0 = checked_start(self.model, x0, P0)
+        belief = initial_belief(self.model, self.statistics, x0, P0)
+        if self.square_root is False or not self.model.states:
+            return IMMState(belief, None)
+        factors = Factor(*(for_each_mode(self.model, part) for part in factorise(P0)))
+        diffuse = None if self.square_root else self.is_diffuse(diagonal(P0).max())
+        return IMMState(belief._replace(factors=factors), diffuse)
+
+    def step(
+        self, state: IMMState, y: ArrayLike, u: ArrayLike | None = None
+    ) -> tuple[IMMState, Estimate]:
+        """See `Filter.step`."""
+        y, u = checked_row(self.model, y, u)
+        if state.diffuse is None:
+            return self.forward(state, y, u)[:2]
+
+        def factored(belief: Belief) -> tuple[Belief, Estimate]:
+            return self._advance(belief, y, u)[:2]
+
+        def plain(belief: Belief) -> tuple[Belief, Estimate]:
+            after, estimate, _ = self._advance(belief._replace(factors=None), y, u)
+            return after._replace(factors=belief.factors), estimate
+
+        belief, estimate = jax.lax.cond(state.diffuse, factored, plain, state.belief)
+        return IMMState(belief, state.diffuse), estimate
+
+    def forward(
+        self, state: IMMState, y: ArrayLike, u: ArrayLike | None
+    ) -> tuple[IMMState, Estimate, ForwardStep]:
+        belief, estimate, record = self._advance(state.belief, *checked_row(self.model, y, u))
+        return IMMState(belief, state.diffuse), estimate, record
+
+    def _advance(
+        self, belief: Belief, y: Float[Array, "obs"], u: Inputs
+    ) -> tuple[Belief, Estimate, ForwardStep]:
+        model, statistics = self.model, self.statistics
+        seen = jnp.ones(y.shape, bool) if self.gap_free else is_seen(y)
+        prediction = predict(model, statistics, belief, u, sigma_points=self.unscented)
+        belief, estimate, _ = robust_update(model, statistics.tail, prediction, y, seen)
+        return belief, estimate, ForwardStep(prediction, belief)
+
+
+@checked_pytree
+class IMM(_Classical):
+    """One Kalman filter for each mode, extended where the mode is nonlinear, mixed every step.
+
+    See Blom and Bar-Shalom, IEEE TAC 33(8), 1988.
+
+    Args:
+        model: The modes.
+        statistics: Their Q and R, and Π.
+        unscented: Use sigma points in place of Jacobians.
+
+    Raises:
+        InputError: If the sizes of the two do not agree.
+    """
+
+    def __init__(self, model: Model, statistics: Statistics, unscented: bool = False) -> None:
+        _set_fields(self, model, sized(model, statistics), unscented)
+
+
+@checked_pytree
+class KalmanFilter(_Classical, SharesCovariance):
+    """The Kalman filter, extended by autodiff where the mode is nonlinear.
+
+    See Särkkä, Bayesian Filtering and Smoothing (2013), chapters 4 and 5.
+
+    Args:
+        model: A model of one mode, or that `Mode`.
+        statistics: Its Q and R.
+        unscented: Use sigma points in place of Jacobians.
+
+    Raises:
+        InputError: If the sizes of the two do not agree.
+    """
+
+    def __init__(
+        self, model: Model | Mode, statistics: Statistics, unscented: bool = False
+    ) -> None:
+        model = Model([model]) if isinstance(model, Mode) else model
+        if isinstance(model, Model) and len(model.modes) != 1:
+            raise InputError(f"KalmanFilter takes one mode, not {len(model.modes)}. Use IMM.")
+        _set_fields(self, model, sized(model, statistics), unscented)
+
+    def for_complete_data(self) -> Filter:
+        return replace(self, gap_free=True)
+
+    def _advance(
+        self, belief: Belief, y: Float[Array, "obs"], u: Inputs
+    ) -> tuple[Belief, Estimate, ForwardStep]:
+        belief, estimate, record = super()._advance(belief, y, u)
+        return belief, estimate._replace(mode_probs=None), record
+
+
+@checked_pytree
+class KnownMode(_Classical, NeedsTrueMode):
+    """A Kalman filter whose last input is the true mode: a bound on linear Gaussian systems.
+
+    Args:
+        model: The system. The input `mode`, an index, is added to its own.
+        statistics: Each mode's Q and R.
+
+    Raises:
+        InputError: If the sizes of the two do not agree.
+    """
+
+    def __init__(self, model: Model, statistics: Statistics) -> None:
+        statistics = sized(model, statistics)
+        _set_fields(self, replace(model, inputs=(*model.inputs, "mode")), statistics, False)
+
+    def _advance(
+        self, belief: Belief, y: Float[Array, "obs"], u: Inputs
+    ) -> tuple[Belief, Estimate, ForwardStep]:
+        assert u is not None
+        model, mode = replace(self.model, inputs=self.model.inputs[:-1]), u[-1].astype(int)
+        prediction = predict(model, self.statistics, belief, u[:-1] if len(u) > 1 else None)
+        certain = safe_log(jax.nn.one_hot(mode, len(model.modes)))
+        prediction = prediction._replace(log_probs=certain)
+        belief, estimate, _ = robust_update(model, self.statistics.tail, prediction, y, is_seen(y))
+        # Every mode goes on from the true one's posterior, so mixing changes nothing.
+        shared = jax.tree.map(lambda part: for_each_mode(model, part[mode]), belief)
+        belief = shared._replace(log_probs=certain)
+        return belief, estimate._replace(mode_probs=None), ForwardStep(prediction, belief)
+
+
+def _set_fields(filter: _Classical, model: Model, statistics: Statistics, unscented: bool) -> None:
+    vars(filter).update(
+        model=model,
+        statistics=statistics,
+        unscented=bool(unscented),
+        square_root=None,
+        gap_free=False,
+    )
