@@ -6,6 +6,7 @@ from jmf_jax.deploy.export import export
 from jmf_jax.deploy.stream import Stream
 from jmf_jax.estimation.forecast import forecast
 from jmf_jax.estimation.run import run
+from jmf_jax.estimation.segments import segments
 from jmf_jax.estimation.smooth import smooth
 from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
 from jmf_jax.filters.particle import ParticleFilter
@@ -20,7 +21,10 @@ from jmf_jax.model.parameters import Parameter
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.report.estimates import plot, score
+from jmf_jax.tracking.stops import stops
 from jmf_jax.tracking.track import track
+
+__version__ = "0.3.0"
 
 __all__ = [
     "IMM",
@@ -48,8 +52,10 @@ __all__ = [
     "run",
     "save",
     "score",
+    "segments",
     "sensors",
     "smooth",
+    "stops",
     "systems",
     "track",
 ]

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmf_jax.calibration import guesses
+from jmf_jax.calibration.context import measure_context, pooled
 from jmf_jax.calibration.moments import best_mode, positive, robust_mean, robust_rms
 from jmf_jax.calibration.ridge import Pairs, ridge
-from jmf_jax.calibration.search import FIRST_DOF, WIDE_GATE, Attempt, best_imm, first_accuracy
+from jmf_jax.calibration.search import WIDE_GATE, Attempt, best_imm, first_accuracy
+from jmf_jax.calibration.structure import Structure, find_structure
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import over_rows
 from jmf_jax.core.errors import InputError
@@ -19,7 +21,7 @@ from jmf_jax.core.linalg import matmul, sandwich, transpose
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.groups import group_size, resized
-from jmf_jax.filters.features import Scales
+from jmf_jax.filters.features import Context, Scales
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
@@ -29,10 +31,9 @@ from jmf_jax.model.noise import entry_at
 from jmf_jax.model.noise_models import AccuracyCalibration
 from jmf_jax.model.statistics import Entry, Statistics
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.training.splits import is_scarce
 
-_LONGEST_SAMPLE = 4000  # Rows. The search filters the sample some fifty times.
-_NEAR_GAUSSIAN = 30.0  # Degrees of freedom: a tail that barely shows, and can still be learned.
+_LONGEST_SAMPLE = 4000  # Rows of a recording. The search filters the sample a hundred times.
+_SHORTEST_SAMPLE, _SAMPLE_ROWS = 1000, 2**14
 
 
 class Calibration(NamedTuple):
@@ -52,6 +53,8 @@ class Calibration(NamedTuple):
     memory: float  # Rows in which the observations replace what the filter knew.
     inflation: float  # Of the true errors over those that `statistics` predict.
     shifts: Mapping[str, float]  # Of the model's parameters, in their spreads.
+    structure: Structure | None
+    context: Context
     dof: float  # Of the observation noise's tail, to go with `statistics`.
 
 
@@ -63,28 +66,29 @@ def calibrate(
     model: Model,
     data: Trajectories,
     validation: Trajectories,
-    thorough: bool,
     known: Mapping[str, Entry],
 ) -> Calibration:
-    """If `thorough`, scarce or partly labelled data get a wider search for the first noise."""
-    sample = sample_of(model, data)
+
+    sample = sample_of(model, data, _SAMPLE_ROWS if keeps_covariances(model) else 2**17)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
     # Some of the noise levels that are tried diverge, which is expected.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        candidates, start = guesses.first_guesses(model, sample)
+        candidates, start, probes = guesses.first_guesses(model, sample)
         if keeps_covariances(model):
-            thorough &= is_scarce(data) or not guesses.is_fully_labelled(sample)
+            best, inflation = best_imm(model, sample, candidates, start, known)
             return _by_filtering(
-                model, sample, *best_imm(model, sample, candidates, start, thorough, known), known
+                model, sample, best, inflation, known, find_structure(model, probes)
             )
         return _by_regression(model, sample, sample_of(model, validation), candidates[0], start)
 
 
-def sample_of(model: Model, data: Trajectories) -> Trajectories:
+def sample_of(model: Model, data: Trajectories, rows: int = 2**17) -> Trajectories:
     """A part of the data that is quick to filter, with its inputs and its unknowns spelled out."""
-    steps = min(int(np.max(data.lengths)), _LONGEST_SAMPLE)
-    count = min(len(data), group_size(model, steps))
+    steps = min(
+        int(np.max(data.lengths)), _LONGEST_SAMPLE, max(rows // len(data), _SHORTEST_SAMPLE)
+    )
+    count = min(len(data), group_size(model, steps), max(rows // steps, 1))
     sample = resized(data[np.linspace(0, len(data) - 1, count).astype(int)], steps)
     ys, xs, us = np.asarray(sample.observations), sample.states, sample.inputs
     if xs is None:
@@ -96,7 +100,12 @@ def sample_of(model: Model, data: Trajectories) -> Trajectories:
 
 
 def _by_filtering(
-    model: Model, sample: Trajectories, best: Attempt, inflation: float, known: Mapping[str, Entry]
+    model: Model,
+    sample: Trajectories,
+    best: Attempt,
+    inflation: float,
+    known: Mapping[str, Entry],
+    structure: Structure,
 ) -> Calibration:
     """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
     _, guess, start, filter, estimate = best
@@ -105,8 +114,7 @@ def _by_filtering(
         np.asarray(sample.states),
     )
     labelled = np.isfinite(truth)
-    if filter.statistics.tail is not None:  # The wider search has outdated the first noise.
-        start = replace(start, noise=np.minimum(start.noise, np.atleast_2d(guess.r).max(0)))
+    start = replace(start, noise=np.minimum(start.noise, np.atleast_2d(guess.r).max(0)))
     real = np.arange(truth.shape[1]) < np.asarray(sample.lengths)[:, None]
     means = np.where(real[..., None], estimate.mean, np.nan)
     believed = robust_rms(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
@@ -129,6 +137,10 @@ def _by_filtering(
     innovation = np.where(np.isfinite(sample.observations), best_mode(rows[3]), np.nan)
     scales = _scales(sample, error, np.sqrt(np.einsum("mii->mi", S)), innovation)
     gain = np.linalg.solve(S, cross).swapaxes(1, 2)
+    Q = np.einsum("btm,btmii->i", weights, np.nan_to_num(rows[5])) / len(model.modes)
+    inputs = None if sample.inputs is None else np.asarray(sample.inputs)[real]
+    context = measure_context(structure, means, inputs, error, np.sqrt(Q))
+    start = replace(start, spread=pooled(start.spread, structure.state_vectors))
     memory = _memory(sample, real, weights, start, *map(np.nan_to_num, rows[:3]))
     return Calibration(
         scales,
@@ -141,8 +153,10 @@ def _by_filtering(
         first_accuracy(model, sample),
         memory,
         inflation,
-        guess.shifts,
-        _NEAR_GAUSSIAN if filter.statistics.tail is None else FIRST_DOF,
+        dict(guess.shifts),
+        structure,
+        context,
+        guess.dof,
     )
 
 
@@ -156,6 +170,8 @@ def _memory(
     S: np.ndarray,
 ) -> float:
     """The updates that renew the slowest observed state, plus the mean time since one came."""
+    if not start.mean.size:
+        return 1.0
     reduction = (cross * (np.linalg.pinv(S, hermitian=True) @ cross)).sum(-2)
     renewed = np.einsum("btm,btmi->i", weights, reduction / (np.einsum("btmii->btmi", P) + 1e-30))
     steps = np.arange(real.shape[1])
@@ -167,14 +183,22 @@ def _memory(
 def _linearised(
     known: tuple[Model, Statistics], x: Array, cov: Array, y: Array, u: Inputs
 ) -> tuple[Array, ...]:
-    """Each mode's prior covariance P, H P, S, innovation and R, one step after an estimate."""
+    """Each mode's prior covariance P, H P, S, innovation, R and Q, one step after an estimate."""
     model, statistics = known
     xs = equations.for_each_mode(model, x)
     priors, F = equations.linearise_f(model, xs, u)
     expected, H = equations.linearise_h(model, priors, u)
-    P = sandwich(F, cov[None]) + entry_at(model, statistics, "Q", xs, u)
+    Q = entry_at(model, statistics, "Q", xs, u)
+    P = sandwich(F, cov[None]) + Q
     cross, R = matmul(H, P), entry_at(model, statistics, "R", priors, u)
-    return P, cross, matmul(cross, transpose(H)) + R, equations.innovations(model, y, expected), R
+    return (
+        P,
+        cross,
+        matmul(cross, transpose(H)) + R,
+        equations.innovations(model, y, expected),
+        R,
+        Q,
+    )
 
 
 def _by_regression(
@@ -206,7 +230,9 @@ def _by_regression(
         1.0,
         1.0,
         {},
-        _NEAR_GAUSSIAN,
+        None,
+        Context(),
+        guess.dof,
     )
 
 

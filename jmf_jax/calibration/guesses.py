@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jmf_jax.calibration import moments
 from jmf_jax.calibration.moments import positive, robust_mean, robust_rms
+from jmf_jax.calibration.structure import Probes
 from jmf_jax.core.compiling import over_rows
 from jmf_jax.core.limits import COVARIANCE_DIMENSION
 from jmf_jax.core.pytree import replace
@@ -18,9 +19,10 @@ from jmf_jax.model import equations
 from jmf_jax.model.axes import find_axes
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observes_linearly
-from jmf_jax.model.statistics import Statistics, sticky
+from jmf_jax.model.statistics import Statistics, name_ranks, sticky
 from jmf_jax.model.trajectories import Trajectories, hold_latest
 
+FIRST_DOF = 4.0  # Degrees of freedom of real sensors' noise are usually 3 to 5.
 _FEWEST_PAIRS = 10  # Of labelled steps. Fewer say less about Q than the observations do.
 _PROBES = 16  # States to linearise at: enough for a median.
 _HORIZON = 5  # Steps in which an acceleration shows in a position.
@@ -34,6 +36,7 @@ class Guess(NamedTuple):
     transition: Float[np.ndarray, "mode mode"]
     r_correlation: Float[np.ndarray, "obs obs"]
     shifts: Mapping[str, float] = MappingProxyType({})  # Of scalar parameters, in their spreads.
+    dof: float = FIRST_DOF  # Of the observation noise's tail.
 
     def statistics(self) -> Statistics:
         def covariances(deviations: np.ndarray, correlation: np.ndarray) -> np.ndarray:
@@ -41,10 +44,11 @@ class Guess(NamedTuple):
             return each[:, :, None] * correlation * each[:, None]
 
         Q = covariances(self.q, np.eye(self.q.shape[-1]))
-        return Statistics(Q, covariances(self.r, self.r_correlation), self.transition)
+        even = np.full(len(self.transition), 1 / len(self.transition))
+        return Statistics(Q, covariances(self.r, self.r_correlation), self.transition, even)
 
 
-def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Start]:
+def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Start, Probes]:
     """One guess with the same noise in all modes, and with true states one by Baum-Welch too."""
     modes, states, _ = model.shape
     ys, xs = np.asarray(sample.observations), np.asarray(sample.states)
@@ -53,6 +57,8 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     )
     r = positive(robust_rms(np.diff(ys, 2, axis=1)) / np.sqrt(6), change)
 
+    if not states:
+        return _without_state(model, sample, change)
     points, us = _typical_points(model, sample, r)
     F, H = (jacobian[0] for jacobian in _jacobians(model, points[None], us))
     q = _visible_change(F, H, r)
@@ -72,7 +78,7 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
         correlation = moments.correlation(likeliest[..., states:] / r)
         guesses = [Guess(q, r, sticky(modes, moments.STAY), correlation)]
         if modes > 1 and states <= COVARIANCE_DIMENSION:
-            levels, transition = moments.baum_welch(noise, pooled)
+            levels, transition = moments.baum_welch(noise, pooled, name_ranks(model))
             guesses.append(Guess(levels[:, :states], levels[:, states:], transition, correlation))
 
     depends_on = (H != 0).any((0, 1)) & np.isfinite(ys).any((0, 1))[:, None]
@@ -81,7 +87,22 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
     # Ranges from as many anchors as there are dimensions leave a mirror image. One more does not.
     needed = rank if observes_linearly(model) else min(rank + 1, int(depends_on.any(1).sum()))
     start = Start(mean, spread, r, depends_on.astype(float), needed)
-    return guesses, widen(start, spread, _visible_change(F, H, r))
+    probes = Probes(points, None if us is None else us[0], F, H)
+    return guesses, widen(start, spread, _visible_change(F, H, r)), probes
+
+
+def _without_state(
+    model: Model, sample: Trajectories, change: np.ndarray
+) -> tuple[list[Guess], Start, Probes]:
+    (modes, _, size), xs, none = model.shape, np.asarray(sample.states), np.zeros(0)
+    errors = moments.residuals(model, xs, xs, sample.observations, sample.inputs)[1]
+    r = positive(robust_rms(moments.best_mode(errors)), change)
+    us = None if sample.inputs is None else np.asarray(sample.inputs)[0, :1]
+    return (
+        [Guess(none, r, sticky(modes, moments.STAY), np.eye(size))],
+        Start(none, none, r, np.zeros((size, 0)), 0),
+        Probes(np.zeros((1, 0)), us, np.zeros((1, modes, 0, 0)), np.zeros((1, modes, size, 0))),
+    )
 
 
 def with_measured_noise(model: Model, sample: Trajectories, guess: Guess, start: Start) -> Guess:

@@ -1,5 +1,7 @@
 """First guesses of Q, R and Π from the training data, with no filter run yet."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,7 +20,7 @@ STAY = 0.9  # The first guess of how likely a mode is to last another step.
 def robust_rms(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
     """Each column's root mean square, with gross outliers capped. NaN for an empty column."""
     sizes = []
-    for column in np.abs(values.reshape(-1, values.shape[-1]), dtype=float).T:
+    for column in np.abs(_rows(values), dtype=float).T:
         column = column[np.isfinite(column)]
         cap = (3 * np.quantile(column, 0.98, method="lower") or np.inf) if column.size else 0
         sizes.append(np.sqrt(np.mean(np.minimum(column, cap) ** 2)) if column.size else np.nan)
@@ -27,7 +29,7 @@ def robust_rms(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
 
 def robust_mean(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
     """Each column's mean, with gross outliers capped. Zero for an empty column."""
-    columns = [c[np.isfinite(c)] for c in values.reshape(-1, values.shape[-1]).astype(float).T]
+    columns = [c[np.isfinite(c)] for c in _rows(values).astype(float).T]
     return np.array(
         [
             np.clip(c, *np.quantile(c, [0.02, 0.98], method="nearest")).mean() if c.size else 0.0
@@ -75,7 +77,9 @@ def correlation(noise: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n n"]
 
 
 def baum_welch(
-    noise: Float[np.ndarray, "trajectory time mode n"], pooled: Float[np.ndarray, "n"]
+    noise: Float[np.ndarray, "trajectory time mode n"],
+    pooled: Float[np.ndarray, "n"],
+    ranks: np.ndarray,
 ) -> tuple[Float[np.ndarray, "mode n"], Float[np.ndarray, "mode mode"]]:
     """Each mode's noise level, and Π. Given true states, the modes are a hidden Markov chain."""
     window = min(_EM_WINDOW, noise.shape[1])
@@ -84,7 +88,7 @@ def baum_welch(
     squares = np.minimum(np.nan_to_num(noise / pooled) ** 2, 400).swapaxes(0, 1)
     modes = noise.shape[2]
     # Unequal variances let modes with like equations converge to different noise levels.
-    variance = np.linspace(0.8, 1.2, modes)[:, None] * np.ones(len(pooled))
+    variance = np.linspace(0.8, 1.2, modes)[ranks, None] * np.ones(len(pooled))
     transition = sticky(modes, STAY)
     for _ in range(_EM_ITERATIONS):
         cost = np.einsum("tbmn,mn->tbm", squares, 1 / variance)
@@ -105,3 +109,7 @@ def baum_welch(
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(-1, keepdims=True)
+
+
+def _rows(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "row n"]:
+    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])  # -1 fails if n is 0.

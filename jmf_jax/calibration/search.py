@@ -1,10 +1,9 @@
 """A coarse search for the noise and the gate with which an IMM does best on a sample."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -23,13 +22,13 @@ from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
 from jmf_jax.model.statistics import Entry, Statistics
 from jmf_jax.model.trajectories import Trajectories
 
-FIRST_DOF = 4.0  # Degrees of freedom of real sensors' noise are usually 3 to 5.
+_NEAR_GAUSSIAN = 30.0  # Degrees of freedom: a tail that barely shows, and can still be learned.
 # Standard deviations and rows. A tight gate is used only if it clearly beats the wide one.
 WIDE_GATE, *_TIGHT_GATES = (
     Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
 )
-# On the guessed process noise. The guess is rough, and more often too large than too small.
-_Q_FACTORS = 2.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
+# On a guessed noise level. The guess is rough, and more often too large than too small.
+_FACTORS = 2.0 ** np.array([-1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
 # On the observation noise. An error that lasts many rows is far larger than its part that changes.
 _R_FACTORS = (1 / 3, 1 / 9)
 _SWEEPS = 2  # Over the states. The second settles what the first traded between them.
@@ -72,7 +71,6 @@ def best_imm(
     sample: Trajectories,
     candidates: list[guesses.Guess],
     start: Start,
-    thorough: bool,
     known: Mapping[str, Entry],
 ) -> tuple[Attempt, float]:
     """Try each guess at several levels of process noise, then with tighter outlier gates.
@@ -81,15 +79,12 @@ def best_imm(
     """
     truth = np.asarray(sample.states)
     labelled, trust = np.isfinite(truth).any((0, 1)), first_accuracy(model, sample)
-    if thorough and labelled.any() and not guesses.is_fully_labelled(sample):
+    if labelled.any() and not guesses.is_fully_labelled(sample):
         candidates = [guesses.with_measured_noise(model, sample, g, start) for g in candidates]
-    # Some optima, such as coasting through a sensor's long fault, show only with a heavy tail.
-    tail = StudentT(*jnp.array([FIRST_DOF, 0.5])) if thorough else None
-    hidden = [
-        states for states in guesses.alike_states(model) if thorough and not labelled[states].any()
-    ]
+    hidden = [states for states in guesses.alike_states(model) if not labelled[states].any()]
 
     def attempt(guess: guesses.Guess, gate: Gate) -> Attempt:
+        tail = StudentT(*np.array([guess.dof, 0.5]))
         statistics = replace(with_accuracy(guess.statistics(), trust), tail=tail)
         statistics = replace(
             statistics, **known, **dict.fromkeys(["tail", "accuracy"] * ("R" in known))
@@ -107,14 +102,23 @@ def best_imm(
         finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
         return Attempt(cost if finite else np.inf, guess, start, filter, estimate)
 
+    def rescaled(best: Attempt, entry: str, chosen: Any) -> Attempt:
+        """Try the chosen components of q or r at many levels. The cost has several minima."""
+        levels: Any = ({entry: getattr(best.guess, entry) * f**chosen} for f in _FACTORS)
+        return _least(
+            [best, *(attempt(best.guess._replace(**level), best.filter.gate) for level in levels)]
+        )
+
     def search(guess: guesses.Guess, gate: Gate) -> Attempt:
-        for states in [*hidden, True] * (_SWEEPS if hidden else 1):
-            if thorough and states is True and not labelled.any():
-                guess = _least(
-                    attempt(guess._replace(r=guess.r * f), gate) for f in _Q_FACTORS
-                ).guess
-            best = _least(attempt(guess._replace(q=guess.q * f**states), gate) for f in _Q_FACTORS)
-            guess = best.guess
+        best = attempt(guess, gate)
+        for _ in range(_SWEEPS if hidden else 1):
+            before = best
+            for states in [*hidden, True]:
+                if states is True and not labelled.any():
+                    best = rescaled(best, "r", True)
+                best = best if "Q" in known else rescaled(best, "q", states)
+            if best is before:
+                break
         return best
 
     def shifted(guess: guesses.Guess, gate: Gate) -> Attempt:
@@ -134,14 +138,16 @@ def best_imm(
     gated = _least(attempt(best.guess, gate) for gate in _TIGHT_GATES)
     if gated.cost < best.cost - _MARGIN:
         best = _least(search(guess, gated.filter.gate) for guess in candidates)
-    if not (thorough and labelled.any()):
-        return best, 1.0
-    narrowed = [best.guess._replace(q=f * best.guess.q, r=f * best.guess.r) for f in _R_FACTORS]
-    narrow = _least(search(shifted(guess, WIDE_GATE).guess, WIDE_GATE) for guess in narrowed)
-    best = _least([best, shifted(best.guess, best.filter.gate)])
-    if narrow.cost < best.cost - _MARGIN:
-        return narrow, float(np.mean(best.guess.r / narrow.guess.r))
-    return best, 1.0
+    inflation = 1.0
+    if labelled.any():
+        narrowed = [best.guess._replace(q=f * best.guess.q, r=f * best.guess.r) for f in _R_FACTORS]
+        narrow = _least(search(shifted(guess, WIDE_GATE).guess, WIDE_GATE) for guess in narrowed)
+        best = _least([best, shifted(best.guess, best.filter.gate)])
+        if narrow.cost < best.cost - _MARGIN:
+            best, inflation = narrow, float(np.mean(best.guess.r / narrow.guess.r))
+    # The search uses a heavy tail, without which it misses optima such as coasting through a fault.
+    light = attempt(best.guess._replace(dof=_NEAR_GAUSSIAN), best.filter.gate)
+    return _least([best, light]), inflation
 
 
 def _least(attempts: Iterable[Attempt]) -> Attempt:

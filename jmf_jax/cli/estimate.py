@@ -18,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--x0", nargs="+", help="the state one step before the first row, as 0,1,0,1"
     )
+    parser.add_argument(
+        "--segments", type=Path, metavar="FILE", help="also write the likeliest sequence of modes"
+    )
     when = parser.add_mutually_exclusive_group()
     when.add_argument("--smooth", action="store_true", help="use later rows too")
     when.add_argument(
@@ -34,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    if args.follow and (str(args.data) != "-" or args.out):
+    if args.follow and (str(args.data) != "-" or args.out or args.segments):
         raise InputError(
             "--follow reads standard input and writes standard output. Give - and no --out."
         )
@@ -43,4 +46,6 @@ def execute(args: argparse.Namespace) -> None:
     if args.follow:
         follow(filter, dt, args.x0, layout_of(args))
     else:
-        estimate_table(filter, dt, args.data, args.out, args.x0, args.smooth, layout_of(args))
+        estimate_table(
+            filter, dt, args.data, args.out, args.x0, args.smooth, layout_of(args), args.segments
+        )

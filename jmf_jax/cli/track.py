@@ -5,20 +5,32 @@ from pathlib import Path
 
 from jmf_jax.cli.flags import add_table_arguments, given, layout_of
 from jmf_jax.experiments.runtime import use_compilation_cache
-from jmf_jax.experiments.track import track_logs
-from jmf_jax.tracking.log import Options
+from jmf_jax.experiments.track import Outputs, track_logs
+from jmf_jax.io.logs.log import Options
 
 _ROLES = ("lat", "lon", "x", "y", "accuracy", "trajectory")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help="GPX, NMEA or a table")
+    parser.add_argument(
+        "logs",
+        nargs="+",
+        type=Path,
+        metavar="LOG",
+        help="GPX, NMEA, FIT, TCX, GeoJSON, GnssLogger or a table",
+    )
     parser.add_argument(
         "--out",
         type=Path,
         help=".csv, .gpx, .geojson or .parquet (default: CSV on standard output)",
     )
     parser.add_argument("--causal", action="store_true", help="use no later fixes")
+    parser.add_argument(
+        "--every", type=float, metavar="SECONDS", help="write an even clock, not the fixes"
+    )
+    parser.add_argument(
+        "--stops", type=Path, metavar="FILE", help="also list the stops of a minute or more"
+    )
     parser.add_argument("--plot", type=Path, help="a .png, or an .html page that pans and zooms")
     parser.add_argument("--step", type=float, help="seconds between fixes, for a log with no times")
     parser.add_argument(
@@ -34,5 +46,9 @@ def execute(args: argparse.Namespace) -> None:
     layout = layout_of(args)
     layout = layout._replace(columns={**layout.columns, **given(args, _ROLES)})
     track_logs(
-        args.logs, args.out, args.plot, args.causal, Options(layout, args.step, args.coordinates)
+        args.logs,
+        Outputs(args.out, args.plot, args.stops),
+        args.causal,
+        args.every,
+        Options(layout, args.step, args.coordinates),
     )

@@ -20,7 +20,7 @@ from jmf_jax.experiments.sources import DATA_FLAGS, SYSTEMS, Files, source_of
 from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, SIZES, SYSTEM_OPTIONS, Settings
 from jmf_jax.experiments.train import train_run
 from jmf_jax.io.runs import RunFolder, default_folder
-from jmf_jax.methods.config import COMMON, PRESETS, Config
+from jmf_jax.methods.config import COMMON, PRESETS, RETIRED, Config
 from jmf_jax.methods.registry import AUTO, REGISTRY
 
 
@@ -40,6 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     run = parser.add_argument_group("run")
     names = ", ".join([AUTO, *REGISTRY, *GIVEN_TRUE_STATISTICS])
     run.add_argument("--filter", nargs="+", action="extend", help=f"any of {names}; or all")
+    run.add_argument(
+        "--use-modes", action="store_true", help="train on the labels in the column mode"
+    )
     run.add_argument("--preset", choices=PRESETS, default="quick", help="the hyperparameters")
     run.add_argument("--seed", type=seed_number, default=0, help="of the data and the weights")
     run.add_argument(
@@ -62,14 +65,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices, help = field.metadata["choices"] or None, field.metadata["help"]
         kind: Any = number_or_word if field.metadata["words"] else field.type
         tuning.add_argument(flag(field.name), type=kind, choices=choices, help=help)
+    for name, kind in RETIRED.items():
+        advanced.add_argument(flag(name), type=kind, help="accepted, and has no effect")
 
 
 def execute(args: argparse.Namespace) -> None:
     requested = _check_arguments(args)
-    tuning = given(args, [field.name for field in dataclasses.fields(Config)])
-    Config(**tuning)
+    tuning = given(args, [*(field.name for field in dataclasses.fields(Config)), *RETIRED])
+    Config(**{name: value for name, value in tuning.items() if name not in RETIRED})
     options, sizes = given(args, SYSTEM_OPTIONS), given(args, SIZES)
-    settings = Settings(args.system, options, sizes, args.preset, args.seed, args.particles, tuning)
+    settings = Settings(
+        args.system, options, sizes, args.preset, args.seed, args.particles, tuning, args.use_modes
+    )
     use_compilation_cache()
     use_all_cores()
     if args.coordinator:

@@ -41,6 +41,8 @@ def keep_precision(tree: T) -> T:
     x64 = jax.config.read("jax_enable_x64")
 
     def convert(leaf: AnyArray) -> AnyArray:
+        if isinstance(leaf, float):
+            return leaf
         if leaf.dtype == np.float64 and not x64:
             return np.asarray(leaf)
         return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)

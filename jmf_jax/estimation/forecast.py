@@ -1,16 +1,46 @@
 """Look ahead of the last observation."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmf_jax.core import limits
+from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
-from jmf_jax.estimation.run import as_rows, run
-from jmf_jax.filters.capabilities import IgnoresModel, has_capability
+from jmf_jax.core.linalg import outer, sandwich, total
+from jmf_jax.estimation.run import apply_pass, as_rows
+from jmf_jax.estimation.start import scan_recording
+from jmf_jax.filters.capabilities import IgnoresModel, Smoothable, has_capability
 from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.model.equations import for_each_mode, observe
+from jmf_jax.model.mode import Inputs
+from jmf_jax.model.model import observation_angles
+
+
+@jax.tree_util.register_pytree_node_class
+class Forecast(Estimate):
+    """An `Estimate`, which unpacks into the same four fields, with the observations to expect.
+
+    Attributes:
+        observations: [..., obs].
+        observation_cov: [..., obs, obs]. None for a filter that cannot smooth.
+    """
+
+    observations: Float[Array, "*time obs"] | None = None
+    observation_cov: Float[Array, "*time obs obs"] | None = None
+
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], None]:
+        return (*self, self.observations, self.observation_cov), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Sequence[PyTree]) -> "Forecast":
+        made = cls(*parts[:4])
+        made.observations, made.observation_cov = parts[4:]
+        return made
 
 
 def forecast(
@@ -20,7 +50,7 @@ def forecast(
     steps: int = 1,
     P0: Float[ArrayLike, "*batch state state"] | None = None,
     inputs: Float[ArrayLike, "*batch time_and_steps input"] | None = None,
-) -> Estimate:
+) -> Forecast:
     """Filter `ys`, then predict the steps that follow.
 
     Args:
@@ -32,7 +62,8 @@ def forecast(
         inputs: [time + steps, input], with or without the batch.
 
     Returns:
-        An `Estimate` whose fields begin with [steps] or [batch, steps].
+        An `Estimate` whose fields begin with [steps] or [batch, steps]. Its `observations` and
+        `observation_cov` are those to expect.
 
     Raises:
         InputError: If the filter cannot forecast, or as `run` does.
@@ -55,5 +86,42 @@ def forecast(
     batch = (slice(None),) * (observed.ndim - 2)
     padding = [(0, 0)] * len(batch) + [(0, steps), (0, 0)]
     unseen = (jnp if inside_transformation() else np).pad(observed, padding, constant_values=np.nan)
-    estimate = run(filter, unseen, x0, P0, inputs)._replace(log_likelihood=None)
+    estimate = apply_pass(_forecast_pass, filter, unseen, x0, P0, inputs)
     return jax.tree.map(lambda leaf: leaf[(*batch, slice(-steps, None))], estimate)
+
+
+def _forecast_pass(
+    filter: Filter, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
+) -> Forecast:
+    model, angles = filter.model, observation_angles(filter.model).min(0)
+
+    def step(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, Forecast]:
+        if has_capability(filter, Smoothable):
+            state, estimate, (prediction, belief, _) = filter.forward(state, y, u)
+            probs, expected = jnp.exp(belief.log_probs), prediction.expected
+            S = sandwich(prediction.H, prediction.covs + prediction.Q) + _noise_cov(
+                filter, prediction.R
+            )
+        else:
+            state, estimate = filter.step(state, y, u)
+            probs = (
+                jnp.eye(len(model.modes))[0] if estimate.mode_probs is None else estimate.mode_probs
+            )
+            expected, S = observe(model, for_each_mode(model, estimate.mean), u), None
+        expected = unwrap_together(probs, expected, angles)
+        mean = total(probs[:, None] * expected, 0)
+        cov = (
+            None
+            if S is None
+            else total(probs[:, None, None] * (S + outer(expected - mean[None])), 0)
+        )
+        return state, Forecast.tree_unflatten(None, (*estimate[:3], None, wrap(mean, angles), cov))
+
+    return scan_recording(filter, step, x0, P0, ys, us)
+
+
+def _noise_cov(filter: Smoothable, R: Float[Array, "mode obs obs"]) -> Float[Array, "mode obs obs"]:
+    """Student's t noise has no variance up to 2 degrees of freedom, so fewer count as 2.1."""
+    if (tail := filter.statistics.tail) is None:
+        return R
+    return R / (1 - 2 / jnp.maximum(tail.dof, 2.1))

@@ -21,7 +21,7 @@ _VALUES_PER_GROUP = 2**24
 
 def group_size(model: Model, steps: int) -> int:
     """How many trajectories of this length to filter at once: a power of two."""
-    states = len(model.states)
+    states = max(len(model.states), 1)
     rows = min(
         _ROWS_PER_GROUP,
         _VALUES_PER_GROUP // (states * (states if states <= COVARIANCE_DIMENSION else 4)),

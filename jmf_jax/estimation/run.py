@@ -176,7 +176,12 @@ def _process_batch(
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
     limits.check("the number of output values", size, limits.VALUES, "Filter the data in parts.")
     rows = np.arange(ys.shape[-2]).reshape((1,) * (ys.ndim - 2) + (-1, 1))
-    return estimate, jnp.where(jnp.isfinite(estimate.mean), ys.shape[-2], rows).min((-2, -1))
+    checked = (
+        estimate.mean if filter.model.states or estimate.mode_probs is None else estimate.mode_probs
+    )
+    return estimate, jnp.where(jnp.isfinite(checked), ys.shape[-2], rows).min(
+        (-2, -1), initial=ys.shape[-2]
+    )
 
 
 _batched = tuned_jit(_process_batch, static_argnums=0)
@@ -198,6 +203,8 @@ def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[An
         None if x0 is None else as_vector(x0[..., 0] if x0.shape[1:] == (states, 1) else x0, states)
     )
     P0 = None if P0 is None else as_covariance(P0, states)
+    if not states:
+        x0, P0 = np.zeros(0), None
     if ys is None or ys.ndim not in (2, 3) or ys.shape[-1] != observations or not ys.size:
         raise InputError(
             f"ys must have shape [time, {observations}] or [batch, time, {observations}], "

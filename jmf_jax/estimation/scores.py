@@ -20,16 +20,8 @@ Subsets = Mapping[str, Bool[np.ndarray, "state"]]
 
 
 def score_filter(filter: Filter, data: Trajectories, subsets: Subsets | None = None) -> Scores:
-    return pooled_score([(filter, data)], subsets)
-
-
-def pooled_score(
-    pairs: Iterable[tuple[Filter, Trajectories]], subsets: Subsets | None = None
-) -> Scores:
-    """Of several filters, each on its own data, as the folds of a cross-validation are."""
     groups = (
         (group, near_the_truth(filter.model, estimate, group.states))
-        for filter, data in pairs
         for _, group, estimate in run_in_groups(filter, _as_given_to(filter, data))
     )
     return score_estimates(groups, subsets)

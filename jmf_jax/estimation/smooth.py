@@ -7,11 +7,12 @@ collapsed. With one mode this is the Rauch-Tung-Striebel smoother.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.factors import conditioned
-from jmf_jax.core.linalg import cholesky, matmul, matvec, outer, sandwich, transpose
+from jmf_jax.core.linalg import cholesky, matmul, matvec, outer, sandwich, solve, transpose
 from jmf_jax.core.pytree import choose, replace
 from jmf_jax.estimation.run import apply_pass
 from jmf_jax.estimation.start import scan_recording
@@ -21,7 +22,7 @@ from jmf_jax.filters.capabilities import (
     Smoothable,
     has_capability,
 )
-from jmf_jax.filters.gaussian import Belief, ForwardStep, collapse, mix, normalise
+from jmf_jax.filters.gaussian import Belief, ForwardStep, Prediction, collapse, mix, normalise
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.mode import Inputs
@@ -67,33 +68,28 @@ def smoothable(filter: Filter) -> Smoothable:
 def smooth_pass(
     filter: Smoothable, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
 ) -> Estimate:
+    return smoothed_with_chain(filter, x0, P0, ys, us)[0]
+
+
+def smoothed_with_chain(
+    filter: Smoothable, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
+) -> tuple[Estimate, Float[Array, "time mode mode"]]:
+    """Also the log probability of each row's mode, given the next row's mode and all the data."""
+
     def forward(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, tuple[Estimate, ForwardStep]]:
         state, estimate, trace = filter.forward(state, y, u)
         return state, (estimate, trace)
 
-    if has_capability(filter, HasSquareRoot) and len(filter.model.modes) == 1:
+    if (
+        has_capability(filter, HasSquareRoot)
+        and len(filter.model.modes) == 1
+        and filter.model.states
+    ):
         filter = replace(filter, square_root=True)  # It stays exact over gaps of any length.
     filtered, traces = scan_recording(filter, forward, x0, P0, ys, us, look_ahead=True)
 
-    def backward(
-        later: Belief, step: tuple[ForwardStep, ForwardStep, Array]
-    ) -> tuple[Belief, Belief]:
-        now, next, informed = step
-        back = _rts_step if now.belief.factors is not None and len(later.means) == 1 else _step_back
-        # After the last observation there is nothing to pass back, and coasting may overflow.
-        belief = choose(
-            informed, back(filter.model, now, next, later), now.belief._replace(factors=None)
-        )
-        return belief, belief
-
-    last = jax.tree.map(lambda a: a[-1], traces.belief._replace(factors=None))
     informed = jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
-    steps = (
-        jax.tree.map(lambda a: a[:-1], traces),
-        *jax.tree.map(lambda a: a[1:], (traces, informed)),
-    )
-    _, earlier = jax.lax.scan(backward, last, steps, reverse=True)
-    smoothed = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
+    smoothed, chain = backward_pass(filter.model, traces, informed)
     probs = jnp.exp(smoothed.log_probs)
     mean, cov = jax.vmap(collapse, (None, 0, 0, 0))(
         filter.model, probs, smoothed.means, smoothed.covs
@@ -101,33 +97,73 @@ def smooth_pass(
     if traces.log_inflation is not None:
         cov *= outer(jnp.exp(traces.log_inflation))
     shown = None if filtered.mode_probs is None else probs
-    return filtered._replace(mean=mean, cov=cov, mode_probs=shown)
+    return filtered._replace(mean=mean, cov=cov, mode_probs=shown), chain
 
 
-def _rts_step(model: Model, now: ForwardStep, next: ForwardStep, later: Belief) -> Belief:
-    """The square-root variant, for one mode. A sum of covariances stays positive over any gap."""
-    factor, eye = jax.tree.map(lambda a: a[0], now.belief.factors), jnp.eye(len(model.states))
-    given_next, gain, _, _ = conditioned(factor, next.prediction.F[0], next.prediction.Q[0], eye)
-    means = now.belief.means + matvec(
-        gain[None], state_error(model, later.means, next.prediction.means)
+def backward_pass(
+    model: Model, steps: ForwardStep, informed: Bool[Array, "time"] | bool = True
+) -> tuple[Belief, Float[Array, "time mode mode"]]:
+    """The smoothed beliefs, and log p(mode | next mode).
+
+    `informed` marks the rows up to the last observation.
+    """
+    one_mode = _rts_step if steps.belief.factors is None else _square_root_step
+    # Each row's belief meets the next row's prediction. The last row's is never used.
+    following = jax.tree.map(lambda a: jnp.roll(a, -1, 0), steps.prediction._replace(factors=None))
+    rows = np.arange(len(steps.belief.means))
+    # After the last observation there is nothing to pass back, and coasting may overflow.
+    passes_back = (rows < rows[-1]) & (informed if informed is True else jnp.roll(informed, -1))
+
+    def backward(
+        later: Belief, row: tuple[Belief, Prediction, Array]
+    ) -> tuple[Belief, tuple[Belief, Array]]:
+        now, next, passes = row
+        by_chain = normalise(now.log_probs[:, None] + next.log_transition)[0]
+        if not model.states:
+            log_probs = normalise((by_chain + later.log_probs[None]).T)[1]
+            found = now._replace(log_probs=normalise(log_probs)[0]), by_chain
+        elif len(model.modes) == 1:
+            found = one_mode(model, now, next, later), by_chain
+        else:
+            found = _step_back(model, now, next, later)
+        found = choose(passes, found, (now._replace(factors=None), by_chain))
+        return found[0], found
+
+    last = jax.tree.map(lambda a: a[-1], steps.belief._replace(factors=None))
+    return jax.lax.scan(backward, last, (steps.belief, following, passes_back), reverse=True)[1]
+
+
+def _rts_step(model: Model, now: Belief, next: Prediction, later: Belief) -> Belief:
+    """The variant for one mode, with the covariance as a sum of positive terms."""
+    cross, Q = matmul(next.F[0], now.covs[0]), next.Q[0]
+    gain = transpose(solve(next.covs[0] + Q, cross).x)[None]
+    means = now.means + matvec(gain, state_error(model, later.means, next.means))
+    kept = jnp.eye(len(Q))[None] - matmul(gain, next.F)
+    return Belief(
+        means, sandwich(kept, now.covs) + sandwich(gain, next.Q + later.covs), later.log_probs
     )
+
+
+def _square_root_step(model: Model, now: Belief, next: Prediction, later: Belief) -> Belief:
+    """The same from factors, which stays exact in float32 over any gap."""
+    factor, eye = jax.tree.map(lambda a: a[0], now.factors), jnp.eye(len(model.states))
+    given_next, gain, _, _ = conditioned(factor, next.F[0], next.Q[0], eye)
+    means = now.means + matvec(gain[None], state_error(model, later.means, next.means))
     return Belief(means, given_next.cov[None] + sandwich(gain[None], later.covs), later.log_probs)
 
 
-def _step_back(model: Model, now: ForwardStep, next: ForwardStep, later: Belief) -> Belief:
-    filtered = now.belief._replace(factors=None)
-    mixed = mix(model, filtered, next.prediction.log_transition)
+def _step_back(model: Model, now: Belief, next: Prediction, later: Belief) -> tuple[Belief, Array]:
+    filtered = now._replace(factors=None)
+    mixed = mix(model, filtered, next.log_transition)
     offsets = state_error(model, filtered.means[None], mixed.means[:, None])
-    surprise = state_error(model, later.means, next.prediction.means)
+    surprise = state_error(model, later.means, next.means)
     means, covs, log_fits = jax.vmap(_through_next_mode, (None, 0, 0, 0, 0, 0, 0), 1)(
-        filtered, offsets, mixed.covs, next.prediction.F, next.prediction.Q, surprise, later.covs
+        filtered, offsets, mixed.covs, next.F, next.Q, surprise, later.covs
     )
-    given_next, _ = normalise(
-        filtered.log_probs[:, None] + next.prediction.log_transition + log_fits
-    )
+    given_next, _ = normalise(filtered.log_probs[:, None] + next.log_transition + log_fits)
     log_weights, log_probs = normalise((given_next + later.log_probs[None]).T)
     means, covs = jax.vmap(collapse, (None, 0, 0, 0))(model, jnp.exp(log_weights.T), means, covs)
-    return Belief(means, (covs + transpose(covs)) / 2, normalise(log_probs)[0])
+    return Belief(means, (covs + transpose(covs)) / 2, normalise(log_probs)[0]), given_next
 
 
 def _through_next_mode(

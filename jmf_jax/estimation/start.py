@@ -95,23 +95,24 @@ def scan_recording(
     ys: Float[Array, "time obs"],
     us: Float[Array, "time input"] | None,
     look_ahead: bool = False,
+    extras: tuple[Array | None, ...] = (),
 ) -> T:
-    """The outputs of `step(state, y, u)` for every row. Every pass over a recording starts here.
+    """The outputs of `step(state, y, u, *extras)` for every row. Every pass starts here.
 
     Without x0, a learned filter starts afresh at the first fix. Earlier rows are filtered from
     the training data's mean or, if they may `look_ahead`, from that fix.
     """
     if x0 is not None:
-        return jax.lax.scan(lambda s, row: step(s, *row), filter.init(x0, P0), (ys, us))[1]
+        return jax.lax.scan(lambda s, row: step(s, *row), filter.init(x0, P0), (ys, us, *extras))[1]
     start = cast(LearnedFilter, filter).start
     row, located = first_fix(filter.model, start, ys, us)
     fresh = cold_state(filter, located, P0)
 
-    def restarting(state: PyTree, each: tuple[Array, Array, Inputs]) -> tuple[PyTree, T]:
+    def restarting(state: PyTree, each: PyTree) -> tuple[PyTree, T]:
         return step(choose(each[0] == row, fresh, state), *each[1:])
 
     first = fresh if look_ahead else cold_state(filter, start.mean, P0)
-    return jax.lax.scan(restarting, first, (jnp.arange(len(ys)), ys, us))[1]
+    return jax.lax.scan(restarting, first, (jnp.arange(len(ys)), ys, us, *extras))[1]
 
 
 def cold_state(filter: Filter, guess: Float[AnyArray, "state"], P0: AnyArray | None) -> PyTree:

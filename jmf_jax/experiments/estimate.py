@@ -3,12 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.groups import run_in_groups
 from jmf_jax.estimation.run import Pass, filter_pass, outlier_pass
+from jmf_jax.estimation.segments import chain_pass, stretches
 from jmf_jax.estimation.smooth import smooth_pass, smoothable
 from jmf_jax.filters.capabilities import MarksOutliers, has_capability
 from jmf_jax.filters.outliers import with_threshold
@@ -43,11 +45,15 @@ def estimate_table(
     x0: list[str] | None,
     smooth: bool,
     layout: Layout,
+    segments: Path | None,
 ) -> None:
-    if out and out.exists() and data.exists() and out.samefile(data):
-        raise InputError(f"--out would replace the measurements in {data}. Choose another.")
+    for flag, path in (("--out", out), ("--segments", segments)):
+        if path and path.exists() and data.exists() and path.samefile(data):
+            raise InputError(f"{flag} would replace the measurements in {data}. Choose another.")
+    if out and segments and out.resolve() == segments.resolve():
+        raise InputError("--out and --segments name one file. Give each its own.")
     try:
-        filter = smoothable(filter) if smooth else filter
+        filter = smoothable(filter) if smooth or segments else filter
     except InputError as error:
         raise InputError(f"{error} Pick one with, for example, --filter fitted-imm.") from error
     table = read_table(data, filter.model, truth=False, dt=dt, layout=layout)
@@ -74,7 +80,38 @@ def estimate_table(
         columns += [(prefix + name, column) for name, column in zip(names, array.T)]
     if has_capability(filter, MarksOutliers):
         columns.append(("outlier", _outliers_by_row(filter, table)))
+    found = _segment_columns(filter, table, times) if segments else []
     write_table(out, columns)
+    if segments:
+        write_table(segments, found)
+
+
+def _segment_columns(
+    filter: Filter, table: Table, times: np.ndarray
+) -> list[tuple[str, np.ndarray]]:
+    """`first` and `last` count a trajectory's rows in the order of time, and not its steps."""
+    parts = []
+    for chosen, group, found in run_in_groups(filter, table.data, chain_pass):
+        part = stretches(filter.model.mode_names, found, group.lengths)
+        parts.append(part.assign(trajectory=chosen[part["trajectory"]]))
+    frame, width = pd.concat(parts).sort_values(["trajectory", "first"]), table.step.max() + 1
+    order = np.argsort(keys := table.trajectory * width + table.step, kind="stable")
+    base, keys = frame["trajectory"].to_numpy() * width, keys[order]
+    first, last = (
+        np.searchsorted(keys, base + frame["first"]),
+        np.searchsorted(keys, base + frame["last"], "right") - 1,
+    )
+    kept, zero = first <= last, np.searchsorted(keys, base)  # A stretch may lie in a gap.
+    columns = {
+        "trajectory": np.array(table.names, object)[frame["trajectory"]],
+        "mode": frame["mode"].to_numpy(),
+        "first": first - zero,
+        "last": last - zero,
+        "probability": frame["probability"].to_numpy(),
+        "start": times[order[first]],
+        "end": times[order[last]],
+    }
+    return [(name, column[kept]) for name, column in columns.items()]
 
 
 def _estimates_by_row(filter: Filter, table: Table, process: Pass) -> dict[str, np.ndarray]:

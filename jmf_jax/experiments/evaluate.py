@@ -47,6 +47,6 @@ def evaluate_run(
         raise InputError(
             "The data have no true states to score against. To filter them, use estimate."
         )
-    print(score_table(scores))
+    print(score_table(scores, filters))
     if out:
         write_json(out, {"test": scores})

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jmf_jax.estimation.groups import group_size, resized, run_in_groups
-from jmf_jax.estimation.scores import Scores, near_the_truth, pooled_score, score_filter
+from jmf_jax.estimation.scores import Scores, near_the_truth, score_filter
 from jmf_jax.experiments.tasks import Task
 from jmf_jax.filters.capabilities import IgnoresModel, has_capability
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.fitted_imm import FittedIMM, MaximumLikelihoodIMM
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.files import write_json
 from jmf_jax.io.runs import METRICS
@@ -19,6 +19,10 @@ from jmf_jax.methods.method import Trained
 from jmf_jax.report.text import parameter_table, score_table, statistics_text
 from jmf_jax.training.losses import loss_name
 
+_FINE_TUNING = {
+    "map_fixed_parts": "noise and drift that are fixed to the map",
+    "tuned_as_recorded": "fine-tuning on the recordings as they are",
+}
 _LONGEST_PLOT = 3000  # Rows: a few for each pixel.
 
 
@@ -29,7 +33,9 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
     train = task.train if task.train.x0 is None else task.train[: len(task.test)]
     return {
         "test": task.test_scores(filters),
-        "validation": {n: pooled_score(r.held_out, task.subsets) for n, r in trained.items()},
+        "validation": {
+            n: score_filter(r.validated, r.validation, task.subsets) for n, r in trained.items()
+        },
         "train": {
             name: score_filter(filter, train, task.subsets) for name, filter in filters.items()
         },
@@ -39,11 +45,16 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
 def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
     scores = all_scores(task, trained)
     _plot(out, task, trained, scores["test"])
-    metrics: dict[str, Any] = {**scores, "training": {n: _training(r) for n, r in trained.items()}}
+    metrics: dict[str, Any] = {
+        **scores,
+        "training": {n: _training(r) for n, r in trained.items() if r.history},
+    }
     filters: list[Filter] = [result.filter for result in trained.values()]
     for fitted in [filter for filter in filters if isinstance(filter, FittedIMM)][:1]:
         found = {name: getattr(fitted.statistics, name) for name in ("Q", "R", "transition")}
-        metrics["statistics"] = {name: np.asarray(v).tolist() for name, v in found.items()}
+        metrics["statistics"] = {
+            n: np.asarray(v).tolist() for n, v in found.items() if not callable(v)
+        }
         print(f"\nFitted statistics\n{statistics_text(task.model, fitted.statistics)}")
         if (tail := fitted.statistics.tail) is not None:
             metrics["statistics"]["degrees_of_freedom"] = float(tail.dof)
@@ -54,23 +65,43 @@ def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
             for n, r in trained.items()
             if not has_capability(r.filter, IgnoresModel)
         }
+        errors = {
+            n: r.filter.model
+            for n, r in trained.items()
+            if isinstance(r.filter, MaximumLikelihoodIMM)
+        }
         metrics["parameters"] = {
             name: {key: np.asarray(p.value).tolist() for key, p in model.parameters.items()}
             for name, model in models.items()
         }
-        print(f"\nLearned parameters\n{parameter_table(task.model, models)}")
+        print(f"\nLearned parameters\n{parameter_table(task.model, models, errors)}")
+    metrics["choices"] = {name: result.choices for name, result in trained.items()}
     metrics |= {name: result.verdict for name, result in trained.items() if result.verdict}
     write_json(out / METRICS, metrics)
     print()
     for name, record in metrics["training"].items():
         if record["skipped_updates"]:
             print(f"{name}: skipped {record['skipped_updates']} updates that were not finite.")
-        if record["best_epoch"] == 0 and len(trained[name].held_out) == 1:
-            print(f"{name}: no epoch beat its starting point on validation data, so that is kept.")
+        if not trained[name].verdict:
+            print(f"{name}: {_choices_text(trained[name])}.")
     for verdict in filter(None, (result.verdict for result in trained.values())):
         print(verdict)
     print(f"Saved in {out}. Scores on {len(task.test):,} test trajectories:\n")
-    print(score_table(scores["test"]))
+    print(score_table(scores["test"], {name: result.filter for name, result in trained.items()}))
+
+
+def _choices_text(result: Trained) -> str:
+    choices = result.choices
+    parts = [f"kept epoch {choices['epoch']}" if choices["epoch"] else "no epoch beat its start"]
+    if choices["augmented"]:
+        parts.append(f"added {' and '.join(choices['augmented'])}")
+    for key, what in _FINE_TUNING.items():
+        if key in choices:
+            parts.append(f"{'kept' if choices[key] else 'rejected'} {what}")
+    parts.append(f"segments of {choices['segment']} rows")
+    if choices["thinning"] > 1:
+        parts.append(f"observations {choices['thinning']} rows apart")
+    return f"by {choices['held_out']:,} held-out recordings, {', '.join(parts)}"
 
 
 def _training(result: Trained) -> dict[str, Any]:
@@ -98,6 +129,8 @@ def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, 
     example = resized(group[:1], steps)
     plots.plot_estimates(out / "estimates.png", task.model, example, estimates)
     plots.plot_modes(out / "modes.png", task.model, example, estimates)
-    metric = loss_name(next(iter(trained.values())).held_out)
-    plots.plot_learning(out / "learning.png", {n: r.history for n, r in trained.items()}, metric)
+    metric = loss_name(next(r for r in trained.values() if r.history).validation)
+    plots.plot_learning(
+        out / "learning.png", {n: r.history for n, r in trained.items() if r.history}, metric
+    )
     plots.plot_scores(out / "scores.png", scores)

@@ -49,6 +49,7 @@ class Settings(NamedTuple):
     seed: int = 0
     particles: int = 200
     hyperparameters: Preset = MappingProxyType({})
+    use_modes: bool = False
 
 
 @dataclasses.dataclass(eq=False)

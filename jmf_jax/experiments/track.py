@@ -3,20 +3,37 @@
 import datetime
 import sys
 from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
 
 from jmf_jax.core.errors import InputError
-from jmf_jax.tracking.log import Log, Options
-from jmf_jax.tracking.output import SUFFIXES, write_tracks
+from jmf_jax.io.logs.log import Log, Options
+from jmf_jax.io.logs.output import SUFFIXES, TABLE_SUFFIXES, write_tracks
+from jmf_jax.io.logs.read import read_log
 from jmf_jax.tracking.pictures import scenes, write_page, write_picture
-from jmf_jax.tracking.track import Summary, cleaned, read_log, skipped_text
+from jmf_jax.tracking.resampling import resampled
+from jmf_jax.tracking.stops import stops
+from jmf_jax.tracking.track import Summary, check_every, cleaned, skipped_text
 
 _PICTURES = {".png": write_picture, ".html": write_page}
 
 
+class Outputs(NamedTuple):
+    track: Path | None
+    plot: Path | None
+    stops: Path | None
+
+
 def track_logs(
-    paths: list[Path], out: Path | None, plot: Path | None, causal: bool, options: Options
+    paths: list[Path], outputs: Outputs, causal: bool, every: float | None, options: Options
 ) -> None:
-    for flag, target, suffixes in (("--out", out, SUFFIXES), ("--plot", plot, tuple(_PICTURES))):
+    check_every(every, causal)
+    named = [path.resolve() for path in outputs if path]
+    if len(set(named)) < len(named):
+        raise InputError("Two outputs have the same name. Give each its own.")
+    kinds = SUFFIXES, tuple(_PICTURES), TABLE_SUFFIXES
+    for flag, target, suffixes in zip(("--out", "--plot", "--stops"), outputs, kinds):
         if target and target.suffix.lower() not in suffixes:
             raise InputError(
                 f"{flag} must end in one of {', '.join(suffixes)}, not {target.name!r}."
@@ -36,11 +53,16 @@ def track_logs(
             ].astype(str)
         tables.append(table)
         print(_summary_text(log, summary), file=sys.stderr)
-    write_tracks(out, logs, tables)
-    if plot:
-        _PICTURES[plot.suffix.lower()](
-            plot, ", ".join(path.name for path in paths[:4]), scenes(logs, tables)
-        )
+    times = [log.fixes["seconds"].to_numpy(float) for log in logs]
+    shown = tables if every is None else [resampled(t, s, every) for t, s in zip(tables, times)]
+    write_tracks(outputs.track, logs, shown)
+    if outputs.stops or outputs.plot:
+        found = [stops(table) for table in tables]
+    if outputs.stops:
+        write_tracks(outputs.stops, logs, found)
+    if plot := outputs.plot:
+        title = ", ".join(path.name for path in paths[:4])
+        _PICTURES[plot.suffix.lower()](plot, title, scenes(logs, tables, pd.concat(found)))
 
 
 def _summary_text(log: Log, summary: Summary) -> str:

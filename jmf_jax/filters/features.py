@@ -1,35 +1,30 @@
 """What the networks are shown, in units taken from the training data."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmf_jax.core.arrays import unwrap_together
-from jmf_jax.core.linalg import diagonal, total
-from jmf_jax.core.pytree import AnyArray, pytree
-from jmf_jax.filters.gaussian import Prediction
+from jmf_jax.core.linalg import diagonal, matmul, matvec, total
+from jmf_jax.core.pytree import AnyArray, pytree, static
 from jmf_jax.model.equations import (
     for_each_mode,
     innovations,
     is_seen,
-    linearise_h,
-    move,
-    state_error,
     step_ratio,
 )
+from jmf_jax.model.frames import BodyAxes, Frame, to_body
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observes_linearly, state_angles
 from jmf_jax.model.noise import relative_deviations
 from jmf_jax.model.noise_models import AccuracyCalibration
-from jmf_jax.model.statistics import Statistics
 
 _LARGEST_JACOBIAN = 64  # Entries. More would outnumber all other features.
-_START_DECAY = 0.85  # A vague start matters for the first twenty rows or so.
+_START_DECAY = 0.85  # An uncertain start matters for the first twenty rows or so.
 _LARGEST_FEATURE = 1e3  # In typical sizes. Its square is still safe in float32.
-_VAGUEST = 1e4  # A start's variance, in typical ones. Training shows none wider.
+_WIDEST_START = 1e4  # A start's variance, in typical ones. Training shows none wider.
+_FARTHEST = 3.0  # Standard deviations.
 _OLDEST = 300  # Rows. Longer gaps all look alike to a network.
 
 
@@ -45,6 +40,27 @@ class Scales:
     observation_change: Float[AnyArray, "obs"]
 
 
+@pytree
+class Context:
+    """What a network sees and does beyond the innovations. The default is nothing.
+
+    Attributes:
+        axes: Define the body's frame, in which it then sees and acts.
+        states: Indices of the states that it sees: those that tell no place or heading.
+        inputs: Indices of the inputs that it sees.
+        mean: Of those states, in the body's frame, and then of those inputs.
+        spread: Likewise.
+        shift_unit: The size of the correction that it may add to each state's prediction.
+    """
+
+    axes: BodyAxes | None = None
+    states: tuple[int, ...] = static(default=())
+    inputs: tuple[int, ...] = static(default=())
+    mean: Float[AnyArray, "seen"] | None = None
+    spread: Float[AnyArray, "seen"] | None = None
+    shift_unit: Float[AnyArray, "state"] | None = None
+
+
 class Memory(NamedTuple):
     """What the features need from earlier steps."""
 
@@ -53,7 +69,7 @@ class Memory(NamedTuple):
     correction: Float[Array, "mode state"]
     mode_probs: Float[Array, "mode"]
     age: Float[Array, "obs"]  # Rows since each component was last seen.
-    start_uncertainty: Float[Array, ""]  # How vague the start was. It fades.
+    start_uncertainty: Float[Array, ""]  # How uncertain the start was. It fades.
 
 
 class Row(NamedTuple):
@@ -64,39 +80,44 @@ class Row(NamedTuple):
     priors: Float[Array, "mode state"]
     innovation: Float[Array, "mode obs"]
     H: Float[Array, "mode obs state"]
-    noise: Float[Array, "obs"] | None = None  # The reported deviations over the usual ones.
+    noise: Float[Array, "obs"] | None  # The reported deviations over the usual ones.
+    frame: Frame | None
+
+    def state_to_body(self, x: Float[Array, "mode state"]) -> Float[Array, "mode state"]:
+        return x if self.frame is None else to_body(self.frame.state, x)
+
+    def state_to_map(self, x: Float[Array, "mode state"]) -> Float[Array, "mode state"]:
+        return x if self.frame is None else matvec(self.frame.state, x)
+
+    def observation_to_body(self, y: Float[Array, "mode obs"]) -> Float[Array, "mode obs"]:
+        return y if self.frame is None else to_body(self.frame.observation, y)
+
+    def observation_to_map(self, y: Float[Array, "mode obs"]) -> Float[Array, "mode obs"]:
+        return y if self.frame is None else matvec(self.frame.observation, y)
 
 
-def predict_row(
+def make_row(
     model: Model,
-    x: Float[Array, "state"],
+    context: Context,
+    accuracy: AccuracyCalibration | None,
     y: Float[Array, "obs"],
     u: Inputs,
-    trust: AccuracyCalibration | None,
+    priors: Float[Array, "mode state"],
+    expected: Float[Array, "mode obs"],
+    H: Float[Array, "mode obs state"],
 ) -> Row:
-    priors = move(model, for_each_mode(model, x), u)
-    if state_angles(model).any():
-        priors = x[None] + state_error(model, priors, x[None])
-    noise = None if trust is None else relative_deviations(model, trust, u)
-    expected, H = linearise_h(model, priors, u)
-    return Row(y, u, priors, innovations(model, y, expected), H, noise)
-
-
-def row_of(
-    model: Model, statistics: Statistics, prediction: Prediction, y: Array, u: Inputs
-) -> Row:
-    accuracy = statistics.accuracy
     noise = None if accuracy is None else relative_deviations(model, accuracy, u)
-    return Row(
-        y, u, prediction.means, innovations(model, y, prediction.expected), prediction.H, noise
-    )
+    frame = None if context.axes is None else context.axes.frame(model, priors, u)
+    return Row(y, u, priors, innovations(model, y, expected), H, noise, frame)
 
 
-def blank_row(model: Model) -> Row:
-    m, s, o = model.shape
-    u = jnp.ones(len(model.inputs)) if model.inputs else None
-    zeros = jnp.zeros((m, s)), jnp.zeros((m, o)), jnp.zeros((m, o, s))
-    return Row(jnp.zeros(o), u, *zeros, jnp.ones(o) if model.accuracy else None)
+def prediction_shift(
+    model: Model, context: Context, row: Row, output: Float[Array, "mode state"]
+) -> Float[Array, "mode state"]:
+    """A network's correction to each mode's prediction, in the map's frame."""
+    assert context.shift_unit is not None
+    shift = row.state_to_map(output * context.shift_unit[None]) * step_ratio(model, row.u)
+    return shift if row.frame is None else shift * row.frame.weight[:, None]
 
 
 def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]) -> Memory:
@@ -107,7 +128,9 @@ def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]
         correction=jnp.zeros((modes, states)),
         mode_probs=jnp.eye(modes)[0],
         age=jnp.zeros(observations),
-        start_uncertainty=jnp.log1p(jnp.minimum((diagonal(P0) / scales.error**2).mean(), _VAGUEST)),
+        start_uncertainty=jnp.log1p(
+            jnp.minimum((diagonal(P0) / scales.error**2).mean(), _WIDEST_START)
+        ),
     )
 
 
@@ -154,39 +177,58 @@ def paper_features(
 
 
 def relative_features(
-    model: Model, scales: Scales, memory: Memory, row: Row, directions: bool = True
+    model: Model, scales: Scales, context: Context, memory: Memory, row: Row
 ) -> tuple[Float[Array, "all_features"], Float[Array, "mode feature"]]:
-    """Differences only, so a filter trained in one place works in any other.
+    """Nothing that depends on the place, nor, given a body's frame, on the heading.
 
-    The mode network gets the features of all modes, the gain network those of one. Without
-    `directions` they see nothing in the state's frame, so they cannot tell where a route leads.
+    The mode network gets the features of all modes, and the gain network those of one.
     """
     seen, nlls = is_seen(row.y), mode_nll(scales, row)
     change = jnp.where(seen[None], row.innovation - memory.innovation, 0)
-    in_state_frame = (
-        _about_their_mean(model, row.priors) / scales.error[None],
-        memory.correction / scales.error[None],
-    )
     own = [
-        row.innovation / scales.innovation,
-        change / scales.innovation_change[None],
-        *(in_state_frame if directions else ()),
+        row.observation_to_body(row.innovation) / scales.innovation,
+        row.observation_to_body(change) / scales.innovation_change[None],
+        row.state_to_body(_about_their_mean(model, row.priors)) / scales.error[None],
+        row.state_to_body(memory.correction) / scales.error[None],
         nlls[:, None],
         nlls[:, None] - nlls.mean(),
         memory.mode_probs[:, None],
     ]
-    if directions and not observes_linearly(model) and row.H[0].size <= _LARGEST_JACOBIAN:
-        slopes = row.H * scales.error[None, None] / scales.innovation[..., None]
+    if shows_jacobian(model):
+        H = row.H if row.frame is None else matmul(row.H, row.frame.state)
+        slopes = H * scales.error[None, None] / scales.innovation[..., None]
         own.append(slopes.reshape(len(slopes), -1))
     of_modes = squash(jnp.concatenate(own, axis=1))
-    timing = jnp.stack(
-        [memory.start_uncertainty / 2, squash(jnp.asarray(step_ratio(model, row.u) - 1))]
+    timing = [memory.start_uncertainty / 2, squash(jnp.asarray(step_ratio(model, row.u) - 1))]
+    shared = jnp.concatenate(
+        [
+            1.0 - seen,
+            jnp.log1p(jnp.minimum(memory.age, _OLDEST)),
+            jnp.stack(timing),
+            *([] if row.noise is None else [jnp.log(row.noise)]),
+            *_context_features(context, memory, row),
+        ]
     )
-    shared = jnp.concatenate([1.0 - seen, jnp.log1p(jnp.minimum(memory.age, _OLDEST)), timing])
-    if row.noise is not None:
-        shared = jnp.concatenate([shared, jnp.log(row.noise)])
     for_gain = [of_modes, for_each_mode(model, shared), jnp.eye(len(model.modes))]
     return jnp.concatenate([of_modes.ravel(), shared]), jnp.concatenate(for_gain, axis=1)
+
+
+def shows_jacobian(model: Model) -> bool:
+    _, states, observations = model.shape
+    return not observes_linearly(model) and states * observations <= _LARGEST_JACOBIAN
+
+
+def _context_features(context: Context, memory: Memory, row: Row) -> list[Float[Array, "feature"]]:
+    features = [] if row.frame is None else [row.frame.weight[:1]]
+    if context.mean is not None and context.spread is not None:
+        x = total(memory.mode_probs[:, None] * row.state_to_body(row.priors), 0)
+        inputs = [] if row.u is None else [row.u[i] for i in context.inputs]
+        standard = (
+            jnp.stack([*(x[i] for i in context.states), *inputs]) - context.mean
+        ) / context.spread
+        # Values beyond those of the training data would send the network where it has not been.
+        features.append(jnp.clip(standard, -_FARTHEST, _FARTHEST))
+    return features
 
 
 def _about_their_mean(model: Model, xs: Float[Array, "mode state"]) -> Float[Array, "mode state"]:
@@ -194,8 +236,6 @@ def _about_their_mean(model: Model, xs: Float[Array, "mode state"]) -> Float[Arr
     return xs - total(xs, 0)[None] / len(xs)
 
 
-FEATURES: dict[str, Callable[..., tuple[Array, Array]]] = {
-    "paper": paper_features,
-    "relative": relative_features,
-    "invariant": functools.partial(relative_features, directions=False),
-}
+def blank_row(model: Model) -> tuple[Float[Array, "obs"], Inputs]:
+    """An observation and inputs of the right shapes, for initialising a network."""
+    return jnp.zeros(len(model.observations)), jnp.ones(len(model.inputs)) if model.inputs else None

@@ -1,5 +1,6 @@
 """An IMM whose statistics and model parameters were fitted to data."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -50,21 +51,19 @@ class FittedIMM(MarksOutliers, Smoothable):
     ) -> tuple[PyTree, Estimate, ForwardStep]:
         y, u = checked_row(self.model, y, u)
         prediction = predict(self.model, self.statistics, state.belief, u)
-        gated, _ = self.apply_gate(state, prediction, y)
-        return self.correct(prediction, gated, self.log_inflation)
+        return self.correct(prediction, self.apply_gate(state, prediction, y), self.log_inflation)
 
     def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
         return state.outliers
 
     def apply_gate(
         self, state: FittedState, prediction: Prediction, y: Float[Array, "obs"]
-    ) -> tuple[Gated, Float[Array, "mode obs"]]:
-        """The gated observation, and the standard deviation of each innovation."""
+    ) -> Gated:
         H = prediction.H
         variance = total(matmul(H, prediction.covs + prediction.Q) * H, -1)
         deviation = jnp.sqrt(jnp.maximum(variance, 0) + diagonal(prediction.R))
         sigmas = innovations(self.model, y, prediction.expected) / deviation
-        return self.gate.apply(state.rejections, y, sigmas), deviation
+        return self.gate.apply(state.rejections, y, sigmas)
 
     def correct(
         self, prediction: Prediction, gated: Gated, log_inflation: Float[Array, "state"] | None
@@ -87,3 +86,17 @@ class FittedIMM(MarksOutliers, Smoothable):
             Estimate(mean, cov, probs, log_likelihood - gated.penalty),
             ForwardStep(prediction, belief, log_inflation),
         )
+
+
+@pytree
+class MaximumLikelihoodIMM(FittedIMM):
+    """Made by `fit("mle", ...)`. Its parameters' spreads are their standard errors.
+
+    `standard_errors` holds those of the entries of `statistics` that were learned.
+    """
+
+    _: dataclasses.KW_ONLY
+    log_likelihood: float
+    aic: float
+    bic: float
+    standard_errors: dict[str, Array]

@@ -46,15 +46,17 @@ class DirectGain(Gain):
         return self.steady[0].size
 
     def correct(self, params: Params, output: Output, scales: Scales, row: Row) -> Correction:
-        learned = matvec(output.reshape(self.steady.shape), row.innovation / scales.innovation)
-        return matvec(self.steady, row.innovation) + scales.error[None] * learned
+        innovation = row.observation_to_body(row.innovation) / scales.innovation
+        learned = matvec(output.reshape(self.steady.shape), innovation) * scales.error[None]
+        return matvec(self.steady, row.innovation) + row.state_to_map(learned)
 
 
 @pytree
 class WeightedGain(Gain):
     """K = A Aᵀ Hᵀ (H A Aᵀ Hᵀ + B Bᵀ)⁻¹, where the network gives the factors A and B.
 
-    Such a K follows a nonlinear h, handles missing components, and never overshoots.
+    It gives them in the body's frame. Such a K follows a nonlinear h, handles missing components,
+    and never overshoots.
     """
 
     state_factor: Float[AnyArray, "mode state state"]
@@ -69,6 +71,8 @@ class WeightedGain(Gain):
         a, b = jnp.split(bounded(output), [self.state_factor[0].size], axis=1)
         A = matmul(self.state_factor, triangular(a.reshape(self.state_factor.shape)))
         B = matmul(self.noise_factor, triangular(b.reshape(self.noise_factor.shape)))
+        if row.frame is not None:
+            A, B = matmul(row.frame.state, A), matmul(row.frame.observation, B)
         B = B if row.noise is None else row.noise[None, :, None] * B
 
         def one(A: Array, B: Array, H: Array, innovation: Array) -> Float[Array, "state"]:
@@ -95,9 +99,9 @@ class FactoredGain(Gain):
         return self.rank
 
     def correct(self, params: Params, output: Output, scales: Scales, row: Row) -> Correction:
-        projected = matmul(row.innovation / scales.innovation, params["V"])
-        learned = matmul((1 + output) * projected, params["U"])
-        return matvec(self.steady, row.innovation) + scales.error[None] * learned
+        innovation = row.observation_to_body(row.innovation) / scales.innovation
+        learned = matmul((1 + output) * matmul(innovation, params["V"]), params["U"])
+        return matvec(self.steady, row.innovation) + row.state_to_map(learned * scales.error[None])
 
 
 @pytree

@@ -9,24 +9,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jmf_jax.core.arrays import wrap
-from jmf_jax.core.linalg import total
+from jmf_jax.core.linalg import matvec, total
 from jmf_jax.core.pytree import Params, pytree, replace, static
 from jmf_jax.filters.capabilities import MarksOutliers
 from jmf_jax.filters.features import (
-    FEATURES,
+    Context,
     Memory,
     Row,
     Scales,
     blank_row,
     initial_memory,
+    make_row,
     mode_nll,
-    predict_row,
+    paper_features,
+    prediction_shift,
+    relative_features,
     remember,
 )
-from jmf_jax.filters.gains import FactoredGain, Fallback, Gain
+from jmf_jax.filters.gains import FactoredGain, Fallback, Gain, bounded
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
+from jmf_jax.model.equations import for_each_mode, is_seen, linearise_h, move, state_error
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, first_mode_only, state_angles
 from jmf_jax.model.noise_models import AccuracyCalibration
@@ -59,7 +63,7 @@ def gated(step: Step) -> Step:
             self.scales.innovation
             * ((1 + memory.age) * jnp.exp(memory.start_uncertainty / 2))[None]
         )
-        row = predict_row(model, state.x, y, u, self.trust)
+        row = self.predict(state.x, y, u)
         sigmas = (
             row.innovation / usual / (1 if row.noise is None else jnp.maximum(row.noise, 1)[None])
         )
@@ -88,7 +92,8 @@ class JMFNet(MarksOutliers):
     features: str = static()
     mode_sizes: tuple[int, ...] = static()
     gain_sizes: tuple[int, ...] = static()
-    trust: AccuracyCalibration | None = None
+    accuracy: AccuracyCalibration | None
+    context: Context
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> JMFNetState:
         model = self.assumed_model
@@ -108,8 +113,8 @@ class JMFNet(MarksOutliers):
         model, weights = self.assumed_model, self.params["gain"]
 
         # 3) Every mode predicts from the fused estimate, and 4) the networks' inputs follow.
-        row = predict_row(model, state.x, y, u, self.trust)
-        for_mode, for_gain = FEATURES[self.features](model, self.scales, state.memory, row)
+        row = self.predict(state.x, y, u)
+        for_mode, for_gain = self._features(state.memory, row)
 
         # 2) The mode probabilities, and 5) each mode's gain.
         mode_hidden, mode_probs = self._weigh_modes(state.mode_hidden, for_mode, row)
@@ -118,7 +123,7 @@ class JMFNet(MarksOutliers):
         )
 
         # 6) Each mode corrects its prediction, and 7) the results are fused.
-        correction = self.gain.correct(weights, output, self.scales, row)
+        correction = self._correction(weights, output, row)
         x = wrap(total(mode_probs[:, None] * (row.priors + correction), 0), state_angles(model))
 
         memory = remember(state.memory, row, correction, mode_probs)
@@ -130,9 +135,7 @@ class JMFNet(MarksOutliers):
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
         model, state = self.assumed_model, self.init(self.start.mean)
-        for_mode, for_gain = FEATURES[self.features](
-            model, self.scales, state.memory, blank_row(model)
-        )
+        for_mode, for_gain = self._features(state.memory, self.predict(state.x, *blank_row(model)))
         mode_key, gain_key, factor_key = jax.random.split(key, 3)
         gain = {"network": self._gain_network.init(gain_key, state.gain_hidden, for_gain)["params"]}
         if isinstance(self.gain, FactoredGain):
@@ -145,6 +148,31 @@ class JMFNet(MarksOutliers):
             "mode": self._mode_network.init(mode_key, state.mode_hidden, for_mode)["params"],
             "gain": gain,
         }
+
+    def predict(self, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs) -> Row:
+        model = self.assumed_model
+        priors = move(model, for_each_mode(model, x), u)
+        if state_angles(model).any():
+            priors = x[None] + state_error(model, priors, x[None])
+        return make_row(
+            model, self.context, self.accuracy, y, u, priors, *linearise_h(model, priors, u)
+        )
+
+    def _features(self, memory: Memory, row: Row) -> tuple[Array, Array]:
+        if self.features == "paper":
+            return paper_features(self.assumed_model, self.scales, memory, row)
+        return relative_features(self.assumed_model, self.scales, self.context, memory, row)
+
+    def _correction(self, weights: Params, output: Array, row: Row) -> Float[Array, "mode state"]:
+        """K times the innovation, after any shift of the prediction."""
+        if self.context.shift_unit is None:
+            return self.gain.correct(weights, output, self.scales, row)
+        output, shift = jnp.split(output, [self.gain.outputs], axis=1)
+        shift = prediction_shift(self.assumed_model, self.context, row, bounded(shift))
+        left = jnp.where(is_seen(row.y)[None], row.innovation - matvec(row.H, shift), 0)
+        return shift + self.gain.correct(
+            weights, output, self.scales, row._replace(innovation=left)
+        )
 
     def _weigh_modes(
         self, hidden: Hidden, features: Float[Array, "feature"], row: Row
@@ -166,4 +194,5 @@ class JMFNet(MarksOutliers):
 
     @property
     def _gain_network(self) -> Network:
-        return GainNetwork(self.gain_sizes[0], self.gain.outputs)
+        shifts = 0 if self.context.shift_unit is None else len(self.model.states)
+        return GainNetwork(self.gain_sizes[0], self.gain.outputs + shifts)

@@ -81,7 +81,7 @@ class RecurrentFilter(IgnoresModel):
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
         state = self.init(self.start.mean)
-        features, _ = read(self, state.reading, *blank_row(self.model)[:2])[1]
+        features, _ = read(self, state.reading, *blank_row(self.model))[1]
         return {"net": self._network.init(key, state.hidden, features)["params"]}
 
     @property
@@ -145,7 +145,7 @@ class TransformerFilter(IgnoresModel, ProcessesSequences):
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
         state = self.init(self.start.mean)
-        features, _ = read(self, state.reading, *blank_row(self.model)[:2])[1]
+        features, _ = read(self, state.reading, *blank_row(self.model))[1]
         return {"net": self._network.init(key, *state[1:], features[None])["params"]}
 
     @property

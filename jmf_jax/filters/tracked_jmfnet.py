@@ -1,35 +1,19 @@
-"""JMFNet for scarce data: its gain starts from that of a covariance which it carries along."""
+"""JMFNet with the tracked gain: one that starts from a covariance, which it carries along."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jmf_jax.core.linalg import outer, sandwich, triangular
-from jmf_jax.core.pytree import AnyArray, Params, pytree, static
-from jmf_jax.filters.features import (
-    FEATURES,
-    Memory,
-    Row,
-    Scales,
-    blank_row,
-    initial_memory,
-    remember,
-    row_of,
-    squash,
-)
-from jmf_jax.filters.fitted_imm import FittedIMM, FittedState
+from jmf_jax.core.linalg import triangular
+from jmf_jax.core.pytree import Params, pytree, static
+from jmf_jax.filters.adaptive import AdaptiveIMM
+from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
+from jmf_jax.filters.fitted_imm import FittedState
 from jmf_jax.filters.gains import bounded
-from jmf_jax.filters.gaussian import (
-    ForwardStep,
-    fuse,
-    normalise,
-    predict,
-)
+from jmf_jax.filters.gaussian import ForwardStep, Prediction, fuse, predict
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.model.equations import state_error
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork
 
@@ -42,19 +26,15 @@ class TrackedState(NamedTuple):
 
 
 @pytree
-class TrackedJMFNet(FittedIMM):
-    """Made by `fit`. Every mode predicts from the fused estimate, as in Algorithm 1.
+class TrackedJMFNet(AdaptiveIMM):
+    """Made by `fit`. Every mode predicts from the fused estimate, as in the paper's Algorithm 1.
 
     The mode network tilts the modes' odds, and the gain network rescales each mode's Q and R, and
-    so its gain. With both silent this is the fitted first-order pseudo-Bayesian filter.
+    so its gain. With both outputs zero this is the fitted first-order pseudo-Bayesian filter.
     """
 
-    _: dataclasses.KW_ONLY
-    params: Params
-    scales: Scales
-    features: str = static()
-    mode_sizes: tuple[int, ...] = static()
-    gain_sizes: tuple[int, ...] = static()
+    mode_sizes: tuple[int, ...] = static(kw_only=True)
+    gain_sizes: tuple[int, ...] = static(kw_only=True)
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> TrackedState:
         x0, P0 = checked_start(self.model, x0, P0)
@@ -69,10 +49,13 @@ class TrackedJMFNet(FittedIMM):
         self, state: TrackedState, y: ArrayLike, u: ArrayLike | None
     ) -> tuple[TrackedState, Estimate, ForwardStep]:
         y, u = checked_row(self.model, y, u)
+        # 1) Every mode predicts from the fused estimate.
         prediction = predict(self.model, self.statistics, state.fitted.belief, u, mixing=fuse)
-        gated, deviation = self.apply_gate(state.fitted, prediction, y)
-        row = row_of(self.model, self.statistics, prediction, gated.y, u)
-        for_mode, for_gain = self._features(state.memory, row, deviation)
+        gated = self.apply_gate(state.fitted, prediction, y)
+        row = self.row(prediction, gated.y, u)
+
+        # 2) The two networks read the innovations. On a lost track they are silenced and reset.
+        for_mode, for_gain = self._inputs(state.memory, row, prediction)
         results = (
             self._mode_network.apply({"params": self.params["mode"]}, state.mode_hidden, for_mode),
             self._gain_network.apply({"params": self.params["gain"]}, state.gain_hidden, for_gain),
@@ -81,35 +64,31 @@ class TrackedJMFNet(FittedIMM):
             lambda a: jnp.where(gated.lost, 0, a), results
         )
 
-        q, r = jnp.split(bounded(output), [len(self.model.states)], axis=1)
-        unit = self.scales.innovation
-        shaping = triangular(r.reshape(prediction.R.shape)) * unit[..., None] / unit[:, None]
-        prediction = prediction._replace(
-            log_probs=normalise(prediction.log_probs + logits)[0],
-            Q=prediction.Q * outer(jnp.exp(q)),
-            R=sandwich(shaping, prediction.R),
-        )
-        fitted, estimate, trace = self.correct(prediction, gated, self.log_inflation)
-        correction = state_error(self.model, fitted.belief.means, prediction.means)
-        memory = remember(state.memory, row, correction, jnp.exp(fitted.belief.log_probs))
-        return TrackedState(fitted, mode_hidden, gain_hidden, memory), estimate, trace
-
-    def outliers(self, state: TrackedState) -> Bool[Array, "obs"]:
-        return state.fitted.outliers
+        # 3) Their outputs adapt the prediction, and 4) the fitted IMM updates.
+        _, states, observations = self.model.shape
+        q, r, shift = jnp.split(bounded(output), [states, states + observations**2], axis=1)
+        R_factor = triangular(r.reshape(prediction.R.shape))
+        prediction = self.adapted(prediction, row, logits, q, R_factor, shift)
+        fitted, estimate, record = self.correct(prediction, gated, self.log_inflation)
+        memory = self.remembered(state.memory, row, fitted)
+        return TrackedState(fitted, mode_hidden, gain_hidden, memory), estimate, record
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
-        state, keys = self.init(self.start.mean), jax.random.split(key)
-        inputs = self._features(state.memory, blank_row(self.model), self.scales.innovation)
+        state, (y, u), keys = (
+            self.init(self.start.mean),
+            blank_row(self.model),
+            jax.random.split(key),
+        )
+        prediction = predict(self.model, self.statistics, state.fitted.belief, u)
+        for_mode, for_gain = self._inputs(state.memory, self.row(prediction, y, u), prediction)
         return {
-            "mode": self._mode_network.init(keys[0], state.mode_hidden, inputs[0])["params"],
-            "gain": self._gain_network.init(keys[1], state.gain_hidden, inputs[1])["params"],
+            "mode": self._mode_network.init(keys[0], state.mode_hidden, for_mode)["params"],
+            "gain": self._gain_network.init(keys[1], state.gain_hidden, for_gain)["params"],
         }
 
-    def _features(self, memory: Memory, row: Row, deviation: AnyArray) -> tuple[Array, Array]:
-        for_mode, for_gain = FEATURES[self.features](self.model, self.scales, memory, row)
-        own = squash(
-            jnp.hstack([row.innovation / deviation, jnp.log(deviation / self.scales.innovation)])
-        )
+    def _inputs(self, memory: Memory, row: Row, prediction: Prediction) -> tuple[Array, Array]:
+        for_mode, for_gain, parts = self.features(memory, row, prediction)
+        own = jnp.hstack(list(parts))
         return jnp.concatenate([for_mode, own.ravel()]), jnp.hstack([for_gain, own])
 
     @property
@@ -119,4 +98,4 @@ class TrackedJMFNet(FittedIMM):
     @property
     def _gain_network(self) -> Network:
         _, states, observations = self.model.shape
-        return GainNetwork(self.gain_sizes[0], states + observations**2)
+        return GainNetwork(self.gain_sizes[0], states + observations**2 + self.shifted_states)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jmf_jax.core.compiling import over_rows
+from jmf_jax.calibration.structure import evaluated
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.precision import keep_precision
 from jmf_jax.core.pytree import replace
@@ -19,8 +19,7 @@ from jmf_jax.filters.start import Start
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.files import damaged, read_json
 from jmf_jax.io.formats import STORED_NAMES, restored, stored_fields
-from jmf_jax.model import equations
-from jmf_jax.model.mode import Inputs
+from jmf_jax.legacy.migrations import with_todays_features
 from jmf_jax.model.model import Model
 from jmf_jax.model.noise import entry_at
 from jmf_jax.model.parameters import Parameter
@@ -119,8 +118,12 @@ def load(
             f"{path} was made with a Python model, which is not stored. Pass it again: "
             "--model FILE.py:NAME on the command line, or model= to load."
         )
-    filter = keep_precision(filter)
     filter = replace(filter, model=model) if stored is None else filter
+    filter = with_todays_features(filter, fields)
+    filter = replace(
+        keep_precision(replace(filter, model=None)),
+        model=model if stored is None else keep_precision(stored),
+    )
     return _with_functions(path, filter, statistics) if "statistics" in fields else filter
 
 
@@ -202,6 +205,8 @@ def _filter_folder(directory: Path, name: str | None) -> Path:
 def _encode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, jax.Array | np.ndarray) and not value.size:  # Orbax refuses these.
+        return {"empty": list(value.shape)}
     if isinstance(value, jax.Array | np.ndarray):
         arrays.append(np.asarray(value))
         return {"array": len(arrays) - 1}
@@ -220,6 +225,8 @@ def _decode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
         return tuple(_decode(item, arrays) for item in value)
     if not isinstance(value, dict):
         return value
+    if "empty" in value:
+        return np.zeros(value["empty"], np.float32)
     if "array" in value:
         return arrays[value["array"]]
     parts = {
@@ -239,14 +246,8 @@ def probe(model: Model, start: Start | None = None) -> dict[str, Any]:
     return _probe_at(model, xs, us)
 
 
-@over_rows
-def _evaluate(model: Model, x: jax.Array, u: Inputs) -> tuple[jax.Array, jax.Array]:
-    xs = equations.for_each_mode(model, x)
-    return equations.move(model, xs, u), equations.observe(model, xs, u)
-
-
 def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, Any]:
-    f, h = _evaluate(model, xs, us)
+    f, h = evaluated(model, xs, us)
     return {"x": xs, "u": us, "f": f, "h": h}
 
 

@@ -1,10 +1,13 @@
 """Read text as people save it, and write files so that a crash never leaves half of one."""
 
 import contextlib
+import gzip
+import io
 import json
 import os
 import sys
 import warnings
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -39,6 +42,22 @@ def read_bytes(path: Path, limit: int) -> bytes:
     limits.check(f"{path}, in bytes,", path.stat().st_size, limit, "Split the file.")
     with path.open("rb") as file:
         return file.read(limit)
+
+
+def read_unpacked(path: Path, limit: int) -> bytes:
+    """The limit also holds for what a gzipped file expands to."""
+    raw = read_bytes(path, limit)
+    if not raw.startswith(b"\x1f\x8b"):
+        return raw
+    try:
+        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is cut off or damaged ({error}). Compress it again.") from error
+    if len(raw) > limit:
+        raise InputError(
+            f"Too large: {path} unpacks to over the limit of {limit:,} bytes. Split it."
+        )
+    return raw
 
 
 def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:

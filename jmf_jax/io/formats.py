@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 
 from jmf_jax.core.pytree import assemble
 from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
-from jmf_jax.filters.features import Scales
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.features import Context, Scales
+from jmf_jax.filters.fitted_imm import FittedIMM, MaximumLikelihoodIMM
 from jmf_jax.filters.gains import DirectGain, FactoredGain, WeightedGain
 from jmf_jax.filters.jmfnet import JMFNet
 from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerFilter
@@ -22,11 +22,13 @@ from jmf_jax.filters.start import Start
 from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
 from jmf_jax.legacy.migrations import migrated
 from jmf_jax.legacy.motion import TabulatedMotion
+from jmf_jax.model.assumptions import Assumptions, LogisticSwitching
+from jmf_jax.model.frames import BodyAxes
 from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
 from jmf_jax.model.measurements import Sensor, Sensors
-from jmf_jax.model.mode import Linear, Mode
+from jmf_jax.model.mode import Affine, Linear, Mode, Unchanged
 from jmf_jax.model.model import Model
-from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
+from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, StudentT
 from jmf_jax.model.parameters import Named, Parameter
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.networks.transition import LearnedTransition
@@ -37,10 +39,18 @@ from jmf_jax.systems.traffic import FirstComponents
 
 # Each stored class, what it is now, and its stored fields. A renamed field is stored=attribute.
 _CLASSES: dict[str, tuple[type, str]] = {
-    "Model": (Model, "modes states observations inputs dt parameters accuracy angles"),
+    "Model": (Model, "modes states observations inputs dt parameters accuracy angles assumed"),
     "Mode": (Mode, "f h angles name"),
-    "Statistics": (Statistics, "Q R transition initial tail accuracy drift"),
+    "Statistics": (Statistics, "Q R transition initial tail accuracy drift body"),
     "Linear": (Linear, "A B"),
+    "Affine": (Affine, "A B offset"),
+    "Unchanged": (Unchanged, ""),
+    "Assumptions": (Assumptions, "known shared"),
+    "LogisticSwitching": (LogisticSwitching, "inputs"),
+    "MaximumLikelihoodIMM": (
+        MaximumLikelihoodIMM,
+        "model statistics start gate log_inflation log_likelihood aic bic standard_errors",
+    ),
     "Motion": (TabulatedMotion, "terms turn_rate dt"),
     "Parameter": (Parameter, "value spread"),
     "Named": (Named, "name"),
@@ -69,12 +79,15 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "NeuralIMM": (
         NeuralIMM,
         "model statistics params scales start gate log_width=log_inflation sizes sees_current "
-        "features",
+        "context",
     ),
-    "JMFNet": (JMFNet, "model params gain scales start gate features mode_sizes gain_sizes trust"),
+    "JMFNet": (
+        JMFNet,
+        "model params gain scales start gate features mode_sizes gain_sizes trust=accuracy context",
+    ),
     "TrackedJMFNet": (
         TrackedJMFNet,
-        "model statistics start gate log_inflation params scales features mode_sizes gain_sizes",
+        "model statistics start gate log_inflation params scales context mode_sizes gain_sizes",
     ),
     "RecurrentFilter": (RecurrentFilter, "model params regression scales start cell sizes"),
     "TransformerFilter": (
@@ -82,6 +95,9 @@ _CLASSES: dict[str, tuple[type, str]] = {
         "model params regression scales start width heads head_width context dropout",
     ),
     "Start": (Start, "mean spread noise reveals=depends_on needed"),
+    "Context": (Context, "axes states inputs mean spread shift_unit"),
+    "BodyAxes": (BodyAxes, "slow states observations velocity"),
+    "BodyNoise": (BodyNoise, "axes Q R"),
     "Gate": (Gate, "sigmas patience"),
     "Scales": (
         Scales,

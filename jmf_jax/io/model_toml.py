@@ -1,11 +1,11 @@
 """Build a model from the content of a TOML file. docs/models.md describes the keys."""
 
 import inspect
+import math
 from collections.abc import Callable
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jmf_jax import motion, sensors
 from jmf_jax.core import limits
@@ -24,10 +24,12 @@ from jmf_jax.io.model_keys import (
     section,
     spelled,
 )
+from jmf_jax.io.model_statistics import with_assumptions
 from jmf_jax.model.axes import moving_axes
 from jmf_jax.model.measurements import Sensor
-from jmf_jax.model.mode import Equation, Linear, Mode, StockMotion
+from jmf_jax.model.mode import Affine, Equation, Linear, Mode, StockMotion
 from jmf_jax.model.model import Model
+from jmf_jax.model.parameters import as_number
 
 _KEYS = (
     "states",
@@ -40,8 +42,10 @@ _KEYS = (
     "drift",
     "accuracy",
     "angles",
+    "noise",
+    "switching",
 )
-_MATRIX_KEYS = ("name", "motion", "F", "H", "B", "angles")
+_MATRIX_KEYS = ("name", "motion", "F", "H", "B", "D", "offset", "angles")
 _MOTIONS: dict[str, Callable[..., StockMotion]] = {
     "constant-velocity": motion.constant_velocity,
     "constant-turn": motion.constant_turn,
@@ -89,7 +93,8 @@ def model_from_toml(content: Entry) -> Model:
             built.append(reader.mode(entry, entry.get("name") or f"mode{number - 1}"))
     inputs += ["dt"] * timed
     extras = reader.parameters, section(content, "accuracy"), name_list(content, "angles")
-    return Model(built, reader.states, reader.observations, inputs, dt, *extras)
+    model = Model(built, reader.states, reader.observations, inputs, dt, *extras)
+    return with_assumptions(model, section(content, "noise"), section(content, "switching"))
 
 
 def _settings(make: Callable[..., object]) -> list[str]:
@@ -132,8 +137,8 @@ class _Reader:
             self.observations += _columns(entry)
 
     def mode(self, entry: Entry, name: str) -> Mode:
-        f = self._dynamics(entry, name)
-        return Mode(f, self._observation(entry, f), entry.get("angles", ()), name)
+        f = self._dynamics(entry, name) if self.states or entry.keys() & {"F", "motion"} else None
+        return Mode(f, self._observation(entry, name, f), entry.get("angles", ()), name)
 
     def _dynamics(self, entry: Entry, name: str) -> Equation:
         if ("motion" in entry) == ("F" in entry):
@@ -145,13 +150,9 @@ class _Reader:
         if make is None:
             if self.drift:
                 raise InputError("[drift] goes with motions. With an F, write the decay into it.")
-            F = _matrix(entry, "F", (len(self.named),) * 2, (size, size))
-            B = (
-                _matrix(entry, "B", (len(self.named), len(self.inputs)), (size, len(self.inputs)))
-                if "B" in entry
-                else None
-            )
-            return Linear(F, B)
+            named, inputs = len(self.named), len(self.inputs)
+            F = self._matrix(entry, name, "F", (named, named), (size, size))
+            return _affine(F, self._matrix(entry, name, "B", (named, inputs), (size, inputs)), None)
         if "B" in entry:
             raise InputError("B goes with an explicit F, not with a motion.")
         for key, meaning in (("turn_rate", "in rad/s"), ("speed", "the name of an input")):
@@ -162,21 +163,42 @@ class _Reader:
             motion.drifting(f, self.states, self._numbers("drift", self.drift)) if self.drift else f
         )
 
-    def _observation(self, entry: Entry, f: Equation) -> Equation:
-        if self.sensors and "H" in entry:
-            raise InputError("Give either [[sensors]] or an H.")
+    def _observation(self, entry: Entry, name: str, f: Equation | None) -> Equation:
+        if self.sensors and entry.keys() & {"H", "D", "offset"}:
+            raise InputError("Give either [[sensors]], or an H with any D and offset.")
         if self.sensors:
             direct = [sensors.reading(self.states, self.direct)] if self.direct else []
             return sensors.combine(*direct, *(self._sensor(each, f) for each in self.sensors))
-        if self.direct is None and "H" not in entry:
+        if self.direct is None and "H" not in entry and self.states:
             raise InputError("Give it an H, or say under [observations] what each column measures.")
         H = np.eye(len(self.states))[[self.states.index(name) for name in self.direct or ()]]
-        rows = len(self.observations)
-        return Linear(
-            _matrix({"H": H, **entry}, "H", (rows, len(self.named)), (rows, len(self.states)))
+        rows, states = len(self.observations), len(self.states)
+        entry = {"H": H.tolist() or [[]] * rows, **entry}
+        return _affine(
+            self._matrix(entry, name, "H", (rows, len(self.named)), (rows, states)),
+            self._matrix(entry, name, "D", *[(rows, len(self.inputs))] * 2),
+            self._matrix(entry, name, "offset", (rows,), (rows,)),
         )
 
-    def _sensor(self, entry: Entry, f: Equation) -> Sensor:
+    def _matrix(
+        self, entry: Entry, owner: str, key: str, shape: tuple[int, ...], padded: tuple[int, ...]
+    ) -> np.ndarray | None:
+        """Numbers and names, with zeros for any accelerations that were added to the states."""
+        if key not in entry:
+            return None
+        given = np.array(entry[key], object)
+        given = given.reshape(shape) if not given.ndim and math.prod(shape) == 1 else given
+        if any(isinstance(cell, list) for cell in given.flat):
+            raise InputError(f"{key} must be an array of numbers with rows of one length.")
+        if given.shape not in (shape, padded):
+            raise InputError(f"{key} must have shape {shape}, not {given.shape}.")
+        matrix = np.full(padded, 0.0, object)
+        for at, cell in np.ndenumerate(given):
+            place = "" if given.size == 1 else f"[{','.join(str(i + 1) for i in at)}]"
+            matrix[at] = number_or_name(f"{owner}.{key}{place}", cell, self.parameters)
+        return matrix
+
+    def _sensor(self, entry: Entry, f: Equation | None) -> Sensor:
         name = entry.get("name") or _columns(entry)[0]
         with naming(f"sensor {name!r}"):
             make = _SENSORS[spelled("kind", entry.get("kind"), list(_SENSORS))]
@@ -206,9 +228,12 @@ def _columns(sensor: Entry) -> list[str]:
     return name_list({"columns": [given] if isinstance(given, str) else given}, "columns")
 
 
-def _matrix(entry: Entry, key: str, shape: tuple[int, int], padded: tuple[int, int]) -> Array:
-    """The matrix, with zeros for any accelerations that were added to the states."""
-    matrix = as_floats(key, entry[key])
-    if matrix.shape not in (shape, padded):
-        raise InputError(f"{key} must have shape {shape}, not {matrix.shape}.")
-    return jnp.asarray(np.pad(matrix, [(0, p - n) for n, p in zip(matrix.shape, padded)]))
+def _affine(A: Any, B: Any, offset: Any) -> Equation:
+    named = any(isinstance(cell, str) for part in (A, B) if part is not None for cell in part.flat)
+    if named or offset is not None:
+        parts: Any = [m if m is None else as_number("An entry", m.tolist()) for m in (A, B, offset)]
+        return Affine(*parts)
+    return Linear(
+        as_floats("A matrix", A.astype(float)),
+        None if B is None else as_floats("A matrix", B.astype(float)),
+    )

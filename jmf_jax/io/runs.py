@@ -10,10 +10,12 @@ import numpy as np
 from jmf_jax.core.errors import InputError
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.checkpoints import FILTERS, RUN_FILE
-from jmf_jax.io.files import damaged, read_json, replacing, write_json
-from jmf_jax.methods.config import FORMAT_1, Preset
+from jmf_jax.io.files import FORMAT_VERSION, damaged, read_json, replacing, write_json
+from jmf_jax.legacy.runs import todays_config, todays_progress
+from jmf_jax.legacy.splits import old_split
+from jmf_jax.methods.config import Preset
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.training.loop import Progress
+from jmf_jax.training.loop import Progress, Trainer
 
 METRICS = "metrics.json"
 TEST_DATA = "test.npz"
@@ -40,14 +42,39 @@ class RunFolder:
             raise damaged(self.path / RUN_FILE)
         return description
 
-    def stored_configs(self) -> tuple[dict[str, Preset], Preset]:
-        """The hyperparameters of a run to resume, and values for those that it predates."""
-        if not self.resume or not (self.path / RUN_FILE).exists():
-            return {}, {}
-        description = self.description()
-        return description.get("configs", {}), FORMAT_1 if description[
-            "format_version"
-        ] == 1 else {}
+    def stored_configs(self) -> dict[str, Preset]:
+        """The hyperparameters of each filter of a run to resume."""
+        description = self._resumed()
+        configs, version = (
+            description.get("configs", {}),
+            description.get("format_version", FORMAT_VERSION),
+        )
+        if version == FORMAT_VERSION:
+            return configs
+        return {name: todays_config(config, version) for name, config in configs.items()}
+
+    def fingerprinted(
+        self, data: Trajectories, validation: Trajectories | None
+    ) -> tuple[Trajectories, Trajectories | None]:
+        """The recordings as this run's format hashes them."""
+        description = self._resumed()
+        if (
+            validation is not None
+            or description.get("format_version", FORMAT_VERSION) == FORMAT_VERSION
+        ):
+            return data, validation
+        return old_split(data, next(iter(description["configs"].values())).get("folds", 0))
+
+    def keeps(self, name: str) -> bool:
+        """Whether an earlier format finished this filter. Today's trainer would make another."""
+        older = self._resumed().get("format_version", FORMAT_VERSION) < FORMAT_VERSION
+        return older and (self.path / FILTERS / name / MANIFEST).exists()
+
+    def note_choices(self, choices: dict[str, Any]) -> None:
+        write_json(self.path / RUN_FILE, {**self.description(), "choices": choices})
+
+    def _resumed(self) -> dict[str, Any]:
+        return self.description() if self.resume and (self.path / RUN_FILE).exists() else {}
 
     def check_free(self) -> None:
         """Refuse, before any work is done, to replace what the user has not asked to."""
@@ -84,20 +111,26 @@ class RunFolder:
                 file, **{k: v for k, v in vars(test).items() if v is not None and k != "labels"}
             )
 
-    def load(self, name: str, like: Progress) -> Progress | None:
+    def load(self, name: str, trainer: Trainer) -> Progress | None:
         folder = self.path / _PROGRESS / name
         if not self.resume or not (folder / MANIFEST).exists():
             return None
         content, arrays = read_bundle(folder)
-        leaves, structure = jax.tree.flatten((like.learners, like.best))
+        if read_json(folder / MANIFEST)["format_version"] < FORMAT_VERSION:
+            try:
+                stored = self.description()["configs"][name]
+                return todays_progress(arrays, content["history"], stored, trainer)
+            except (KeyError, ValueError, IndexError) as error:
+                raise damaged(folder) from error
+        leaves, structure = jax.tree.flatten(trainer.first_progress()[:2])
         if [a.shape for a in arrays] != [leaf.shape for leaf in leaves]:
             raise damaged(folder)
-        learners, best = jax.tree.unflatten(structure, arrays)
-        return Progress(learners, best, content["history"])
+        state, best = jax.tree.unflatten(structure, arrays)
+        return Progress(state, best, content["history"])
 
     def save(self, name: str, progress: Progress) -> None:
         if self.writes:
-            arrays = list(map(np.asarray, jax.tree.leaves((progress.learners, progress.best))))
+            arrays = list(map(np.asarray, jax.tree.leaves(progress[:2])))
             write_bundle(self.path / _PROGRESS / name, {"history": progress.history}, arrays)
 
 
@@ -113,7 +146,9 @@ def default_folder(name: str, reuse: bool) -> Path:
 
 def _check_same_run(path: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
     pairs = {"filters": (before["filters"], now["filters"])}
-    pairs |= {key: (before["settings"].get(key), value) for key, value in now["settings"].items()}
+    pairs |= {
+        key: (before["settings"].get(key, False), value) for key, value in now["settings"].items()
+    }
     for key, (old, new) in pairs.items():
         if old != new:
             raise InputError(

@@ -17,18 +17,18 @@ from jmf_jax.core.names import fold
 from jmf_jax.io.cells import Sheet, is_spelled, names_found, without_headings
 from jmf_jax.io.delimited import HEADER_LINES, read_delimited
 from jmf_jax.io.expansion import check_workbook, read_parquet
-from jmf_jax.io.files import read_bytes
+from jmf_jax.io.files import read_unpacked
 
 # A file, or a pandas or polars frame.
 Source = Any
 
 
-def read_sheet(source: Source, names: Iterable[str]) -> Sheet:
-    """The header is the row that holds most of `names`."""
+def read_sheet(source: Source, names: Iterable[str], raw: bytes | None = None) -> Sheet:
+    """The header is the row that holds most of `names`. `raw` is a file that was read already."""
     if not isinstance(source, str | PathLike):
-        return _from_frame(source, "The frame")
+        return frame_sheet(source, "The frame")
     path, wanted = Path(source), set(map(fold, names))
-    raw = read_bytes(path, limits.FILE_BYTES)
+    raw = read_unpacked(path, limits.FILE_BYTES) if raw is None else raw
     if raw.startswith(b"PAR1"):
         return _from_parquet(path, raw)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -36,7 +36,7 @@ def read_sheet(source: Source, names: Iterable[str]) -> Sheet:
     return read_delimited(path, raw, wanted)
 
 
-def _from_frame(frame: Source, where: str) -> Sheet:
+def frame_sheet(frame: Source, where: str, may_be_empty: bool = False) -> Sheet:
     if hasattr(frame, "iloc"):
         columns = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
         levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
@@ -52,11 +52,10 @@ def _from_frame(frame: Source, where: str) -> Sheet:
         raise InputError(
             f"Give a file's path, or a pandas or polars frame, not a {type(frame).__name__}."
         )
-    if not arrays or not len(arrays[0]):
+    count = len(arrays[0]) if arrays else 0
+    if not (count or may_be_empty):
         raise InputError(f"{where} has no rows.")
-    return Sheet(
-        where, header, list(map(_plain_type, arrays)), np.arange(len(arrays[0])) + 1, "row"
-    )
+    return Sheet(where, header, list(map(_plain_type, arrays)), np.arange(count) + 1, "row")
 
 
 def _arrow(column: Any) -> pa.Array:
@@ -95,7 +94,7 @@ def _from_parquet(path: Path, raw: bytes) -> Sheet:
         for f in table.schema
         if f.name.startswith("__index") and pa.types.is_temporal(f.type)
     ]
-    return _from_frame(table.rename_columns(dict.fromkeys(unnamed[:1], "time")), str(path))
+    return frame_sheet(table.rename_columns(dict.fromkeys(unnamed[:1], "time")), str(path))
 
 
 def _from_workbook(path: Path, raw: bytes, names: set[str]) -> Sheet:

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.names import fold
+from jmf_jax.core.pytree import replace
 from jmf_jax.io.cells import Cells, Sheet, match_columns
 from jmf_jax.io.clock import Clock, lay_out, time_order
 from jmf_jax.io.files import warn_of_guess
@@ -27,7 +28,7 @@ from jmf_jax.model.measurements import Sensors
 from jmf_jax.model.mode import StockMotion
 from jmf_jax.model.model import Model, accuracy_inputs
 from jmf_jax.model.parameters import names_in
-from jmf_jax.model.trajectories import Trajectories, checked_data
+from jmf_jax.model.trajectories import Trajectories, checked_data, with_mode_indices
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
 _FOOTERS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -234,14 +235,19 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
     if model.inputs:
         values = np.stack([_input(cells, name, mark, clock, model) for name in model.inputs], 1)
         inputs = spread(values) if strides.max() == 1 else _fill_dropped_rows(spread(values), model)
-    modes = _modes(cells, model)
+    labels = cells.text("mode").dictionary_encode() if "mode" in columns else None
     data = Trajectories(
         observations=spread(numbers(model.observations)),
         states=spread(numbers(model.states)) if _has_states(cells, model) else None,
         inputs=inputs,
         lengths=lengths,
-        modes=None if modes is None else spread(modes, -1),
+        modes=None if labels is None else spread(labels.indices.to_numpy(), -1),
     )
+    if labels is not None:
+        data = with_mode_indices(
+            model, replace(data, labels=(("modes", tuple(labels.dictionary.to_pylist())),))
+        )
+        data = data if data.modes is None or (data.modes >= 0).any() else replace(data, modes=None)
 
     def times() -> list[str]:
         text = cells.text("time")
@@ -340,12 +346,3 @@ def _fill_dropped_rows(inputs: np.ndarray, model: Model) -> np.ndarray:
             column = column.bfill() if name == "dt" else column.interpolate()
         inputs[..., k] = column.ffill().to_numpy().T
     return inputs
-
-
-def _modes(cells: Cells, model: Model) -> Int[np.ndarray, "row"] | None:
-    """A column `mode` that holds the model's own mode names. Any other is ignored."""
-    index = {"": -1} | {name: i for i, name in enumerate(model.mode_names)}
-    column = cells.text("mode").to_pylist() if "mode" in cells.positions else []
-    if not any(column) or not index.keys() >= set(column):
-        return None
-    return np.array([index[cell] for cell in column])

@@ -31,7 +31,8 @@ TIME_NAMES = (
     "time", "timestamp", "datetime", "t", "time_s", "time_sec", "time_ms", "time_us", "time_ns",
     "timestamp_s", "timestamp_ms", "timestamp_us", "timestamp_ns", "stamp", "date/time", "utc",
     "time_utc", "utc_time", "timestamp_utc", "datetime_utc", "gps_time", "unix_time",
-    "base_date_time", "elapsed", "elapsed_time", "seconds", "ts", "date",
+    "base_date_time", "elapsed", "elapsed_time", "seconds", "ts", "tracked_at", "recorded_at",
+    "fix_time", "gpst", "date",
 )  # fmt: skip
 _SERIAL_1970 = 25_569
 

@@ -7,34 +7,26 @@ import numpy as np
 from jmf_jax.methods.method import Trained
 from jmf_jax.methods.registry import REGISTRY
 from jmf_jax.model.model import Model
-from jmf_jax.training.losses import loss_name, recording_losses
-
-# A share of the loss, or nats for each observation. A smaller gain is not worth a network.
-_MARGIN = 0.02
+from jmf_jax.training.losses import clearly_better, loss_name, mean_loss, recording_losses
 
 
-def candidates(model: Model, labelled: bool, scarce: bool) -> list[str]:
-    """The methods that suit the data, simplest first. A few recordings can judge only two."""
+def candidates(model: Model, labelled: bool) -> list[str]:
+    """The methods that suit the data, simplest first."""
     able = [
         m
         for m in REGISTRY.values()
         if m.complexity is not None and not m.why_unsuitable(model, labelled)
     ]
-    names = [method.name for method in sorted(able, key=lambda method: method.complexity or 0)]
-    return names[: 2 if scarce else None] or ["jmfnet"]
+    return [m.name for m in sorted(able, key=lambda method: method.complexity or 0)] or ["jmfnet"]
 
 
-def chosen(trained: Mapping[str, Trained], labelled: bool) -> Trained:
+def chosen(trained: Mapping[str, Trained], knee: np.ndarray) -> Trained:
     """A later filter must gain the margin, and more than the standard error over the recordings."""
-    sums = {name: recording_losses(result.held_out) for name, result in trained.items()}
-    loss = {name: s[:, 0].sum() / s[:, 1].sum() for name, s in sums.items()}
+    sums = {name: recording_losses(r.validated, r.validation, knee) for name, r in trained.items()}
+    loss = {name: mean_loss(each) for name, each in sums.items()}
     best, *others = trained
-    recordings, terms = len(sums[best]), sums[best][:, 1].sum()
     for name in others:
-        gains = (sums[best] - sums[name])[:, 0] / terms
-        chance = np.sqrt(recordings) * gains.std(ddof=1) if recordings > 1 else 0
-        if gains.sum() > max(_MARGIN * (loss[best] if labelled else 1), chance):
-            best = name
+        best = name if clearly_better(sums[name], sums[best], trained[best].validation) else best
     if not others:
         reason = "no other filter suits these data"
     elif best == min(loss, key=loss.__getitem__):
@@ -42,6 +34,6 @@ def chosen(trained: Mapping[str, Trained], labelled: bool) -> Trained:
     else:
         reason = "no more complex filter did clearly better"
     figures = ", ".join(f"{name} {value:.4g}" for name, value in loss.items())
-    metric = loss_name(trained[best].held_out)
+    metric = loss_name(trained[best].validation)
     verdict = f"auto chose {best}: {reason}. Held-out {metric}: {figures}."
     return trained[best]._replace(verdict=verdict)

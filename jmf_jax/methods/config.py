@@ -1,6 +1,7 @@
 """Every hyperparameter, and what the presets share."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 
 from jmf_jax.model.model import Model
@@ -23,6 +24,8 @@ TABLE_I: Preset = {
     "tempering": 0.0,
     "weight_decay": 0.0,
     "features": "paper",
+    "augment": "off",
+    "starts": "observed",
     "gain": "direct",
     "mode_size": 64,
     "mode_layers": 2,
@@ -32,23 +35,8 @@ TABLE_I: Preset = {
 LONGEST_FULL_BPTT = 200
 # A filter with one network gets as many updates as two networks have together.
 ONE_NETWORK: Preset = {"batches": 500}
-# For the IMM family on a few recordings, which are trained once for each fold and soon overfitted.
-SCARCE: Preset = {
-    "features": "invariant",
-    "loss": "distance",
-    "starts": "true",
-    "epochs": 5,
-    "batches": 80,
-}
-# With these, a run that format 1 began goes on as it would have.
-FORMAT_1: Preset = {
-    "folds": 0,
-    "tail": "off",
-    "correction": "off",
-    "loss": "squared",
-    "starts": "observed",
-    "stall": 0.0,
-}
+# Released hyperparameters that no longer do anything, with their types. They are accepted.
+RETIRED = {"loss": str, "folds": int}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +55,13 @@ class Config(TrainingConfig):
         "learned", "a constant added to each mode's f in the fitted IMM", choices=("learned", "off")
     )
     features: str = option(
-        "relative", "the networks' inputs", choices=("relative", "invariant", "paper")
+        "body",
+        "what the networks see: body adds the body's frame, states and inputs to relative",
+        choices=("body", "relative", "invariant", "paper"),
     )
     gain: str = option(
         "auto",
-        "how the gain is formed; auto is weighted up to 16 states, then factored",
+        "JMFNet's; auto is tracked below 20 recordings, else weighted, or factored above 16 states",
         choices=("auto", "weighted", "direct", "factored", "tracked"),
     )
     gain_rank: int = option(32, "rank of the learned part of a factored gain", least=1)
@@ -82,6 +72,16 @@ class Config(TrainingConfig):
     head_size: int = option(64, "units in the Transformer's feed-forward layers", least=1)
     context: int = option(32, "rows that the Transformer looks back; 0 is a whole trajectory")
     dropout: float = option(0.0, "dropout rate of the Transformer", below=1)
+
+
+def without_retired(hyperparameters: Preset) -> Preset:
+    """Warn of those that have no effect, and leave them out."""
+    kept = dict(hyperparameters)
+    for name, value in hyperparameters.items():
+        if name in RETIRED or (name, value) == ("features", "invariant"):
+            warnings.warn(f"{name}={value} no longer has an effect. Leave it out.", stacklevel=2)
+            del kept[name]
+    return kept
 
 
 def paper_input_size(model: Model) -> int:

@@ -10,14 +10,14 @@ from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import T, replace
 from jmf_jax.estimation.groups import run_in_groups
 from jmf_jax.filters.fitted_imm import FittedIMM
-from jmf_jax.filters.protocol import Z_95
+from jmf_jax.filters.protocol import Z_95, Filter
 from jmf_jax.model.equations import state_error
-from jmf_jax.training.losses import HeldOut
+from jmf_jax.model.trajectories import Trajectories
 
 _MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the bands above 98%.
 
 
-def with_calibrated_covariance(filter: T, held_out: HeldOut) -> T:
+def with_calibrated_covariance(filter: T, validated: Filter, held_out: Trajectories) -> T:
     """Rescale the reported covariance, which is too small on data that the filter has not seen.
 
     Each state's deviation is scaled to put 95% of the held-out errors within its 95% band. If the
@@ -26,10 +26,9 @@ def with_calibrated_covariance(filter: T, held_out: HeldOut) -> T:
     if not isinstance(filter, FittedIMM):
         return filter
     parts, size = [], len(filter.model.states)
-    for each, data in held_out:
-        for _, group, estimate in run_in_groups(each, data):
-            error = state_error(each.model, estimate.mean, np.asarray(group.states))
-            parts.append((error.reshape(-1, size), estimate.cov.reshape(-1, size, size)))
+    for _, group, estimate in run_in_groups(validated, held_out):
+        error = state_error(filter.model, estimate.mean, np.asarray(group.states))
+        parts.append((error.reshape(-1, size), estimate.cov.reshape(-1, size, size)))
     errors, covs = (np.concatenate(part).astype(float) for part in zip(*parts))
     known = np.isfinite(errors).any(0)
     factor = np.ones(size)

@@ -2,7 +2,9 @@
 
 import sys
 
+from jmf_jax.core.errors import InputError
 from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.methods.registry import AUTO, method_named
 from jmf_jax.methods.session import Session
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Statistics
@@ -19,6 +21,7 @@ def fit(
     preset: str = "quick",
     progress: bool = False,
     statistics: Statistics | None = None,
+    use_modes: bool = False,
     **hyperparameters: float | str,
 ) -> LearnedFilter:
     """Train a filter, by Algorithm 2 of the JMFNet paper where it has two networks.
@@ -26,16 +29,19 @@ def fit(
     Args:
         name: "jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm" or "transformer".
             "auto" trains those that suit the data, keeps the best on held-out recordings, and
-            says why on standard error.
+            says why on standard error. "mle" maximises the Gaussian likelihood of all the data,
+            and its parameters' spreads are their standard errors.
         model: The modes' equations.
         data: Recordings. Without true states, the two IMMs maximise their likelihood.
         seed: Fixes the first weights and the order of the batches.
-        validation: Recordings to choose the weights by. By default some of `data` are held
-            out, in turn where they are few.
+        validation: Recordings to choose the weights by. By default a fifth of `data` is
+            held out for that, and trained on last.
         preset: "quick", or "paper" for the paper's Table I.
         progress: Whether to show a progress bar.
         statistics: What is known. An entry that is given is kept, a function is refined through
             the model's parameters, and an entry that is left out is learned.
+        use_modes: Train on the data's labelled modes, and choose by them. Otherwise no filter
+            sees a mode.
         **hyperparameters: Changes to the preset. docs/api.md lists them.
 
     Returns:
@@ -47,8 +53,20 @@ def fit(
         DivergenceError: If training fails.
     """
     session = Session(
-        model, data, validation, seed, preset, hyperparameters, progress, statistics=statistics
+        model,
+        data,
+        validation,
+        seed,
+        preset,
+        hyperparameters,
+        progress,
+        statistics=statistics,
+        use_modes=use_modes,
     )
+    if use_modes and name != AUTO and not method_named(name).weighs_modes:
+        raise InputError(
+            f"{name} does not weigh the modes. Leave out use_modes, or use neural-imm."
+        )
     trained = session.train(name)
     if trained.verdict:
         print(trained.verdict, file=sys.stderr)

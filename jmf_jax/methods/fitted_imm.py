@@ -7,26 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jmf_jax.calibration.search import FIRST_DOF
-from jmf_jax.core.linalg import cholesky, diagonal, matmul, sandwich, transpose, triangular
+from jmf_jax.calibration.guesses import FIRST_DOF
+from jmf_jax.core.linalg import cholesky, diagonal, matmul, transpose, triangular
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import Params, replace
 from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.outliers import with_threshold
-from jmf_jax.methods.config import SCARCE
 from jmf_jax.methods.finishing import with_calibrated_covariance
 from jmf_jax.methods.method import Method, Setup, learning_parameters
-from jmf_jax.model.axes import find_axes
-from jmf_jax.model.mode import StockMotion
-from jmf_jax.model.model import Model
-from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
-from jmf_jax.model.statistics import ENTRIES
+from jmf_jax.model.equations import for_each_mode
+from jmf_jax.model.frames import direction_average
+from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, StudentT
+from jmf_jax.model.statistics import ENTRIES, is_shared, name_ranks, stationary
 from jmf_jax.training.loop import Untrained
 
 _MOST_DOF = 200.0  # As good as Gaussian, and float32 still resolves its likelihood.
 # Of the process noise's deviation. A drift adds up over the steps, so it must learn more slowly
 # than Q. At 1 its jitter loses tracks, and at 0.1 it does not reach a large bias.
 _DRIFT_UNIT = 0.25
+_MAP_SHARE = 0.003  # The first size of the noise that is fixed to the map, beside the body's.
 
 
 def _build(given: Setup) -> Untrained:
@@ -35,7 +34,24 @@ def _build(given: Setup) -> Untrained:
     assert statistics is not None
     # Small random changes break the symmetry between modes that start alike.
     draw = np.random.default_rng(given.seed).normal
-    changes = {n: draw(0, 0.01, getattr(statistics, n).shape) for n in ENTRIES if n not in known}
+    ranks = name_ranks(model)
+    for name in (n for n in "QR" if is_shared(model, n) and n not in known):
+        statistics = replace(
+            statistics, **{name: for_each_mode(model, getattr(statistics, name).mean(0))}
+        )
+    changes = {
+        n: draw(0, 0.01, getattr(statistics, n).shape)[ranks] for n in ENTRIES if n not in known
+    }
+    if "transition" in changes:
+        changes["transition"] = changes["transition"][:, ranks]
+    if config.features == "body" and given.data.x0 is not None and "initial" not in known:
+        changes["initial"] = np.zeros(len(ranks))
+    elif "initial" not in known and "transition" in changes:
+        statistics = replace(statistics, initial=None)  # It will follow from Π.
+    if (axes := given.context.axes) is not None:
+        turning = [n for n in "QR" if n in changes and (n == "Q" or axes.observations)]
+        changes |= {f"{n}_map": np.zeros(changes[n].shape) for n in turning}
+        statistics = replace(statistics, body=BodyNoise(axes, None, None))
     if config.tail == "learned" and "R" not in known:
         changes["tail"] = np.array([np.log((FIRST_DOF - 1) / (calibration.dof - 1)), 0])
     if config.correction == "learned" and "Q" not in known:
@@ -49,34 +65,47 @@ def _build(given: Setup) -> Untrained:
             template, log_inflation=np.full(len(model.states), np.log(calibration.inflation))
         )
         changes["inflation"] = np.zeros(1)
-    isotropic = config.features == "invariant" and _turns_freely(model) and "Q" not in known
     untrained = Untrained(
         *as_device_floats((template, {"statistics": changes})),
-        _with_isotropic_statistics if isotropic else _with_statistics,
+        _with_statistics,
         (("statistics",),),
         config.statistics_rate,
-        shrinks=False,  # Its weights are few, and their start is only a guess.
+        late=tuple(name for name in ("Q_map", "R_map", "drift") if name in changes),
+        overfits=False,
     )
     return learning_parameters(untrained, given)
 
 
 def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
     """The weights are changes relative to the first guess, so they have no units."""
-    first, changes = template.statistics, params["statistics"]
+    first, changes = template.statistics, dict(params["statistics"])
+    for name in (n for n in changes if is_shared(template.model, n.removesuffix("_map"))):
+        changes[name] = changes[name].mean(0, keepdims=True).repeat(len(changes[name]), 0)
 
-    def changed(cov: Array, change: Array) -> Array:
-        factor = matmul(cholesky(cov), triangular(change))
-        return matmul(factor, transpose(factor))
-
-    found: dict[str, Any] = {
-        n: changed(getattr(first, n), changes[n]) for n in "QR" if n in changes
-    }
+    found: dict[str, Any] = {}
+    for name in (n for n in "QR" if n in changes):
+        if first.body is None or f"{name}_map" not in changes:
+            found[name] = _changed(getattr(first, name), changes[name])
+            continue
+        vectors = first.body.axes.states if name == "Q" else first.body.axes.observations
+        in_body = _changed(direction_average(getattr(first, name), vectors), changes[name])
+        average = direction_average(in_body, vectors)
+        found[name] = average + _MAP_SHARE * _changed(average, changes[f"{name}_map"])
+        found["body"] = replace(found.get("body", first.body), **{name: in_body - average})
     if "transition" in changes:
         found["transition"] = jax.nn.softmax(jnp.log(first.transition) + changes["transition"])
+    if "initial" in changes:
+        found["initial"] = jax.nn.softmax(changes["initial"])
+    elif first.initial is None:
+        found["initial"] = stationary(found["transition"])
     if "tail" in changes:
         weight, separateness = changes["tail"]
         dof = 1 + 1 / (1 / _MOST_DOF + jnp.exp(weight) / (FIRST_DOF - 1))
-        found["tail"] = StudentT(dof, jax.nn.sigmoid(separateness))
+        # The components of a vector go wrong together, whichever way the map's axes point.
+        whole = first.body is not None and [len(first.R[0])] == list(
+            map(len, first.body.axes.observations)
+        )
+        found["tail"] = StudentT(dof, jax.nn.sigmoid(separateness) * (not whole))
     if "drift" in changes:
         found["drift"] = changes["drift"] * _DRIFT_UNIT * jnp.sqrt(diagonal(first.Q))
     if first.accuracy is not None:
@@ -91,39 +120,29 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
     return filter
 
 
-def _turns_freely(model: Model) -> bool:
-    """Whether the motions are the same in every direction of the plane."""
-    stock = all(isinstance(mode.f, StockMotion) for mode in model.modes)
-    axes = find_axes(model.states)[:2]
-    return stock and len(axes) == 2 and [i is None for i in axes[0]] == [i is None for i in axes[1]]
-
-
-def _with_isotropic_statistics(template: FittedIMM, params: Params) -> FittedIMM:
-    """A few routes say little of other directions, so Q is averaged over four quarter turns."""
-    filter, turn = _with_statistics(template, params), np.eye(len(template.model.states))
-    for pair in zip(*find_axes(template.model.states)[:2]):
-        if None not in pair:
-            turn[np.ix_(pair, pair)] = [[0, -1], [1, 0]]
-    turns = jnp.asarray(np.stack([np.linalg.matrix_power(turn, n) for n in range(4)]))
-    Q = sandwich(turns[:, None], filter.statistics.Q[None]).mean(0)
-    return replace(filter, statistics=replace(filter.statistics, Q=Q))
+def _changed(cov: Array, change: Array) -> Array:
+    factor = matmul(cholesky(cov), triangular(change))
+    return matmul(factor, transpose(factor))
 
 
 def fitted_fields(given: Setup) -> dict[str, Any]:
     """What a network on top of the fitted IMM takes over from it."""
-    return dict(vars(given.trained["fitted-imm"]()))
+    fitted, context = given.trained["fitted-imm"](), given.context
+    return {**vars(fitted), "params": {}, "scales": given.scales, "context": context}
 
 
-_QUICK = {"epochs": 8, "batches": 75, "batch_size": 32, "rehearsal": 0.0, "weight_decay": 0.0}
+_QUICK = {"epochs": 6, "batches": 60, "batch_size": 32, "rehearsal": 0.0, "weight_decay": 0.0}
 METHOD = Method(
     "fitted-imm",
     _build,
     _QUICK,
     paper={**_QUICK, "epochs": 20},  # Not in the paper, so just a longer run.
-    scarce={**SCARCE, "correction": "off"},
+    augments=False,  # Copies made with the guessed parameters would bias them.
     needs_states=False,
     needs_covariances=True,
     finishing=(with_calibrated_covariance,),
-    follows_memory=lambda _: True,
+    is_imm=lambda _: True,
+    weighs_modes=True,
+    renames_modes=True,
     complexity=0,
 )

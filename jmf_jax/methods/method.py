@@ -8,26 +8,31 @@ import jax
 import jax.numpy as jnp
 
 from jmf_jax.calibration.calibration import Calibration, keeps_covariances
+from jmf_jax.calibration.context import isotropic_scales
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.errors import unknown
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import Params, replace
 from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.filters.features import Context, Scales
 from jmf_jax.methods.config import PRESETS, Config, Preset
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Entry
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.loop import History, Untrained
-from jmf_jax.training.losses import HeldOut
 from jmf_jax.training.updates import MODEL
 
 
 class Trained(NamedTuple):
+    """`validated` is the filter before it was also trained on the held-out recordings."""
+
     filter: LearnedFilter
     config: Config
     history: History
-    held_out: HeldOut
+    validated: LearnedFilter
+    validation: Trajectories
+    choices: dict[str, Any]  # What the data decided.
     verdict: str | None = None  # Why `auto` chose it.
 
 
@@ -47,8 +52,21 @@ class Setup(NamedTuple):
     known: Mapping[str, Entry]
 
     @property
-    def labelled(self) -> bool:
+    def has_states(self) -> bool:
         return self.data.states is not None
+
+    @property
+    def context(self) -> Context:
+        """What its networks see and do beyond the innovations."""
+        if self.config.features != "body":
+            return Context()
+        context = self.calibration.context
+        return context if self.config.correction == "learned" else replace(context, shift_unit=None)
+
+    @property
+    def scales(self) -> Scales:
+        scales, structure = self.calibration.scales, self.calibration.structure
+        return isotropic_scales(scales, structure) if structure and self.context.axes else scales
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,32 +78,44 @@ class Method:
         build: Makes the untrained filter, with its weights and their ALS groups.
         quick: The hyperparameters in which that preset departs from `Config`.
         paper: Likewise. A value may be a function of the trajectories' length.
-        scarce: What changes in `quick` when the recordings are few.
+        defaults: Changes to `quick` that depend on the model and the number of recordings.
         needs_states: It cannot learn from the observations alone.
         needs_covariances: It keeps them, which limits the number of states.
         builds_on: Methods that it may ask for in `Setup.trained`.
-        finishing: Steps that tune the trained filter on held-out true states, in order.
-        follows_memory: Whether, given the hyperparameters, segments grow with the memory.
+        finishing: Steps that tune a filter, given the validated one and its held-out true states.
+        is_imm: Whether, given the hyperparameters, it is the fitted IMM or adapts it. Its
+            segments then grow with the filter's memory.
+        augments: Whether it is trained on augmented recordings.
+        weighs_modes: Whether it gives their probabilities, and so can learn from labels.
+        renames_modes: Whether, with no labels, its modes take the names of the nearest guesses.
+        solve: In place of `build`, for a method that needs no trainer. It is given the model,
+            all of the data, the known statistics and the seed.
         complexity: If set, `auto` tries the method, and prefers a lower one at a tie.
         paper_trajectories: How many the `paper` preset simulates to train it.
     """
 
     name: str
-    build: Callable[[Setup], Untrained]
+    build: Callable[[Setup], Untrained] | None
     quick: Preset = dataclasses.field(default_factory=dict)
     paper: Preset = dataclasses.field(default_factory=dict)
-    scarce: Preset = dataclasses.field(default_factory=dict)
+    defaults: Callable[[Model, int], Preset] = lambda model, recordings: {}
     needs_states: bool = True
     needs_covariances: bool = False
     builds_on: tuple[str, ...] = ()
-    finishing: tuple[Callable[[Any, HeldOut], LearnedFilter], ...] = ()
-    follows_memory: Callable[[Config], bool] = lambda _: False
+    finishing: tuple[Callable[[Any, Any, Trajectories], LearnedFilter], ...] = ()
+    is_imm: Callable[[Config], bool] = lambda _: False
+    augments: bool = True
+    weighs_modes: bool = False
+    renames_modes: bool = False
+    solve: Callable[[Model, Trajectories, Mapping[str, Entry], int], Trained] | None = None
     complexity: int | None = None
     paper_trajectories: int = 40_000
 
-    def why_unsuitable(self, model: Model, labelled: bool) -> str | None:
+    def why_unsuitable(self, model: Model, has_states: bool, use_modes: bool = False) -> str | None:
         """Why it cannot learn from such data, with the fix."""
-        if self.needs_states and not labelled:
+        if self.needs_states and not model.states:
+            return f"{self.name} needs a model with a state. Use mle, fitted-imm or neural-imm."
+        if self.needs_states and not has_states and not (use_modes and self.weighs_modes):
             return (
                 f"{self.name} needs true states, and the data have none. Add them, or use "
                 "fitted-imm or neural-imm, which can learn from the observations alone."
@@ -98,7 +128,7 @@ class Method:
         return None
 
     def configure(
-        self, preset: str, model: Model, length: int, scarce: bool, overrides: Preset
+        self, preset: str, model: Model, length: int, recordings: int, overrides: Preset
     ) -> Config:
         """Its hyperparameters, for trajectories of up to `length` rows."""
         if preset not in PRESETS:
@@ -106,9 +136,8 @@ class Method:
         known = [field.name for field in dataclasses.fields(Config)]
         for name in overrides.keys() - known:
             raise unknown("hyperparameter", name, known)
-        scarce &= keeps_covariances(model)
         chosen = (
-            {**self.quick, **(self.scarce if scarce else {})} if preset == "quick" else self.paper
+            {**self.quick, **self.defaults(model, recordings)} if preset == "quick" else self.paper
         )
         values: dict[str, Any] = {k: v(length) if callable(v) else v for k, v in chosen.items()}
         if (

@@ -1,7 +1,7 @@
 """The neural IMM: a GRU on top of the fitted IMM."""
 
 from jmf_jax.filters.neural_imm import NeuralIMM
-from jmf_jax.methods.config import SCARCE, paper_input_size
+from jmf_jax.methods.config import paper_input_size
 from jmf_jax.methods.finishing import with_calibrated_covariance
 from jmf_jax.methods.fitted_imm import fitted_fields
 from jmf_jax.methods.method import Method, Setup, with_initial_weights
@@ -12,11 +12,8 @@ def _build(given: Setup) -> Untrained:
     config = given.config
     template = NeuralIMM(
         **fitted_fields(given),
-        params={},
-        scales=given.calibration.scales,
         sizes=(config.hidden_size or 6 * paper_input_size(given.model),) * 2,
-        sees_current=given.labelled,
-        features="relative" if config.features == "paper" else config.features,
+        sees_current=given.has_states,
     )
     return with_initial_weights(template, given, "noise")
 
@@ -27,11 +24,11 @@ METHOD = Method(
     _build,
     _QUICK,
     paper={**_QUICK, "epochs": 50, "batches": 500},  # Not in the paper, so just a longer run.
-    scarce=SCARCE,
     needs_states=False,
     needs_covariances=True,
     builds_on=("fitted-imm",),
     finishing=(with_calibrated_covariance,),
-    follows_memory=lambda _: True,
+    is_imm=lambda _: True,
+    weighs_modes=True,
     complexity=1,
 )

@@ -1,7 +1,8 @@
-"""Hyperparameters that follow from the data: a segment's length, and how far to thin it."""
+"""Hyperparameters that follow from the data: a segment's length, thinning and augmentation."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,13 @@ from jmf_jax.methods.config import Config, Preset
 from jmf_jax.model.equations import for_each_mode, move
 from jmf_jax.model.model import Model, accuracy_inputs, observes_linearly
 from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.training.loop import Trainer
 
 # Errors build up over several memories, as in an outage. Past the longest segment, too few fit
 # in a batch to average out its noise.
 _MEMORIES_IN_A_SEGMENT, _LONGEST_SEGMENT, _SMALLEST_BATCH = 8, 400, 4
+_MEMORISING_PASSES = 20  # Over the data. In fewer, a small network does not learn its noise.
+_FINE_TUNING_SHARE = 0.25
 _FEWEST_OBSERVATIONS = 120  # Left after thinning. Fewer cannot fit a dozen numbers.
 
 
@@ -31,17 +35,28 @@ def with_long_segments(config: Config, memory: float, length: int, given: Preset
     )
 
 
-def thinning_for(model: Model, data: Trajectories, calibration: Calibration) -> int:
+def wants_augmentation(config: Config, trainer: Trainer, data: Trajectories) -> bool:
+    updates = config.epochs * config.batches * len(trainer.task.phases)
+    passes = updates * config.batch_size * config.segment / np.sum(data.lengths)
+    return config.augment == "on" or (config.augment == "auto" and passes > _MEMORISING_PASSES)
+
+
+def fine_tuning_epochs(config: Config) -> int:
+    return max(1, round(_FINE_TUNING_SHARE * config.epochs))
+
+
+def thinning_for(model: Model, data: Trajectories, calibration: Callable[[], Calibration]) -> int:
     """For unlabelled data. From row to row, a fix whose error drifts looks exact.
 
     Where measured inputs drive the motion, fixes far apart show that error against dead reckoning.
     """
     if not (keeps_covariances(model) and observes_linearly(model) and _is_driven(model)):
         return 1
-    if np.abs(calibration.steady_gain).max() < 0.5:  # The noise is plain to see.
+    if np.abs(calibration().steady_gain).max() < 0.5:  # The noise is plain to see.
         return 1
     rows = int(np.isfinite(data.observations).any(-1).sum())
-    return int(np.clip(rows // _FEWEST_OBSERVATIONS, 1, _LONGEST_SEGMENT // _MEMORIES_IN_A_SEGMENT))
+    segment = min(_LONGEST_SEGMENT, int(np.max(data.lengths)))
+    return max(1, min(rows // _FEWEST_OBSERVATIONS, segment // _MEMORIES_IN_A_SEGMENT))
 
 
 def _is_driven(model: Model) -> bool:

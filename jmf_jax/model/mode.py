@@ -35,6 +35,30 @@ class Linear:
         return self.A
 
 
+@pytree
+class Affine:
+    """x ↦ A x + B u + offset, whose entries are numbers or the names of parameters."""
+
+    A: tuple[tuple[Float[Array, ""], ...], ...]
+    B: tuple[tuple[Float[Array, ""], ...], ...] | None
+    offset: tuple[Float[Array, ""], ...] | None
+
+    def __call__(self, x: Float[Array, "state"], u: Inputs) -> Float[Array, "out"]:
+        value = Linear(self.matrix(u), None if self.B is None else jnp.array(self.B, float))(x, u)
+        return value if self.offset is None else value + jnp.array(self.offset, float)
+
+    def matrix(self, u: Inputs) -> Float[Array, "out state"]:
+        return jnp.array(self.A, float)
+
+
+@pytree
+class Unchanged:
+    """The f of a mode that was given none."""
+
+    def __call__(self, x: Float[Array, "state"], u: Inputs) -> Float[Array, "state"]:
+        return x
+
+
 class StockMotion(abc.ABC):
     """An f that is exact for any time step. With `dt=None` that is the model's last input."""
 
@@ -101,6 +125,7 @@ class Mode:
 
     Args:
         f: Moves a state, [state], by one step. `u` is the step's inputs, [input], or None.
+            A model with no state needs no f.
         h: Gives the observation, [obs], of a state. Either may take a third argument, and then
             gets the values of the model's parameters, by name.
         angles: Indices of the observations, in radians, whose innovations wrap.
@@ -116,7 +141,7 @@ class Mode:
     name: str | None = static()
 
     def __init__(
-        self, f: Equation, h: Equation, angles: Sequence[int] = (), name: str | None = None
+        self, f: Equation | None, h: Equation, angles: Sequence[int] = (), name: str | None = None
     ) -> None:
         try:
             indices = tuple(map(operator.index, angles))
@@ -124,7 +149,12 @@ class Mode:
             raise InputError(f"angles must list indices, such as (1,), not {angles!r}.") from error
         if isinstance(h, StockSensor):
             indices = tuple(sorted({*indices, *h.angles}))
-        vars(self).update(f=as_pytree("f", f), h=as_pytree("h", h), angles=indices, name=name)
+        vars(self).update(
+            f=Unchanged() if f is None else as_pytree("f", f),
+            h=as_pytree("h", h),
+            angles=indices,
+            name=name,
+        )
 
     @classmethod
     def linear(

@@ -1,5 +1,6 @@
 """What is known about a system: each mode's equations, and the names of its quantities."""
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,8 +13,9 @@ from jaxtyping import Bool, PyTree
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace, static
+from jmf_jax.model.assumptions import Assumptions
 from jmf_jax.model.mode import Linear, Mode, StockMotion, StockSensor, is_linear
-from jmf_jax.model.parameters import Parameter, extract_parameters
+from jmf_jax.model.parameters import Parameter, extract_parameters, search_scale
 from jmf_jax.model.scope import Scope
 
 
@@ -22,9 +24,11 @@ class Model:
     """The modes of a jump Markov system, which share one state and one observation vector.
 
     Args:
-        modes: One or more. A recording starts in the first, unless `Statistics` says otherwise.
+        modes: One or more. A classical filter starts in the first, unless `Statistics` says
+            otherwise.
         states: Names of the state's components, and so of a table's columns. They may be left
-            out where a linear mode shows their number.
+            out where a linear mode shows their number. An empty list is a model with no state,
+            such as a switching regression.
         observations: Names of the observation's components.
         inputs: Names of what is known on every step. One named "dt" is the step's duration.
         dt: The usual time between steps, in seconds.
@@ -45,6 +49,7 @@ class Model:
     parameters: dict[str, Parameter]
     accuracy: tuple[tuple[str, str], ...] = static()
     angles: tuple[str, ...] = static()
+    assumed: Assumptions | None = dataclasses.field(init=False)  # Only a model file gives any.
 
     def __init__(
         self,
@@ -60,10 +65,14 @@ class Model:
         modes = _named(modes)
         if dt is not None and not (math.isfinite(dt) and dt > 0):
             raise InputError(f"dt must be a positive number of seconds, not {dt}.")
+        stateless = states is not None and not len(states)
         states = _names("states", states, "x", _state_count(modes))
         inputs = _names("inputs", inputs, "u", _input_count(modes))
-        if not states:
-            raise InputError('Name the states of a nonlinear model: Model(modes, states=["x"]).')
+        if not states and not stateless:
+            raise InputError(
+                'Name the states of a nonlinear model: Model(modes, states=["x"]). '
+                "Give states=[] if it has none."
+            )
         limits.check("the state dimension", len(states), limits.DIMENSION, "Use fewer states.")
         if any(isinstance(m.f, StockMotion) and m.f.dt is None for m in modes) and inputs[-1:] != (
             "dt",
@@ -89,6 +98,7 @@ class Model:
             parameters=parameters,
             accuracy=_checked_accuracy(accuracy, observations, inputs),
             angles=angles,
+            assumed=None,
             states=states,
             observations=observations,
             inputs=inputs,
@@ -246,7 +256,7 @@ def _observation_count(mode: Mode, scope: Scope) -> int:
 def with_shifts(model: Model, shifts: Mapping[str, PyTree]) -> Model:
     """Move some parameters from their guesses, by so many spreads."""
     moved = {
-        name: replace(guess, value=guess.value + guess.spread * shifts.get(name, 0))
+        name: replace(guess, value=guess.value + search_scale(guess) * shifts.get(name, 0))
         for name, guess in model.parameters.items()
     }
     return replace(model, parameters=moved)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import outer
+from jmf_jax.core.linalg import outer, sandwich
 from jmf_jax.core.pytree import choose
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs, evaluate
@@ -30,7 +30,11 @@ def process_cov(
     model: Model, statistics: Statistics, xs: Float[Array, "mode state"], u: Inputs
 ) -> Float[Array, "mode state state"]:
     """Q for a step from `xs`, over that step's duration."""
-    return equations.process_noise(model, entry_at(model, statistics, "Q", xs, u), u)
+    Q, body = entry_at(model, statistics, "Q", xs, u), statistics.body
+    if body is not None and body.Q is not None:
+        frame = body.axes.frame(model, xs, u)
+        Q += frame.weight[:, None, None] * sandwich(frame.state, body.Q)
+    return equations.process_noise(model, Q, u)
 
 
 def with_drift(
@@ -46,7 +50,10 @@ def observation_cov(
     model: Model, statistics: Statistics, xs: Float[Array, "mode state"], u: Inputs
 ) -> Float[Array, "mode obs obs"]:
     """D R D at the predicted states `xs`, where D holds any reported standard deviations."""
-    R = entry_at(model, statistics, "R", xs, u)
+    R, body = entry_at(model, statistics, "R", xs, u), statistics.body
+    if body is not None and body.R is not None:
+        frame = body.axes.frame(model, xs, u)
+        R += frame.weight[:, None, None] * sandwich(frame.observation, body.R)
     if not model.accuracy:
         return R
     if (accuracy := statistics.accuracy) is not None:

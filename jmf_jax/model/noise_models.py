@@ -3,6 +3,7 @@
 from jaxtyping import Array, Float
 
 from jmf_jax.core.pytree import AnyArray, pytree
+from jmf_jax.model.frames import BodyAxes
 
 
 @pytree
@@ -27,3 +28,15 @@ class AccuracyCalibration:
     usual: Float[AnyArray, "obs"]
     exponent: Float[AnyArray, "obs"]
     unreported: Float[AnyArray, "obs"]
+
+
+@pytree
+class BodyNoise:
+    """How Q and R, in the body's frame, depart from their averages over all directions.
+
+    `Statistics.Q` and `R` hold those averages, plus any part that is fixed to the map.
+    """
+
+    axes: BodyAxes
+    Q: Float[Array, "mode state state"] | None
+    R: Float[Array, "mode obs obs"] | None

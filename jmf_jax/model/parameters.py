@@ -49,6 +49,11 @@ class Parameter:
         vars(self).update(value=guess, spread=sd)
 
 
+def search_scale(parameter: Parameter) -> Float[Array, "*shape"]:
+    """Its spread, or 1 where an earlier fit found that it is not identified."""
+    return jnp.where(jnp.isfinite(parameter.spread), parameter.spread, 1)
+
+
 @pytree
 class Named:
     """Stands in a stock equation for the model's state, input or parameter of this name."""

@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jmf_jax.core.arrays import as_floats
 from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.linalg import from_diagonal
+from jmf_jax.core.linalg import from_diagonal, matmul
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace
 from jmf_jax.model.mode import as_pytree, evaluate
 from jmf_jax.model.model import Model
-from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
+from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, StudentT
 from jmf_jax.model.scope import Scope
 
 ENTRIES = ("Q", "R", "transition")
@@ -54,6 +54,7 @@ class Statistics:
     tail: StudentT | None = dataclasses.field(init=False)
     accuracy: AccuracyCalibration | None = dataclasses.field(init=False)
     drift: Float[Array, "mode state"] | None = dataclasses.field(init=False)  # Of each step.
+    body: BodyNoise | None = dataclasses.field(init=False)
 
     def __init__(
         self,
@@ -76,6 +77,7 @@ class Statistics:
             tail=None,
             accuracy=None,
             drift=None,
+            body=None,
         )
 
 
@@ -214,3 +216,31 @@ def sticky(modes: int, stay: float) -> Float[np.ndarray, "mode mode"]:
     if modes == 1:
         return np.ones((1, 1))
     return np.where(np.eye(modes, dtype=bool), stay, (1 - stay) / (modes - 1))
+
+
+def stationary(transition: Float[Array, "mode mode"]) -> Float[Array, "mode"]:
+    """The chain's long-run distribution. One that has several gives an even blend of them."""
+    modes = len(transition)
+
+    def squared(power: Array, _: None) -> tuple[Array, None]:
+        power = matmul(power, power)
+        return power / power.sum(1, keepdims=True), None
+
+    # Half a chance of staying removes any period, and leaves the distribution as it is.
+    return jax.lax.scan(squared, (transition + jnp.eye(modes)) / 2, length=24)[0].mean(0)
+
+
+def known_entries(model: Model, statistics: Statistics | None) -> dict[str, Entry]:
+    """What `fit` keeps: those that the user gave, or else those of the model file."""
+    given = {} if statistics is None else given_entries(model, statistics)
+    empty = {} if model.states else {"Q": jnp.zeros((len(model.modes), 0, 0))}
+    return {**(model.assumed.known if model.assumed else {}), **given, **empty}
+
+
+def is_shared(model: Model, name: str) -> bool:
+    return model.assumed is not None and name in model.assumed.shared
+
+
+def name_ranks(model: Model) -> np.ndarray:
+    """Random draws go to the modes in this order, whatever the order of their list."""
+    return np.argsort(np.argsort(model.mode_names))

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jmf_jax.core.arrays import as_array, labels_of, order_by_name, unmasked
-from jmf_jax.core.errors import InputError
+from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced, replace, static
+from jmf_jax.model.labels import UNKNOWN_MODE, coded_modes, mode_index
 from jmf_jax.model.model import Model
 
 
@@ -29,7 +30,8 @@ class Trajectories:
             if it will not be known when filtering.
         inputs: [trajectory, time, input].
         lengths: [trajectory]. Steps past them are ignored.
-        modes: The true mode's index, [trajectory, time]. It serves only for scoring.
+        modes: The true mode's index or name, [trajectory, time]. -1, NaN or an empty name is
+            unlabelled. They serve only for scoring, unless `fit` is told to use them.
 
     Raises:
         InputError: If the shapes do not agree.
@@ -41,7 +43,7 @@ class Trajectories:
     inputs: Float[AnyArray, "trajectory time input"] | None
     lengths: Int[AnyArray, "trajectory"]
     modes: Int[AnyArray, "trajectory time"] | None
-    # The column names of each field that came as a frame.
+    # The column names of each field that came as a frame, and the names that `modes` index.
     labels: tuple[tuple[str, tuple[str, ...]], ...] = static()
 
     def __init__(
@@ -53,9 +55,10 @@ class Trajectories:
         lengths: Any = None,
         modes: Any = None,
     ) -> None:
+        modes, mode_names = coded_modes(modes)
         xp: Any = jnp if is_traced(observations, states, x0, inputs, lengths, modes) else np
         given = {"observations": observations, "states": states, "inputs": inputs}
-        labels = {name: _labels(value) for name, value in given.items()}
+        labels = {name: _labels(value) for name, value in given.items()} | {"modes": mode_names}
         observations, natural = _batch("observations", observations, 3)
         count, steps = observations.shape[:2]
         lengths = xp.asarray(natural if lengths is None else lengths)
@@ -102,9 +105,12 @@ def checked_data(model: Model, data: Trajectories) -> Trajectories:
     """With any frames' columns in the model's order."""
     if not isinstance(data, Trajectories):
         raise InputError("Wrap the data first: Trajectories(observations=ys, states=xs).")
+    data = with_mode_indices(model, data)
     for field, labels in data.labels:
-        order = order_by_name(field, labels, getattr(model, field))
-        data = replace(data, labels=(), **{field: getattr(data, field)[..., order]})
+        if field != UNKNOWN_MODE:
+            order = order_by_name(field, labels, getattr(model, field))
+            data = replace(data, **{field: getattr(data, field)[..., order]})
+    data = replace(data, labels=tuple(pair for pair in data.labels if pair[0] == UNKNOWN_MODE))
     columns = {
         "observations": model.observations,
         "states": model.states,
@@ -127,6 +133,37 @@ def checked_data(model: Model, data: Trajectories) -> Trajectories:
     return data
 
 
+def with_mode_indices(model: Model, data: Trajectories) -> Trajectories:
+    """Names become the model's indices. If one is no mode, it is noted and all are dropped."""
+    labels = dict(data.labels)
+    if (names := labels.pop("modes", None)) is None:
+        return data
+    indices = [mode_index(model, name) for name in names]
+    if None in indices:
+        labels[UNKNOWN_MODE] = (names[indices.index(None)],)
+    modes = None if None in indices else np.array([*indices, -1])[np.asarray(data.modes)]
+    return replace(data, modes=modes, labels=tuple(labels.items()))
+
+
+def check_labels(model: Model, data: Trajectories) -> None:
+    """Raise an error unless the labelled modes can be trained on."""
+    if wrong := dict(data.labels).get(UNKNOWN_MODE):
+        raise unknown("mode among the labels:", wrong[0], model.mode_names)
+    found = np.zeros(0, int) if data.modes is None else np.unique(data.modes)
+    if not (found >= 0).any():
+        raise InputError("No row has a mode to train on. Give a column `mode`, or modes=.")
+    if found[0] < -1 or found[-1] >= len(model.modes):
+        raise InputError(
+            f"The label {found[0] if found[0] < -1 else found[-1]} is no mode. Give an index from "
+            f"0 to {len(model.modes) - 1}, a mode's name, or -1 for an unlabelled row."
+        )
+    for index in sorted(set(range(len(model.modes))) - set(found.tolist())):
+        raise InputError(
+            f"The mode {model.mode_names[index]!r} is never labelled, so it would be trained "
+            "away. Label some of its rows, or remove it from the model."
+        )
+
+
 def check_inputs(model: Model, inputs: Float[np.ndarray, "*batch input"]) -> None:
     """Inputs must be known, except for a reported accuracy. That and dt cannot be negative."""
     reports = {source for _, source in model.accuracy}
@@ -142,7 +179,7 @@ def check_inputs(model: Model, inputs: Float[np.ndarray, "*batch input"]) -> Non
             raise InputError(f"The input {name!r} is negative ({np.nanmin(column):g}). {fix}")
 
 
-def is_labelled(data: Trajectories) -> bool:
+def has_true_states(data: Trajectories) -> bool:
     return data.states is not None and any(np.isfinite(xs).any() for xs in np.asarray(data.states))
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import ArrayLike
 
 from jmf_jax.core.arrays import as_array
@@ -53,7 +54,7 @@ def score(
 
 
 def plot(
-    estimate: Estimate | Mapping[str, Estimate],
+    estimate: Estimate | Mapping[str, Estimate] | pd.DataFrame,
     states: ArrayLike | Trajectories | None = None,
     *,
     model: Model | None = None,
@@ -64,7 +65,8 @@ def plot(
     """Draw one trajectory as `train` does.
 
     Args:
-        estimate: From `run`, `smooth` or `forecast`. Or several, by name.
+        estimate: From `run`, `smooth` or `forecast`. Or several, by name. Or the frame of
+            `segments`, which is drawn under the observations that `states` then gives.
         states: As for `score`. With `Trajectories` and a `model`, the observations are drawn too.
         model: Gives the names.
         show: "states" for each state with its 95% band and its error, or "modes".
@@ -81,6 +83,20 @@ def plot(
 
     if show not in _SHOWS:
         raise unknown("picture", show, _SHOWS)
+    if isinstance(estimate, pd.DataFrame):
+        if states is None or not {"trajectory", "mode", "first", "last"} <= set(estimate.columns):
+            raise InputError("Give the frame that segments returns, and then the observations.")
+        data = states if isinstance(states, Trajectories) else Trajectories(states)
+        data = (data if model is None else checked_data(model, data))[trajectory]
+        ys, own = (
+            np.asarray(data.observations)[0, : data.lengths[0]],
+            estimate["trajectory"] == trajectory,
+        )
+        labels = model.observations if model else [f"y{i}" for i in range(ys.shape[1])]
+        modes = model.mode_names if model else list(estimate["mode"].unique())
+        return plots.plot_segments(
+            None if path is None else Path(path), estimate[own], ys, labels, modes
+        )
     shown = {}
     for name, each in (
         estimate if isinstance(estimate, Mapping) else {"estimate": estimate}

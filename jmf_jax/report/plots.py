@@ -3,12 +3,13 @@
 import contextlib
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -56,11 +57,12 @@ def plot_estimates(
 ) -> Figure:
     """Each state of one trajectory and, where the truth is known, each filter's error."""
     shown = np.unique(np.linspace(0, len(model.states) - 1, _MOST_PANELS).round().astype(int))
+    shown = shown if model.states else shown[:0]
     seen = np.flatnonzero(np.isfinite(example.observations[0]).any(0)).tolist()
     measured = {i: state for i, state in measured_states(model).items() if i in seen}
     others = [i for i in seen if i not in measured][:_MOST_PANELS]
     truth = None if example.states is None else np.asarray(example.states[0])
-    ys, panels = np.asarray(example.observations[0]), len(shown) + bool(others)
+    ys, panels = np.asarray(example.observations[0]), max(len(shown) + bool(others), 1)
     with figure(path, 12, 0.8 + 1.7 * panels) as canvas:
         grid = canvas.subplots(panels, 1 if truth is None else 2, sharex=True, squeeze=False)
         for axes, state in zip(grid, shown):
@@ -86,7 +88,8 @@ def plot_estimates(
             grid[-2, 1].set_xlabel("step")
             grid[-2, 1].tick_params(labelbottom=True)
         labelled = dict(zip(*grid[0, 0].get_legend_handles_labels()[::-1]))
-        canvas.legend(labelled.values(), labelled, loc="outside upper center", ncols=8)
+        if labelled:
+            canvas.legend(labelled.values(), labelled, loc="outside upper center", ncols=8)
     return canvas
 
 
@@ -120,6 +123,30 @@ def plot_modes(
         grid[-1].set_xlabel("step")
         title = "Mode probabilities"
         canvas.legend(areas, model.mode_names, loc="outside upper center", ncols=8, title=title)
+    return canvas
+
+
+def plot_segments(
+    path: Path | None,
+    stretches: pd.DataFrame,
+    ys: np.ndarray,
+    labels: Sequence[str],
+    modes: Sequence[str],
+) -> Figure:
+    """Each observation, [time, obs], over a band for each stretch of one mode."""
+    shown = min(ys.shape[1], _MOST_PANELS)
+    with figure(path, 12, 1.2 + 1.7 * shown) as canvas:
+        grid = canvas.subplots(shown, sharex=True, squeeze=False)[:, 0]
+        for axes, column, label in zip(grid, ys.T, labels):
+            axes.plot(column, "k.-", linewidth=0.7, markersize=2)
+            for colour, mode in enumerate(modes):
+                own = stretches[stretches["mode"] == mode]
+                spans = list(zip(own["first"] - 0.5, own["last"] - own["first"] + 1))
+                style: Any = {"color": f"C{colour}", "alpha": 0.25, "lw": 0, "label": mode}
+                axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **style)
+            axes.set(ylabel=label, xmargin=0)
+        grid[-1].set_xlabel("row")
+        canvas.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
     return canvas
 
 

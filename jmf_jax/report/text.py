@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jmf_jax.estimation.scores import Scores
+from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Statistics
 
@@ -23,7 +24,7 @@ _COLUMNS = {
 _LARGEST_PRINTED_MATRIX = 8  # Columns that fit a terminal.
 
 
-def score_table(scores: Mapping[str, Scores]) -> str:
+def score_table(scores: Mapping[str, Scores], filters: Mapping[str, object]) -> str:
     shown = [key for key in _COLUMNS if any(key in row for row in scores.values())]
 
     def cell(row: Scores, key: str) -> str:
@@ -33,20 +34,38 @@ def score_table(scores: Mapping[str, Scores]) -> str:
 
     lines = [["filter", *(_COLUMNS[key][0] for key in shown)]]
     lines += [[name, *(cell(row, key) for key in shown)] for name, row in scores.items()]
-    return _aligned(lines)
+    notes = [
+        f"\n\n{name} has the tracked gain: it carries a covariance, which the paper's JMFNet does "
+        "not. --gain weighted gives the paper's structure."
+        for name, filter in filters.items()
+        if isinstance(filter, TrackedJMFNet)
+    ]
+    return _aligned(lines) + "".join(notes[:1])
 
 
-def parameter_table(guessed: Model, learned: Mapping[str, Model]) -> str:
+def parameter_table(
+    guessed: Model, learned: Mapping[str, Model], with_errors: Mapping[str, Model]
+) -> str:
     def text(values: Array) -> str:
         shown = [f"{value:.4g}" for value in np.ravel(values)]
         return " ".join(
             shown[:_LARGEST_PRINTED_MATRIX] + ["..."] * (len(shown) > _LARGEST_PRINTED_MATRIX)
         )
 
-    lines = [["parameter", "guess", "spread", *learned]]
+    lines = [
+        ["parameter", "guess", "spread", *learned, *(f"{n}'s standard error" for n in with_errors)]
+    ]
     for name, guess in guessed.parameters.items():
         found = (text(model.parameters[name].value) for model in learned.values())
-        lines.append([name, text(guess.value), text(guess.spread), *found])
+        lines.append(
+            [
+                name,
+                text(guess.value),
+                text(guess.spread),
+                *found,
+                *(text(m.parameters[name].spread) for m in with_errors.values()),
+            ]
+        )
     return _aligned(lines)
 
 
@@ -68,6 +87,9 @@ def statistics_text(model: Model, statistics: Statistics) -> str:
         matrix(f"{symbol} of {name}", np.asarray(covs)[i])
         for i, name in enumerate(model.mode_names)
         for symbol, covs in (("Q", statistics.Q), ("R", statistics.R))
+        if not callable(covs) and covs.size
     ]
+    if callable(statistics.transition):
+        return "\n".join(parts)
     transition = matrix("transition (rows = from)", np.asarray(statistics.transition))
     return "\n".join([*parts, transition])

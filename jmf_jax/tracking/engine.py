@@ -1,108 +1,124 @@
-"""Run the tracker over many tracks of unequal length, in two compiled shapes and bounded memory."""
+"""Run a tracker over many tracks of unequal length, in two compiled shapes and bounded memory."""
 
 import heapq
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 from tqdm import tqdm
 
 from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.pytree import Params, choose
-from jmf_jax.tracking import tracker
+from jmf_jax.core.pytree import Params
+from jmf_jax.tracking import smoother, tracker
+from jmf_jax.tracking.plane import MODES, Cleaned, Fixes
 
-_CHUNK = 512  # Fixes in one call.
-_LANES, _COST_OF_LANES = 32, 5  # So many tracks side by side take about five times as long as one.
-_GROUP = 2**18  # Fixes whose updates are held for the smoother: some 50 MB.
+_WINDOW = 1024  # Fixes of one lane in one call.
+_MARGIN = 96  # Fixes on each side of a cut in a long track, which are smoothed twice.
+_LANES, _COST_OF_LANES = 16, 6  # So many side by side take about six times as long as one.
+_LONG = 2**16  # Fixes. A longer log shows its progress.
 
-
-class Steps(NamedTuple):
-    """The fixes, by track and then by time, each relative to the one before."""
-
-    step: Float[np.ndarray, "fix 2"]
-    dt: Float[np.ndarray, "fix"]
-    accuracy: Float[np.ndarray, "fix"]
-    first: Bool[np.ndarray, "fix"]
+Index = Int[np.ndarray, "lane row"]  # Into the fixes. -1 is padding.
 
 
-class Result(NamedTuple):
-    offset: Float[np.ndarray, "fix 2"]
-    velocity: Float[np.ndarray, "fix 2"]
-    sd: Float[np.ndarray, "fix"]
-    mode_probs: Float[np.ndarray, "fix mode"]
-    outlier: Float[np.ndarray, "fix"]
-
-
-def clean(steps: Steps, causal: bool, progress: bool = False) -> Result:
-    count, starts = len(steps.dt), np.flatnonzero(steps.first)
+def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
+    """`fixes` are NumPy arrays, in the order of track and then of time."""
+    count, starts = len(fixes.dt), np.flatnonzero(fixes.first)
     lengths = np.diff(starts, append=count)
-    shapes = (2,), (2,), (), (len(tracker.MODES),), ()
-    result = Result(*(np.zeros((count, *shape), np.float32) for shape in shapes))
-    order = np.argsort(-lengths, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(np.cumsum(lengths[order]) // _GROUP)) + 1)
-    with tqdm(total=count, unit=" fixes", disable=not progress or count < _GROUP // 4) as bar:
-        for group in groups:
-            rows = _packed(starts[group], lengths[group])
-            for chunk, found in _passes(steps, rows, causal, bar.update):
-                for whole, part in zip(result, found):
-                    whole[chunk[chunk >= 0]] = np.asarray(part)[chunk >= 0]
-    for index in (0, 1):  # A track shows its noise only from its third fix on.
-        result.sd[starts[lengths > 2] + index] = result.sd[starts[lengths > 2] + 2]
-    result.offset[np.repeat(lengths <= 2, lengths)] = 0
-    return result
+    shapes = (2,), (2,), (), (len(MODES),), ()
+    result = Cleaned._make(np.zeros((count, *shape)) for shape in shapes)
+    if not count:
+        return result
+    parts = (_filtered if causal else _smoothed)(fixes, starts, lengths)
+    with (
+        jax.enable_x64(True),
+        tqdm(total=count, unit=" fixes", disable=not progress or count < _LONG) as bar,
+    ):
+        for rows, found in parts:
+            for whole, part in zip(result, found):
+                whole[rows[rows >= 0]] = np.asarray(part)[rows >= 0]
+            bar.update((rows >= 0).sum())
+    # Two fixes cannot judge each other. A causal tracker does not know that no third will come.
+    short = (
+        np.arange(count) - np.repeat(starts, lengths) < 2
+        if causal
+        else np.repeat(lengths <= 2, lengths)
+    )
+    offset, logit = (
+        np.where(short[:, None], 0, result.offset),
+        np.where(short, -np.inf, result.outlier_logit),
+    )
+    return result._replace(offset=offset, outlier_logit=logit)  # type: ignore[arg-type]
 
 
-def _packed(starts: np.ndarray, lengths: np.ndarray) -> Int[np.ndarray, "chunk row lane"]:
-    """Lay the tracks end to end in lanes, each in the shortest so far. -1 is padding."""
-    lanes = _LANES if lengths.sum() > _COST_OF_LANES * max(lengths.max(), 8 * _CHUNK) else 1
+def _lanes(total: int, longest: int) -> int:
+    return _LANES if total > _COST_OF_LANES * max(longest, 4 * _WINDOW) else 1
+
+
+def _taken(fixes: Fixes, rows: Index, begins: Bool[np.ndarray, "lane row"]) -> Fixes:
+    step, dt, *reports, _ = (np.asarray(column)[rows] for column in fixes)
+    return Fixes._make([step * ~begins[..., None], dt * ~begins, *reports, begins])
+
+
+def _filtered(
+    fixes: Fixes, starts: np.ndarray, lengths: np.ndarray
+) -> Iterator[tuple[Index, Cleaned]]:
+    """Lay the tracks end to end in lanes, each in the shortest so far, and carry the states."""
+    lanes, order = _lanes(lengths.sum(), lengths.max()), np.argsort(-lengths, kind="stable")
     free, places = [(0, lane) for lane in range(lanes)], []
-    for length in lengths.tolist():
+    for length in lengths[order].tolist():
         places.append(free[0])
         heapq.heapreplace(free, (free[0][0] + length, free[0][1]))
-    rows = np.full((-(-max(free)[0] // _CHUNK) * _CHUNK, lanes), -1)
-    for (at, lane), start, length in zip(places, starts, lengths):
-        rows[at : at + length, lane] = np.arange(start, start + length)
-    return rows.reshape(-1, _CHUNK, lanes)
+    index = np.full((lanes, -(-max(free)[0] // _WINDOW) * _WINDOW), -1)
+    for (at, lane), start, length in zip(places, starts[order], lengths[order]):
+        index[lane, at : at + length] = np.arange(start, start + length)
+    state = jax.tree.map(lambda a: np.zeros((lanes, *a.shape)), jax.eval_shape(tracker.first_state))
+    for rows in np.split(index, index.shape[1] // _WINDOW, axis=1):
+        given = _taken(fixes, rows, np.asarray(fixes.first)[rows] | (rows < 0))
+        state, found = _filter(tracker.pretrained_weights()["causal"], state, given)
+        yield rows, found
 
 
-def _passes(
-    steps: Steps, rows: np.ndarray, causal: bool, done: Callable[[int], object]
-) -> Iterator[tuple[np.ndarray, tuple[Array, ...]]]:
-    def zeros(make: Callable[[], PyTree]) -> PyTree:
-        return jax.tree.map(
-            lambda a: np.zeros((rows.shape[2], *a.shape), a.dtype), jax.eval_shape(make)
-        )
+def _smoothed(
+    fixes: Fixes, starts: np.ndarray, lengths: np.ndarray
+) -> Iterator[tuple[Index, Cleaned]]:
+    """Cut long tracks into overlapping pieces, and fill windows with pieces."""
+    pieces = []  # Each has its first fix and its end, then those of the part that is kept.
+    for start, end in zip(starts.tolist(), (starts + lengths).tolist()):
+        stride = _WINDOW if end - start <= _WINDOW else _WINDOW - 2 * _MARGIN
+        for at in range(start, end, stride):
+            pieces.append(
+                (max(at - _MARGIN, start), min(at + stride + _MARGIN, end), at, at + stride)
+            )
+    used: list[tuple[int, int]] = []  # Of each window, its rows in use and its number.
+    places = []
+    pieces.sort(key=lambda piece: piece[0] - piece[1])
+    for first, end, *_ in pieces:
+        fits = used and used[0][0] + end - first <= _WINDOW
+        places.append(heapq.heappop(used) if fits else (0, len(used)))
+        heapq.heappush(used, (places[-1][0] + end - first, places[-1][1]))
 
-    state, held = zeros(tracker.first_state), []
-    for chunk in rows:
-        given = (column[chunk].astype(np.float32) for column in steps[:3])
-        state, updates, found = _forward(
-            tracker.pretrained_weights(), state, *given, steps.first[chunk] | (chunk < 0)
-        )
-        done(int((chunk >= 0).sum()))
-        if causal:
-            yield chunk, (*found, updates.mode_probs, updates.outlier)
-        else:
-            held.append((chunk, jax.block_until_ready(updates)))
-    later = zeros(tracker.no_later_fixes)._replace(period=np.ones(rows.shape[2], np.float32))
-    for chunk, updates in reversed(held):
-        later, found = _backward(later, updates)
-        yield chunk, (*found, updates.mode_probs, updates.outlier)
+    lanes = _lanes(len(used) * _WINDOW, _WINDOW)
+    index, kept = np.full((2, -(-len(used) // lanes) * lanes, _WINDOW), -1)
+    begins = np.ones(index.shape, bool)
+    for (at, window), (first, end, keep_from, keep_to) in zip(places, pieces):
+        rows, span = np.arange(first, end), np.s_[window, at : at + end - first]
+        index[span], begins[span] = rows, rows == first
+        kept[span] = np.where((keep_from <= rows) & (rows < keep_to), rows, -1)
+    for first in range(0, len(index), lanes):
+        given = _taken(fixes, index[first : first + lanes], begins[first : first + lanes])
+        yield kept[first : first + lanes], _smooth(tracker.pretrained_weights()["smoother"], given)
 
 
 @tuned_jit
-def _forward(weights: Params, state: PyTree, *rows: Array) -> PyTree:
-    def one(state: PyTree, step: Array, dt: Array, accuracy: Array, first: Array) -> PyTree:
-        state = choose(first, tracker.first_state(), state)
-        state, update = tracker.advance(weights, state, step, dt, accuracy)
-        return state, (update, tracker.filtered(update))
+def _filter(weights: Params, state: PyTree, fixes: Fixes) -> tuple[PyTree, Cleaned]:
+    def lane(state: PyTree, fixes: Fixes) -> tuple[PyTree, Cleaned]:
+        return jax.lax.scan(lambda state, fix: tracker.advance(weights, state, fix), state, fixes)
 
-    state, outputs = jax.lax.scan(lambda state, row: jax.vmap(one)(state, *row), state, rows)
-    return state, *outputs
+    return jax.vmap(lane)(state, fixes)
 
 
 @tuned_jit
-def _backward(later: PyTree, updates: PyTree) -> PyTree:
-    return jax.lax.scan(jax.vmap(tracker.step_back), later, updates, reverse=True)
+def _smooth(weights: Params, fixes: Fixes) -> Cleaned:
+    passes = jax.vmap(smoother.smoothed, (None, 0))(weights, fixes)
+    return jax.tree.map(lambda results: results[:, -1], passes)

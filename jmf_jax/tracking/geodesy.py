@@ -20,13 +20,14 @@ def wgs84() -> Any:
     return Geod(ellps="WGS84")
 
 
-def _vectors(azimuth: np.ndarray, size: np.ndarray) -> Points:
+def vectors_at(azimuth: np.ndarray, size: np.ndarray) -> Points:
     return size[:, None] * np.stack([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))], 1)
 
 
 def azimuths(vectors: Points) -> Float[np.ndarray, "fix"]:
     """In degrees, clockwise from the second axis."""
-    return np.degrees(np.arctan2(*vectors.astype(float).T)) % 360
+    # The remainder of a tiny negative angle rounds to 360, so it is taken twice.
+    return np.degrees(np.arctan2(*vectors.astype(float).T)) % 360 % 360
 
 
 def geodesics(points: Points, others: Points) -> tuple[np.ndarray, ...]:
@@ -47,7 +48,7 @@ def unrolled(
     turn = np.where(distance > 0, (leaving - back) % 360 - 180, 0)
     north = np.cumsum(turn)
     north -= north[first][np.cumsum(first) - 1]
-    return _vectors(leaving + north - turn, distance), north
+    return vectors_at(leaving + north - turn, distance), north
 
 
 def rolled_back(
@@ -60,6 +61,6 @@ def rolled_back(
     )
     turn = np.where(distance > 0, back[:-1] + 180 - leaving, 0)
     course = azimuths(velocity) - north + turn
-    return np.where(distance[:, None] > 0, np.stack(moved, 1)[:-1], points), _vectors(
+    return np.where(distance[:, None] > 0, np.stack(moved, 1)[:-1], points), vectors_at(
         course, np.hypot(*velocity.T)
     )

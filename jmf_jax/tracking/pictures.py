@@ -10,9 +10,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jmf_jax.io.files import replacing
+from jmf_jax.io.logs.log import Log
 from jmf_jax.tracking.geodesy import geodesics
-from jmf_jax.tracking.log import Log
-from jmf_jax.tracking.tracker import MODES
+from jmf_jax.tracking.plane import MODES
+from jmf_jax.tracking.timeline import silences
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73")  # Of the modes. They suit colour-blind eyes.
 _MOST_FIXES = 20_000  # More would not show, and would slow the page.
@@ -28,14 +29,17 @@ class Scene(NamedTuple):
     speed: Float[np.ndarray, "fix"]
     mode: Int[np.ndarray, "fix"]
     outlier: Bool[np.ndarray, "fix"]
+    joined: Bool[np.ndarray, "fix"]  # To the fix before, with no silence between.
+    stops: Float[np.ndarray, "stop 2"]
 
 
-def scenes(logs: list[Log], tables: list[pd.DataFrame]) -> list[Scene]:
+def scenes(logs: list[Log], tables: list[pd.DataFrame], stops: pd.DataFrame) -> list[Scene]:
     fixes, table = (
         pd.concat(frames, ignore_index=True) for frames in ([log.fixes for log in logs], tables)
     )
     geographic, every = logs[0].geographic, -(-len(table) // _MOST_FIXES)
-    clean = table[["lon", "lat"] if geographic else ["x", "y"]].to_numpy()
+    axes = ["lon", "lat"] if geographic else ["x", "y"]
+    clean, stopped = table[axes].to_numpy(), stops.groupby(stops["trajectory"].astype(str)).indices
     raw, centre = fixes[["east", "north"]].to_numpy(), clean[len(clean) // 2]
 
     def flat(points: np.ndarray) -> np.ndarray:
@@ -49,11 +53,26 @@ def scenes(logs: list[Log], tables: list[pd.DataFrame]) -> list[Scene]:
     found, seconds = [], fixes["seconds"].to_numpy()
     modes = table[[f"p_{mode}" for mode in MODES]].to_numpy().argmax(1)
     for name, rows in table.groupby(table["trajectory"].astype(str), sort=False).indices.items():
-        rows = rows[np.argsort(seconds[rows], kind="stable")][::every]
+        rows = rows[np.argsort(seconds[rows], kind="stable")]
+        silent = silences(
+            np.diff(seconds[rows], prepend=seconds[rows[0]]), np.zeros(len(rows), int)
+        )
+        rows, joined = rows[::every], np.diff(np.cumsum(silent)[::every], prepend=-1) == 0
+        places = flat(stops[axes].to_numpy(float)[stopped.get(name, [])])
         speed, outlier = (table[column].to_numpy()[rows] for column in ("speed", "outlier"))
         minutes = (seconds[rows] - seconds[rows[0]]) / 60
         found.append(
-            Scene(name, flat(raw[rows]), flat(clean[rows]), minutes, speed, modes[rows], outlier)
+            Scene(
+                name,
+                flat(raw[rows]),
+                flat(clean[rows]),
+                minutes,
+                speed,
+                modes[rows],
+                outlier,
+                joined,
+                places,
+            )
         )
     return found
 
@@ -81,7 +100,10 @@ def write_picture(path: Path, title: str, shown: list[Scene]) -> None:
     def by_mode(points: list[np.ndarray]) -> LineCollection:
         segments: Any = np.concatenate([np.stack([p[:-1], p[1:]], axis=1) for p in points])
         colours = np.array(COLOURS)[np.concatenate([scene.mode[1:] for scene in shown])]
-        return LineCollection(segments, colors=colours.tolist(), linewidths=2, capstyle="round")
+        joined = np.concatenate([scene.joined[1:] for scene in shown])
+        return LineCollection(
+            segments[joined], colors=colours[joined].tolist(), linewidths=2, capstyle="round"
+        )
 
     with figure(path, 9, 7) as canvas:
         plan, speed = canvas.subplots(2, height_ratios=(3, 1))
@@ -90,6 +112,10 @@ def write_picture(path: Path, title: str, shown: list[Scene]) -> None:
         )
         plan.plot(*raw[~wild].T, ".", color="0.6", markersize=4, label="raw fixes", zorder=1)
         plan.add_collection(by_mode([scene.clean for scene in shown]))
+        places = np.concatenate([scene.stops for scene in shown])
+        plan.plot(
+            *places.T, "o", color=COLOURS[0], markerfacecolor="none", markersize=12, label="stops"
+        )
         plan.set(xlabel="east, m", ylabel="north, m", title=title)
         plan.set_aspect("equal", "datalim")
         plan.autoscale_view()
@@ -101,4 +127,4 @@ def write_picture(path: Path, title: str, shown: list[Scene]) -> None:
         speed.autoscale_view()
         speed.set(xlabel="minutes", ylabel="speed, m/s", ylim=(0, None))
         modes = [Line2D([], [], color=c, linewidth=2, label=m) for c, m in zip(COLOURS, MODES)]
-        canvas.legend(handles=[*plan.lines, *modes], loc="outside upper center", ncols=5)
+        canvas.legend(handles=[*plan.lines, *modes], loc="outside upper center", ncols=6)

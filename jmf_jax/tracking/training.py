@@ -1,145 +1,152 @@
 """Remake the tracker's weights from simulation: `python -m jmf_jax.tracking.training`."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax import traverse_util
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
-from scipy.ndimage import maximum_filter1d
+from jaxtyping import Array, ArrayLike, Float
 
-from jmf_jax.core.linalg import from_diagonal
-from jmf_jax.core.pytree import Params, pytree, replace
-from jmf_jax.filters.capabilities import LearnedFilter, ProcessesSequences
-from jmf_jax.filters.protocol import Estimate
+from jmf_jax.core.pytree import Params, pytree
 from jmf_jax.filters.start import Start
 from jmf_jax.io.files import replacing
-from jmf_jax.model.mode import Mode
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.tracking import tracker
-from jmf_jax.tracking.simulation import Logs, simulate_logs
+from jmf_jax.tracking import plane, smoother, tracker
+from jmf_jax.tracking.plane import Cleaned, Fixes, length
+from jmf_jax.tracking.simulation.receivers import simulate_logs
 from jmf_jax.training.config import TrainingConfig
-from jmf_jax.training.loop import History, Trainer, Untrained
-from jmf_jax.training.splits import Fold
+from jmf_jax.training.loop import Trainer, TrainingSet, Untrained
+from jmf_jax.training.segments import Rows
 
-_LOGS, _FIXES = 16_000, 384
-_CONFIG = TrainingConfig(
-    epochs=36, batches=1000, batch_size=32, segment=128, weight_decay=0.0, rehearsal=0.0,
-    loss="distance", tempering=10.0, nll_weight=0.1,
-)  # fmt: skip
-_RATE = 4e-3
-# The error at which the loss turns from a square to a distance: for the filtered and the smoothed
-# position and velocity, as a share of a naive estimate's; for the modes; and for an outlier.
-_UNIT = np.array([0.4] * 2 + [0.7] * 2 + [0.4] * 2 + [0.4] * 2 + [1.0] * 3 + [0.3], np.float32)
-# The most that an outlier or a jump costs at a fix. Else they alone are learned.
-_COST_OF_UPSET = 20.0
-_WINDOWS = (1, 2, 4, 8, 16, 32)  # Of the finite differences that set the naive velocity's error.
+CONFIG = TrainingConfig(
+    epochs=24,
+    batches=500,
+    batch_size=16,
+    segment=160,
+    learning_rate=3e-3,
+    weight_decay=0.0,
+    rehearsal=0.0,
+)
+_POSITION_FLOOR, _VELOCITY_FLOOR = 0.02, 0.01  # Metres, and metres a second, that matter to no one.
+_WEIGHT_OF_OUTLIERS, _WEIGHT_OF_MODES, _WEIGHT_OF_SD = 15.0, 0.5, 0.03
 
 
 @pytree
-class _Pupil(LearnedFilter, ProcessesSequences):
-    """The tracker, with all that it is judged on laid out as one state for the trainer.
-
-    The last two inputs weigh a log's errors. The tracker never sees them.
-    """
+class _NoState:
+    """The trainer's template. Every segment is a whole log, so nothing is carried between them."""
 
     model: Model
     start: Start
-    params: Params
 
-    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> tracker.TrackState:
-        return tracker.first_state()
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> tuple[()]:
+        return ()
 
-    def step(self, state: PyTree, y: Any, u: Any = None) -> tuple[PyTree, Estimate]:
-        state, estimate = self.process_rows(state, y[None], u[None], None)
-        return state, jax.tree.map(lambda leaf: leaf[0], estimate)
 
-    def process_rows(
-        self, state: PyTree, ys: Array, us: Any, key: PRNGKeyArray | None
-    ) -> tuple[PyTree, Estimate]:
-        state, updates = jax.lax.scan(
-            lambda s, row: tracker.advance(self.params, s, *row), state, (ys, us[:, 0], us[:, 1])
+def simulated(seed: int, count: int, rows: int) -> Trajectories:
+    """The steps are the observations, the reports the inputs, and the answers the states."""
+    logs = simulate_logs(seed, count, rows)
+
+    def columns(*parts: np.ndarray) -> np.ndarray:
+        split = [[z.real, z.imag] if np.iscomplexobj(z) else [z] for z in parts]
+        return np.stack([column for pair in split for column in pair], -1).astype(float)
+
+    first = np.broadcast_to(np.arange(rows) == 0, logs.dt.shape)
+    return Trajectories(
+        columns(np.diff(logs.fixes, prepend=logs.fixes[:, :1])),
+        columns(logs.positions - logs.fixes, logs.velocities, logs.modes, logs.outliers),
+        np.zeros(6),
+        columns(logs.dt * ~first, logs.accuracy, logs.speed, logs.course, first),
+    )
+
+
+def _fixes(steps: Float[Array, "*fix 2"], inputs: Float[Array, "*fix 6"]) -> Fixes:
+    return Fixes(
+        steps, inputs[..., 0], inputs[..., 1], inputs[..., 2], inputs[..., 3:5], inputs[..., 5] > 0
+    )
+
+
+def _loss(found: Cleaned, truth: Float[Array, "fix 6"]) -> Float[Array, ""]:
+    """The logarithm of a log's mean errors, so that harm costs as much in every log."""
+    offset, velocity, modes, outliers = truth[:, :2], truth[:, 2:4], truth[:, 4], truth[:, 5]
+
+    def cost(errors: Array, floor: float) -> Array:
+        # A few errors that nothing could avoid must not silence the rest of the log.
+        knee = 20 * jax.lax.stop_gradient(jnp.exp(jnp.log(errors + floor).mean()))
+        return jnp.log((knee * jnp.log1p(errors / knee)).mean() + floor)
+
+    miss = length(found.offset - offset)
+    square = jnp.square(jax.lax.stop_gradient(miss) / found.sd)
+    return (
+        cost(miss, _POSITION_FLOOR)
+        + cost(length(found.velocity - velocity), _VELOCITY_FLOOR)
+        + _WEIGHT_OF_OUTLIERS
+        * optax.sigmoid_binary_cross_entropy(found.outlier_logit, outliers).mean()
+        + _WEIGHT_OF_MODES
+        * optax.softmax_cross_entropy_with_integer_labels(
+            found.mode_logits, modes.astype(int)
+        ).mean()
+        + _WEIGHT_OF_SD * (10 * jnp.log1p(square / 20) + 2 * jnp.log(found.sd)).mean()
+    )
+
+
+def _smoother_loss(weights: Params, fixes: Fixes, truth: Array) -> Array:
+    passes = smoother.smoothed(weights, fixes, truth[:, 5] > 0)
+    return jax.vmap(_loss, (0, None))(passes, truth).mean()
+
+
+def _causal_loss(weights: Params, fixes: Fixes, truth: Array) -> Array:
+    step = functools.partial(tracker.advance, weights)
+    return _loss(jax.lax.scan(step, tracker.first_state(), fixes)[1], truth)
+
+
+def train_network(
+    name: str, config: TrainingConfig = CONFIG, seed: int = 0
+) -> tuple[Params, list[float]]:
+    """The "causal" or "smoother" weights, and each epoch's loss. Every epoch has new logs."""
+    loss = {"causal": _causal_loss, "smoother": _smoother_loss}[name]
+
+    def objective(params: Params, rows: Rows) -> tuple[Array, Array]:
+        assert rows.inputs is not None and rows.states is not None
+        each = jax.vmap(loss, (None, 0, 0))(
+            params[name], _fixes(rows.observations, rows.inputs), rows.states
         )
-        smoothed = jax.lax.scan(tracker.step_back, tracker.no_later_fixes(), updates, reverse=True)[
-            1
-        ]
-        means, sds = [], []
-        for offset, velocity, sd in (jax.vmap(tracker.filtered)(updates), smoothed):
-            means += [offset * us[:, 2:3], velocity * us[:, 3:]]
-            sds += [sd * us[:, 2]] * 2 + [jnp.ones_like(sd)] * 2
-        mean = jnp.hstack([*means, updates.mode_probs, updates.outlier[:, None]])
-        return state, Estimate(mean, from_diagonal(jnp.stack(sds + sds[-2:] * 2, axis=1) ** 2))
+        return each.sum(), jnp.asarray(len(each), float)
 
-
-def _lessons(logs: Logs) -> Trajectories:
-    """Errors count relative to those of the raw fixes, so that harm is as costly in every log."""
-    times, steps = logs.dt.cumsum(1)[..., None], np.diff(logs.fixes, axis=1, prepend=0)
-
-    def distance(errors: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(errors, axis=-1).mean(1)[:, None, None]
-
-    raw = np.maximum(distance(logs.clean - logs.positions), 0.015)
-    differences = (
-        (logs.clean[:, k:] - logs.clean[:, :-k]) / np.maximum(times[:, k:] - times[:, :-k], 0.3)
-        - logs.velocities[:, k:]
-        for k in _WINDOWS
-    )
-    naive = np.maximum(np.min([distance(errors) for errors in differences], axis=0), 0.01)
-    thrown = np.linalg.norm(logs.fixes - logs.clean, axis=-1)
-    wild = thrown[..., None] > 6 * raw
-    upset = np.maximum(_lately(thrown, 3), _lately(logs.jumps, 13))
-    raw, naive = (np.maximum(unit, upset[..., None] / _COST_OF_UPSET) for unit in (raw, naive))
-    targets = [(logs.positions - logs.fixes) / raw, logs.velocities / naive] * 2
-    states = np.concatenate([*targets, np.eye(3)[logs.modes], wild], axis=-1)
-    inputs = np.stack(
-        np.broadcast_arrays(
-            logs.dt, np.nan_to_num(logs.accuracy), 1 / raw[..., 0], 1 / naive[..., 0]
-        ),
-        -1,
-    )
-    arrays = steps, states, np.zeros(len(_UNIT)), inputs
-    return Trajectories(*(array.astype(np.float32) for array in arrays))
-
-
-def _lately(sizes: np.ndarray, fixes: int) -> np.ndarray:
-    """The largest of the last few."""
-    return maximum_filter1d(sizes, fixes, origin=fixes // 2, mode="constant")
-
-
-def train_tracker(
-    out: Path, seed: int = 0, logs: int = _LOGS, config: TrainingConfig = _CONFIG
-) -> History:
-    parts = [
-        _lessons(simulate_logs(1000 * seed + i, min(logs, 2000), _FIXES))
-        for i in range(1, 1 + -(-logs // 2000))
-    ]
-    data = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    del parts
-    names = [f"target{i}" for i in range(len(_UNIT))]
-    model = Model(
-        [Mode(lambda x, u: x, lambda x, u: x[:2])], names, inputs=["dt", "accuracy", "a", "b"]
-    )
-    weights = {"network": tracker.initial_weights(jax.random.key(seed))}
-    pupil = _Pupil(model, Start(0 * _UNIT, _UNIT, _UNIT[:2], np.ones((2, len(_UNIT))), 2), {})
-    untrained = Untrained(pupil, weights, _with_weights, (("network",),), _RATE)
-    folds = [
-        Fold(np.arange(len(data)), _lessons(simulate_logs(1000 * seed, min(logs, 256), _FIXES)))
-    ]
-    trainer = Trainer([untrained], folds, _UNIT, data, config, seed)
-    for progress in trainer.epochs(trainer.first_progress(), lambda _: None):
-        print(len(progress.history) - 1, progress.history[-1], flush=True)
-        latest: Any = traverse_util.flatten_dict(progress.learners[0].params["network"], sep="/")
-        with replacing(out, "wb") as file:
-            np.savez(file, **latest)
-    return progress.history
-
-
-def _with_weights(pupil: _Pupil, params: Params) -> _Pupil:
-    return replace(pupil, params=params["network"])
+    with jax.enable_x64(name == "smoother"):  # Each is trained in the precision that it runs in.
+        example, key = jax.tree.map(jnp.asarray, simulated(seed, 1, 8)), jax.random.key(seed)
+        fixes = _fixes(example.observations[0], example.inputs[0])
+        if name == "smoother":
+            weights = jax.jit(smoother.initial_weights)(key, fixes)
+        else:
+            weights = jax.jit(tracker.initial_weights)(key, jax.tree.map(lambda a: a[0], fixes))
+        params = {name: jax.tree.map(lambda w: w.astype(float), weights)}
+        template: Any = _NoState(
+            plane.model(), Start(np.zeros(6), np.ones(6), np.ones(2), np.ones((2, 6)), 2)
+        )
+        untrained = Untrained(
+            template, params, lambda t, _: t, ((name,),), config.learning_rate, objective=objective
+        )
+        trainer = Trainer(untrained, np.ones(6), example, config, seed)
+        state, history = trainer.fresh_state(params), []
+        for epoch in range(config.epochs):
+            logs = simulated(
+                1000 * seed + epoch, config.batches * config.batch_size // 2, config.segment
+            )
+            state, losses = trainer.epoch(TrainingSet(logs), state, epoch, trainer.rates(epoch))
+            history.append(float(np.nanmean(losses)))
+            print(
+                f"{name}, epoch {epoch + 1}: {history[-1]:.4f}, skipped {np.isnan(losses).sum()}",
+                flush=True,
+            )
+    return jax.tree.map(lambda w: np.asarray(w, np.float32), state.params[name]), history
 
 
 if __name__ == "__main__":
-    train_tracker(Path(__file__).with_name(tracker.WEIGHTS))
+    trained: Any = {name: train_network(name)[0] for name in ("causal", "smoother")}
+    with replacing(Path(__file__).with_name(tracker.WEIGHTS), "wb") as file:
+        np.savez(file, **traverse_util.flatten_dict(trained, sep="/"))

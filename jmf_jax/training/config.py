@@ -43,23 +43,22 @@ class TrainingConfig:
     )
     alternate: str = option("batch", "how often ALS changes network", choices=("batch", "epoch"))
     starts: str = option(
-        "observed",
+        "true",
         "where a segment with no x0 starts; true takes what the truth gives",
         choices=("observed", "true"),
     )
     thinning: int = option(1, "show training only every so many rows' observations", least=1)
     rehearsal: float = option(0.1, "share of segments with odd starts and outages", below=1)
     tempering: float = option(
-        50.0, "squared error, in typical ones, past which the loss flattens; 0 is never"
+        10.0, "squared error, in typical ones, past which an error costs only its size; 0 is never"
     )
-    loss: str = option(
-        "squared",
-        "what large errors cost: their square, or their size",
-        choices=("squared", "distance"),
+    nll_weight: float = option(
+        0.03, "weight of the NLL beside the MSE, where there is a covariance"
     )
-    nll_weight: float = option(0.1, "weight of the NLL beside the MSE, where there is a covariance")
-    folds: int = option(
-        2, "folds for fewer than 20 recordings; 1 holds out the last, 0 stretches of each"
+    augment: str = option(
+        "auto",
+        "mirror the recordings and swap their errors; auto is on if each row is seen 20 times",
+        choices=("auto", "on", "off"),
     )
 
     def __post_init__(self) -> None:

@@ -32,8 +32,8 @@ class Episodes(NamedTuple):
     trajectory: Int[np.ndarray, "episode"]
     first: Int[np.ndarray, "episode"]
     end: Int[np.ndarray, "episode"]
-    x0: Float[np.ndarray, "episode state"]  # NaN where it is not known.
-    cold: Bool[np.ndarray, "episode"]  # x0 comes from the observations.
+    x0: Float[np.ndarray, "episode state"]
+    cold: Bool[np.ndarray, "episode state"]  # These parts of x0 come from the observations.
     perturbed: Bool[np.ndarray, "episode"]
 
 
@@ -45,19 +45,44 @@ class Slots(NamedTuple):
     rows: Int[Array, "*update slot"]
     restart: Bool[Array, "*update slot"]
     x0: Float[Array, "*update slot state"]
-    cold: Bool[Array, "*update slot"]
+    cold: Bool[Array, "*update slot state"]
     perturbed: Bool[Array, "*update slot"]
     outage: Int[Array, "*update slot 2"]  # Rows of the segment whose observations are hidden.
+    donor: Int[Array, "*update slot"]  # Where in `ErrorPool.errors` its errors begin.
+
+
+class ErrorPool(NamedTuple):
+    """All recordings' observation errors, end to end, with the inputs that describe them."""
+
+    errors: Float[Array, "row obs"]
+    inputs: Float[Array, "row input"] | None  # Infinite for an input that stays with the motion.
+
+    def added(
+        self, xp: Any, rows: Array, ys: Array, us: Array | None, turns: Array | None
+    ) -> tuple[Array, Array | None]:
+        errors, own = jax.tree.map(lambda array: array[rows % len(self.errors)], tuple(self))
+        if turns is not None:
+            errors = (turns * xp.nan_to_num(errors)[..., None, :]).sum(-1) + 0 * errors
+        return ys + errors, us if own is None else xp.where(xp.isinf(own), us, own)
 
 
 class Rows(NamedTuple):
+    """With a `pool`, the observations are free of errors, and `cut` adds those of another stretch.
+
+    `turns` rotate errors that were pooled in the body's frame.
+    """
+
     observations: Float[Array, "trajectory time obs"]
     states: Float[Array, "trajectory time state"] | None
     inputs: Float[Array, "trajectory time input"] | None
+    turns: Float[Array, "trajectory time obs obs"] | None = None
+    modes: Int[Array, "trajectory time"] | None = None
+    pool: ErrorPool | None = None
 
 
 class Plan(NamedTuple):
     episodes: Episodes
+    donors: Int[np.ndarray, "episode"]
     outages: Int[np.ndarray, "episode 2"]
     episode: Int[np.ndarray, "update slot"]  # -1 in an idle slot.
     part: Int[np.ndarray, "update slot"]
@@ -78,6 +103,7 @@ class Plan(NamedTuple):
             part == 0,
             *chosen[3:],
             self.outages[episode],
+            self.donors[episode] + part * self.segment,
         )
         return Slots(*columns)
 
@@ -92,7 +118,7 @@ def make_plan(
 ) -> Plan:
     """A plan of `updates` updates or, for 0, of one pass over all trajectories."""
     segment, slots = config.segment, config.batch_size
-    parts = -(-np.asarray(data.lengths) // segment)
+    parts, from_truth = -(-np.asarray(data.lengths) // segment), False
     if updates:
         # A perturbed episode fills one segment, and other episodes fill about this many.
         usual = (
@@ -106,7 +132,7 @@ def make_plan(
         if data.x0 is None:
             episodes = _random_windows(episodes, rng, segment, _LONGEST_COLD_EPISODE)
             if config.starts == "true" and data.states is not None:
-                episodes = _from_the_truth(episodes, np.asarray(data.states), start)
+                from_truth = True
         perturbed *= _SPARE / (1 - config.rehearsal)
     else:
         episodes = _whole_episodes(data, rng.permutation(len(data)), start)
@@ -117,6 +143,8 @@ def make_plan(
     order = rng.permutation(len(episodes.first) + len(extra.first))
     episodes = Episodes(*(np.concatenate(pair)[order] for pair in zip(episodes, extra)))
     episodes = _with_fixes(model, start, data, episodes)
+    if from_truth:
+        episodes = _from_the_truth(episodes, np.asarray(data.states))
 
     begin = rng.integers(1, max(2, segment // 2), len(episodes.first))
     hidden = rng.integers(0, segment // 2 + 1, len(begin)) * (rng.random(len(begin)) < 0.5)
@@ -124,7 +152,8 @@ def make_plan(
     needed = -(-(episodes.end - episodes.first) // segment)
     if updates:  # Stagger the slots, so that they do not all restart in the same update.
         needed[:slots] = rng.integers(1, needed[:slots] + 1)
-    return Plan(episodes, outages, *_deal(needed, slots, updates), segment)
+    donors = rng.integers(2**30, size=len(begin))
+    return Plan(episodes, donors, outages, *_deal(needed, slots, updates), segment)
 
 
 def cut(data: Rows, slots: Slots, segment: int) -> Rows:
@@ -132,11 +161,21 @@ def cut(data: Rows, slots: Slots, segment: int) -> Rows:
     xp: Any = np if isinstance(slots.offset, np.ndarray) else jnp
     steps = xp.arange(segment).reshape((1,) * slots.offset.ndim + (-1,))
     rows = slots.offset[..., None] + xp.clip(steps, 0, xp.maximum(slots.rows[..., None] - 1, 0))
-    ys, xs, us = jax.tree.map(lambda array: array[slots.trajectory[..., None], rows], tuple(data))
+    ys, xs, us, turns, modes = jax.tree.map(
+        lambda array: array[slots.trajectory[..., None], rows], data[:5]
+    )
+    if data.pool is not None:
+        ys, us = data.pool.added(xp, slots.donor[..., None] + steps, ys, us, turns)
     real = steps < slots.rows[..., None]
     hidden = (slots.outage[..., :1] <= steps) & (steps < slots.outage[..., 1:])
     xs = None if xs is None else xp.where(real[..., None], xs, np.nan)
-    return Rows(xp.where((real & ~hidden)[..., None], ys, np.nan), xs, us)
+    return Rows(
+        xp.where((real & ~hidden)[..., None], ys, np.nan),
+        xs,
+        us,
+        None,
+        None if modes is None else xp.where(real, modes, -1),
+    )
 
 
 def thinned(
@@ -150,7 +189,9 @@ def _whole_episodes(data: Trajectories, chosen: np.ndarray, start: Start) -> Epi
     cold, count = data.x0 is None, len(chosen)
     x0 = np.tile(np.asarray(start.mean), (count, 1)) if data.x0 is None else data.x0[chosen]
     ends, flags = np.asarray(data.lengths)[chosen], np.zeros(count, bool)
-    return Episodes(chosen, np.zeros(count, int), ends, np.asarray(x0, float), flags | cold, flags)
+    return Episodes(
+        chosen, np.zeros(count, int), ends, np.asarray(x0, float), np.full(x0.shape, cold), flags
+    )
 
 
 def _random_windows(
@@ -161,14 +202,14 @@ def _random_windows(
     return episodes._replace(first=first, end=end)
 
 
-def _from_the_truth(episodes: Episodes, states: np.ndarray, start: Start) -> Episodes:
-    """Long recordings rarely start. Many cold starts would teach a filter to forget too fast."""
+def _from_the_truth(episodes: Episodes, states: np.ndarray) -> Episodes:
+    """Long recordings rarely start. Many cold starts would teach a filter to forget too fast.
+
+    States that have no truth keep their cold start.
+    """
     truth = states[episodes.trajectory, episodes.first - 1]
-    known = (episodes.first > 0) & np.isfinite(
-        truth[:, np.asarray(start.observed) & np.isfinite(states).any((0, 1))]
-    ).all(-1)
-    known &= np.isfinite(truth).any(-1)
-    return episodes._replace(x0=np.where(known[:, None], truth, episodes.x0), cold=~known)
+    known = np.isfinite(truth) & ((episodes.first > 0) & ~episodes.perturbed)[:, None]
+    return episodes._replace(x0=np.where(known, truth, episodes.x0), cold=episodes.cold & ~known)
 
 
 def _perturbed_episodes(
@@ -189,12 +230,19 @@ def _perturbed_episodes(
         wrong = truth + size * np.asarray(start.spread) * rng.normal(size=truth.shape)
         x0 = np.where(cold[:, None], x0, wrong)
     end = np.minimum(episodes.end, first + segment)
-    return Episodes(chosen, first, end, x0.astype(float), cold, ~episodes.perturbed)
+    return Episodes(
+        chosen,
+        first,
+        end,
+        x0.astype(float),
+        np.tile(cold[:, None], x0.shape[1]),
+        ~episodes.perturbed,
+    )
 
 
 def _with_fixes(model: Model, start: Start, data: Trajectories, episodes: Episodes) -> Episodes:
     """Start each cold episode as `run` would: at the first row by which enough has been seen."""
-    cold, usable = np.flatnonzero(episodes.cold), np.ones(len(episodes.cold), bool)
+    cold, usable = np.flatnonzero(episodes.cold.any(1)), np.ones(len(episodes.cold), bool)
     ys = np.asarray(data.observations)
     for index in cold[episodes.first[cold] == 0]:
         episodes.first[index] = (

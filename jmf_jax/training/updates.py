@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,14 @@ from jmf_jax.model.model import with_shifts
 from jmf_jax.training import als
 from jmf_jax.training.als import Phase
 from jmf_jax.training.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
-from jmf_jax.training.losses import segment_loss
+from jmf_jax.training.losses import label_loss, segment_loss
 from jmf_jax.training.segments import Rows, Slots, cut, thinned
 
 MODEL = "model"  # The weights that move the model's parameters from their guesses, in spreads.
+
+
+# A loss of the weights on whole segments, for networks that look ahead: its sum and its count.
+Objective = Callable[[Params, Rows], tuple[Array, Array]]
 
 
 class Task(NamedTuple):
@@ -34,10 +38,12 @@ class Task(NamedTuple):
     gradients: tuple[Phase, ...]  # One for each phase, or one that serves them all.
     segment: int
     thinning: int
-    distance: bool
+    late: tuple[str, ...]  # Names of weights that learn only while `Schedule.all_weights`.
     tempering: float
     nll_weight: float
+    predictive: bool
     mesh: Mesh
+    objective: Objective | None
 
 
 class TrainState(NamedTuple):
@@ -57,6 +63,7 @@ class Schedule(NamedTuple):
     clip_norm: Float[Array, ""]
     weight_decay: Float[Array, ""]
     prior_weight: Float[Array, ""]
+    all_weights: Bool[Array, ""]
     phase: Int[Array, "update"]
     rate: Float[Array, "update"]
     seed: Int[Array, "update"]
@@ -122,7 +129,11 @@ def _update(
     (total, (count, carried)), grads = jax.lax.switch(phase, gradients, learner.params)
     total, count, grads = jax.lax.psum((total, count, grads), AXIS)
     count = jnp.maximum(count, 1)
-    grads = optax.tree.scale(1 / count, grads)
+
+    def averaged(path: tuple[Any, ...], grad: Array) -> Array:
+        return grad / count * (schedule.all_weights if path[-1].key in task.late else 1)
+
+    grads = jax.tree.map_with_path(averaged, grads)
     if MODEL in grads:  # The Gaussian prior of the model's parameters.
         grads[MODEL] = optax.tree.add_scale(
             grads[MODEL], schedule.prior_weight, learner.params[MODEL]
@@ -152,11 +163,16 @@ def _batch_loss(
     alive = batch.restart | carried.alive
     rows = cut(data, batch._replace(rows=batch.rows * alive), task.segment)
     rows = jax.tree.map(lambda array: array.astype(float), rows)
+    if (objective := task.objective) is not None:
+
+        def own_loss(params: Params) -> tuple[Array, tuple[Array, CarriedState]]:
+            total, count = objective(params, rows)
+            return total, (count, carried)
+
+        return own_loss
     rows = rows._replace(observations=thinned(rows.observations, task.thinning))
     us = resolve_inputs(template.model, rows.inputs, rows.observations.shape[:2])
-    unknown = jnp.isnan(batch.x0)
-    P0 = (batch.cold[:, None] | unknown)[..., None] * template.start.cov[None]
-    fresh = jax.vmap(template.init)(jnp.where(unknown, template.start.mean[None], batch.x0), P0)
+    fresh = jax.vmap(template.init)(batch.x0, batch.cold[..., None] * template.start.cov[None])
     states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
     slot = jax.lax.axis_index(AXIS) * len(alive) + jnp.arange(len(alive))
 
@@ -176,10 +192,13 @@ def _batch_loss(
             rows,
             unit,
             batch.perturbed,
-            task.distance,
             task.tempering,
             task.nll_weight,
         )
+        if rows.modes is not None:
+            total = total * (task.predictive or rows.states is not None) + label_loss(
+                estimate, rows
+            )
         return total, (
             count,
             CarriedState(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1)),

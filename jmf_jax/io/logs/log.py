@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ NO_TIMES = (
 METRES_PER_HDOP = 3.0  # A consumer receiver's usual range error. Only its changes matter much.
 
 
+KNOT = 1852 / 3600  # In metres a second.
+
+
 class Options(NamedTuple):
     layout: Layout = Layout()
     step: float | None = None
@@ -28,8 +31,12 @@ class Options(NamedTuple):
 
 @dataclasses.dataclass
 class Log:
-    """`fixes` has the columns trajectory, time, seconds, east, north and accuracy, and `others` the
-    rest. `elements` are the points of a GPX `document`.
+    """The fixes, and the columns that came with them.
+
+    `fixes` has the columns trajectory, time, seconds, east and north. It may have an accuracy in
+    metres, a speed in metres a second, a course in degrees and, where `time` is kept as a number,
+    the instant that it means. `elements` are the points of a GPX `document`, and `index` is that
+    of the user's frame.
     """
 
     where: str
@@ -39,6 +46,7 @@ class Log:
     geographic: bool = True
     document: Any = None
     elements: Any = None
+    index: pd.Index | None = None
 
     def keep(self, kept: Bool[np.ndarray, "fix"], reason: str) -> None:
         if not kept.all():
@@ -47,6 +55,33 @@ class Log:
                 frame[kept].reset_index(drop=True) for frame in (self.fixes, self.others)
             )
             self.elements = self.elements and list(itertools.compress(self.elements, kept))
+            self.index = None if self.index is None else self.index[kept]
+
+
+def from_records(
+    where: str, records: pd.DataFrame, skipped: Counter[str], extras: list[str]
+) -> Log:
+    """Of a device that gives instants and degrees. `extras` are kept as other columns."""
+    time = records["time"] = pd.to_datetime(
+        records["time"], format="ISO8601", utc=True, errors="coerce"
+    )
+    records["seconds"] = (time - time.min()).dt.total_seconds() if time.notna().any() else np.nan
+    east, north = records["east"].to_numpy(float), records["north"].to_numpy(float)
+    if len(records) and np.isnan(east).all():
+        raise InputError(
+            f"{where} has {len(records):,} records but no positions, as when it is recorded "
+            "indoors or with the GPS off. There is no track to clean."
+        )
+    void = is_void(east, north, True)
+    check_range(east * ~void, north * ~void, lambda i: f"{where}, point {i + 1}")
+    log = Log(where, records, records[extras].dropna(axis=1, how="all"), skipped)
+    log.keep(~void, "void")
+    return log
+
+
+def numbers(texts: Iterable[object]) -> np.ndarray:
+    """NaN for what is absent or no number."""
+    return pd.to_numeric(pd.Series(list(texts), dtype=object), errors="coerce").to_numpy(float)
 
 
 def is_void(east: np.ndarray, north: np.ndarray, geographic: bool) -> Bool[np.ndarray, "fix"]:
@@ -59,7 +94,7 @@ def is_void(east: np.ndarray, north: np.ndarray, geographic: bool) -> Bool[np.nd
 def check_range(east: np.ndarray, north: np.ndarray, place: Callable[[int], str]) -> None:
     if (wrong := (np.abs(north) > 90) | (east < -180) | (east > 360)).any():
         row = int(wrong.argmax())
-        swapped = np.abs(east).max() <= 90 and np.abs(north).max() <= 360
+        swapped = np.nanmax(np.abs(east)) <= 90 and np.nanmax(np.abs(north)) <= 360
         fix = (
             "Latitude and longitude look swapped. Name the columns with --lat and --lon."
             if swapped

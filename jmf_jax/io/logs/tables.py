@@ -10,37 +10,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.names import fold
-from jmf_jax.io.cells import Cells, Sheet, bare, flags, is_empty, is_spelled, match_columns
+from jmf_jax.io.cells import Cells, Sheet, flags, is_empty, is_spelled
 from jmf_jax.io.clock import time_order
+from jmf_jax.io.logs.columns import NAMES, check_one_body, find_roles, identifying_columns
+from jmf_jax.io.logs.log import KNOT, NO_TIMES, Log, Options, check_range, instants, is_void
 from jmf_jax.io.numbers import decimal_mark, read_numbers
-from jmf_jax.io.sheets import Source, read_sheet
-from jmf_jax.io.times import TIME_NAMES, Layout, read_times, time_columns
-from jmf_jax.tracking.log import NO_TIMES, Log, Options, check_range, instants, is_void
+from jmf_jax.io.times import TIME_NAMES, read_times
 
-# In the order in which they are taken.
-_NAMES = {
-    "lat": "lat latitude location-lat lat_deg latitude_deg latitude_degrees gps_lat gps_latitude",
-    "lon": "lon longitude lng long location-long lon_deg longitude_deg longitude_degrees gps_lon "
-    "gps_longitude",
-    "position": "position latlon lat_lng coordinates location",
-    "x": "x easting east x_m pos_x gps_x meas_x",
-    "y": "y northing north y_m pos_y gps_y meas_y",
-    "accuracy": "accuracy horizontal_accuracy hacc accuracy_m accuracy_meters eph",
-    "trajectory": "trajectory trajectory_id traj_id track_id trip_id mmsi icao24 "
-    "individual-local-identifier tag-local-identifier vehicle_id vehicle animal_id animal "
-    "device_id callsign segment segment_id id",
-}
 _FASTEST_DEGREES = 0.005  # In a second: Mach 1.6. Anything in metres moves faster.
 
 
-def read_fix_table(source: Source, options: Options) -> Log:
-    layout = options.layout.checked([*_NAMES, "time"])
-    usual = [name for names in _NAMES.values() for name in names.split()]
-    sheet = read_sheet(source, [*usual, *TIME_NAMES, *layout.columns.values()])
+def table_names(options: Options) -> list[str]:
+    """Those by which a table's header is found."""
+    usual = [name for names in NAMES.values() for name in names.split()]
+    return [*usual, "trajectory", *TIME_NAMES, *options.layout.columns.values()]
+
+
+def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = None) -> Log:
+    """`frame` is the user's, whose types and index are kept."""
+    layout = options.layout.checked([*NAMES, "trajectory", "time"])
     rows = np.flatnonzero(kept := ~sheet.blank_rows())
     sheet = sheet.rows(kept)
-    cells = Cells(sheet, _positions(sheet, layout))
+    cells = Cells(sheet, find_roles(sheet, layout))
     east, north, mark = _coordinates(cells)
     planar = "x" in cells.positions
     void = is_void(east, north, not planar or options.coordinates == "degrees")
@@ -53,86 +44,66 @@ def read_fix_table(source: Source, options: Options) -> Log:
         raise InputError(f"{sheet.where} {NO_TIMES}")
     cells, east, north = cells._replace(sheet=sheet.rows(kept)), east[kept], north[kept]
     fixes = pd.DataFrame({"east": east, "north": north, "accuracy": np.nan, "trajectory": "0"})
-    if fixes.empty:
-        return Log(sheet.where, fixes, fixes, +skipped)
 
     def original(at: int) -> pd.Series:
         name = sheet.header[at]
-        if hasattr(source, "iloc") and list(source.columns).count(name) == 1:
-            return source[name].iloc[rows[kept]].reset_index(drop=True)
+        if frame is not None and list(frame.columns).count(name) == 1:
+            return frame[name].iloc[rows[kept]].reset_index(drop=True)
         return _typed(cells.sheet.columns[at])
 
-    if "trajectory" in cells.positions:
-        fixes["trajectory"] = original(cells.positions["trajectory"])
+    identifiers = identifying_columns(cells.sheet, cells.positions, layout)
+    if identifiers:
+        first, *more = map(original, identifiers)
+        fixes["trajectory"] = (
+            first.astype(str).str.cat([m.astype(str) for m in more], "/", "") if more else first
+        )
+    if "sog" in cells.positions and not planar:
+        fixes["speed"], fixes["course"] = _ship_velocity(cells, mark)
     if "accuracy" in cells.positions:
         fixes["accuracy"] = read_numbers(cells, "accuracy", mark)
     numbers = pd.factorize(fixes["trajectory"], use_na_sentinel=False)[0]
-    if not evenly:
+    if fixes.empty:
+        fixes["seconds"], fixes["time"] = 0.0, 0.0 if evenly else original(cells.positions["time"])
+    elif not evenly:
         times, given = (
             read_times(cells, mark, numbers, layout, None),
             original(cells.positions["time"]),
         )
         time_order(cells, times.seconds, numbers)
-        as_given = times.origin is None or given.dtype.kind in "iufM"
-        fixes["time"] = (
-            given
-            if as_given
-            else instants(
-                (times.origin or 0) + np.round(times.seconds * 1e6).astype(np.int64) * 1000
-            )
-        )
-        fixes["seconds"] = times.seconds
+        fixes["time"], fixes["seconds"] = given, times.seconds
+        if times.origin is not None and given.dtype.kind != "M":
+            moments = instants(times.origin + np.round(times.seconds * 1e6).astype(np.int64) * 1000)
+            fixes["instant" if given.dtype.kind in "iuf" else "time"] = moments
     else:
         fixes["seconds"] = pd.Series(numbers).groupby(numbers).cumcount() * options.step
     geographic = not planar or _are_degrees(sheet.where, fixes, numbers, options.coordinates)
     if geographic:
         check_range(east, north, lambda row: f"{sheet.where}, {cells.place(row)}")
+    if not identifiers and "trajectory" not in layout.columns and not evenly:
+        check_one_body(sheet.where, fixes, geographic)
     used = {
         at
         for name, at in cells.positions.items()
-        if name not in ("accuracy", "date") and (name != "trajectory" or sheet.header[at] == name)
+        if name in ("lat", "lon", "x", "y", "position", "time")
     }
+    used |= {at for at in identifiers if sheet.header[at] == "trajectory"}
     others = [
         original(at).rename(name.strip()) for at, name in enumerate(sheet.header) if at not in used
     ]
-    return Log(
-        sheet.where, fixes, pd.concat(others, axis=1) if others else fixes[[]], +skipped, geographic
-    )
+    rest = pd.concat(others, axis=1) if others else fixes[[]]
+    index = None if frame is None else frame.index[rows[kept]]
+    return Log(sheet.where, fixes, rest, +skipped, geographic, index=index)
 
 
-def _positions(sheet: Sheet, layout: Layout) -> dict[str, int]:
-    found = match_columns(
-        sheet, [], [], {name: heading for name, heading in layout.columns.items() if heading}
-    )
-    free = {
-        bare(cell): at
-        for at, cell in reversed(list(enumerate(sheet.header)))
-        if at not in found.values()
-    }
-    named = next((pair for pair in (("x", "y"), ("lat", "lon")) if found.keys() & set(pair)), None)
-    for role, names in _NAMES.items():
-        usual = [free[name] for name in map(fold, names.split()) if name in free]
-        if usual and role not in layout.columns:
-            found[role] = usual[0]
-    at = found.get("trajectory")
-    if (
-        at is not None
-        and at == free.get("id")
-        and 2 * len(sheet.columns[at].unique()) > len(sheet.lines)
-    ):
-        del found["trajectory"]  # It numbers the rows.
-    for pair in [named] if named else [("lat", "lon"), ("x", "y"), ("position",)]:
-        if found.keys() >= set(pair):
-            found = {
-                k: v for k, v in found.items() if k in (*pair, "accuracy", "trajectory", "time")
-            }
-            return found | time_columns(sheet, found)
-    shown = ", ".join(cell.strip()[:30] for cell in sheet.header[:12])
-    raise InputError(
-        f"{sheet.where} is no GPX or NMEA log, and has no columns of latitude and longitude or of "
-        "x "
-        f"and y. Its header has: {shown!r}. Name them with --lat and --lon, or --x and --y."
-    )
+def _ship_velocity(cells: Cells, mark: str) -> tuple[np.ndarray, np.ndarray | float]:
+    """AIS gives knots and degrees, with 102.3 and 360 for unknown. A course may be wrapped."""
+    knots = read_numbers(cells, "sog", mark)
+    speed = np.where(knots < 102.2, knots * KNOT, np.nan)
+    if "cog" not in cells.positions:
+        return speed, np.nan
+    course = read_numbers(cells, "cog", mark)
+    course = np.where(course < 0, course + 409.6, course)
+    return speed, np.where(course < 359.95, course, np.nan)
 
 
 def _coordinates(cells: Cells) -> tuple[np.ndarray, np.ndarray, str]:
@@ -148,14 +119,16 @@ def _coordinates(cells: Cells) -> tuple[np.ndarray, np.ndarray, str]:
             cells.sheet._replace(header=header, columns=[parts.field(n) for n in names]),
             {"lon": 0, "lat": 1},
         )
-    mark = decimal_mark(cells, [name for name in (*names, "accuracy") if name in cells.positions])
+    mark = decimal_mark(
+        cells, [name for name in (*names, "accuracy", "sog", "cog") if name in cells.positions]
+    )
     return read_numbers(cells, names[0], mark), read_numbers(cells, names[1], mark), mark
 
 
 def _are_degrees(where: str, fixes: pd.DataFrame, numbers: np.ndarray, told: str | None) -> bool:
     """GIS exports call longitude and latitude X and Y."""
     points = fixes[["east", "north"]]
-    if told or (points.abs().max() > [180, 90]).any():
+    if told or fixes.empty or (points.abs().max() > [180, 90]).any():
         return told == "degrees"
     changes = fixes[["east", "north", "seconds"]].groupby(numbers).diff().abs()
     speed = (

@@ -8,11 +8,12 @@ import pandas as pd
 
 from jmf_jax.core.errors import InputError
 from jmf_jax.io.files import replacing
+from jmf_jax.io.logs.gpx import write_gpx
+from jmf_jax.io.logs.log import Log
 from jmf_jax.io.writing import iso_times, write_table
-from jmf_jax.tracking.gpx import write_gpx
-from jmf_jax.tracking.log import Log
 
-SUFFIXES = (".csv", ".gpx", ".geojson", ".parquet")
+TABLE_SUFFIXES = (".csv", ".geojson", ".parquet")
+SUFFIXES = (".gpx", *TABLE_SUFFIXES)
 
 
 def write_tracks(out: Path | None, logs: list[Log], tables: list[pd.DataFrame]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmf_jax.tracking.log import METRES_PER_HDOP, Log, instants, is_void
+from jmf_jax.io.logs.log import KNOT, METRES_PER_HDOP, Log, instants, is_void
 
 SENTENCE = re.compile(r"\$[A-Z]{2}(GGA|RMC|GLL|GNS|ZDA),[^\r\n$]*")
 _EPOCH = datetime.date(1970, 1, 1)
@@ -36,6 +36,8 @@ def read_nmea(path: Path, text: str) -> Log:
             skipped["void"] += 1
         elif found[1] == "ZDA":
             dates = {fix["clock"] // 1: int(fix["day"])}
+            if fixes and fixes[-1]["clock"] // 1 in dates:  # It may follow its fix.
+                fixes[-1].setdefault("day", fix["day"])
         elif (
             fixes
             and fixes[-1]["clock"] == fix["clock"]
@@ -47,7 +49,9 @@ def read_nmea(path: Path, text: str) -> Log:
                 {"day": dates[second]} | fix if (second := fix["clock"] // 1) in dates else fix
             )
     frame = pd.DataFrame(
-        fixes, columns=["clock", "day", "east", "north", "accuracy", "elevation"], dtype=float
+        fixes,
+        columns=["clock", "day", "east", "north", "accuracy", "elevation", "speed", "course"],
+        dtype=float,
     )
     # A clock that drops by over half a day has passed midnight. Any date then anchors the days.
     days = (frame["clock"].diff() < -43_200).cumsum()
@@ -73,6 +77,8 @@ def _fields(sentence: Any, kind: str) -> dict[str, float] | None:
         or getattr(sentence, "status", None) == "V"
         or (kind == "GGA" and not sentence.gps_qual)
         or (kind == "GNS" and set(sentence.mode_indicator) <= {"N"})
+        or (kind == "RMC" and sentence.data[11:12] == ["N"])
+        or (kind == "GLL" and sentence.data[6:7] == ["N"])
     )
     if void or not (time := sentence.timestamp):
         return None
@@ -83,7 +89,12 @@ def _fields(sentence: Any, kind: str) -> dict[str, float] | None:
         if sentence.lat_dir not in ("N", "S") or sentence.lon_dir not in ("E", "W"):
             raise ValueError("no hemisphere")
         fix |= {"east": sentence.longitude, "north": sentence.latitude}
-    if kind == "GGA":
-        fix["accuracy"] = METRES_PER_HDOP * float(sentence.horizontal_dil or "nan")
-        fix["elevation"] = float("nan" if sentence.altitude is None else sentence.altitude)
+    if kind in ("GGA", "GNS"):  # Both hold the HDOP and the altitude in these places.
+        hdop, fix["elevation"] = (
+            float(cell or "nan") for cell in [*sentence.data[7:9], "", ""][:2]
+        )
+        fix["accuracy"] = METRES_PER_HDOP * hdop
+    if kind == "RMC":
+        knots, fix["course"] = (float(cell or "nan") for cell in sentence.data[6:8])
+        fix["speed"] = KNOT * knots
     return fix
