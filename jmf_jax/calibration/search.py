@@ -31,6 +31,7 @@ WIDE_GATE, *_TIGHT_GATES = (
 _FACTORS = 2.0 ** np.array([-1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
 # On the observation noise. An error that lasts many rows is far larger than its part that changes.
 _R_FACTORS = (1 / 3, 1 / 9)
+_COST_OF_DOUBLING = 0.003  # Keeps the search from running far along a plateau for no gain.
 _SWEEPS = 2  # Over the states. The second settles what the first traded between them.
 _MOST_SHIFTED = 16  # Parameters. Each costs six passes over the sample.
 _MARGIN = 0.02  # A smaller gain than this share may be chance.
@@ -104,10 +105,12 @@ def best_imm(
 
     def rescaled(best: Attempt, entry: str, chosen: Any) -> Attempt:
         """Try the chosen components of q or r at many levels. The cost has several minima."""
-        levels: Any = ({entry: getattr(best.guess, entry) * f**chosen} for f in _FACTORS)
-        return _least(
-            [best, *(attempt(best.guess._replace(**level), best.filter.gate) for level in levels)]
-        )
+        tried = [(best.cost, best)]
+        for factor in _FACTORS:
+            level: Any = {entry: getattr(best.guess, entry) * factor**chosen}
+            found = attempt(best.guess._replace(**level), best.filter.gate)
+            tried.append((found.cost + _COST_OF_DOUBLING * abs(np.log2(factor)), found))
+        return min(tried, key=lambda pair: pair[0])[1]
 
     def search(guess: guesses.Guess, gate: Gate) -> Attempt:
         best = attempt(guess, gate)

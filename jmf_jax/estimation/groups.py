@@ -37,6 +37,8 @@ def run_in_groups(
     lengths, longest = np.asarray(data.lengths), data.observations.shape[1]
     equal = (lengths == longest).all()
     padded = lengths if equal else np.array([bucket(int(length)) for length in lengths])
+    if len(padded) * padded.max() <= 2 * _ROWS_PER_GROUP:  # Padding costs less than compiling.
+        padded = np.full_like(padded, padded.max())
     for steps in map(int, np.unique(padded)):
         members = np.flatnonzero(padded == steps)
         size = min(group_size(filter.model, steps), 1 << (len(members) - 1).bit_length())

@@ -60,10 +60,10 @@ def _build(given: Setup) -> Untrained:
         changes["trust"] = np.zeros((2, len(model.observations)))
     gate = with_threshold(calibration.gate, config.gate)
     template = FittedIMM(model, replace(statistics, tail=None), calibration.start, gate)
+    template = replace(
+        template, log_inflation=np.full(len(model.states), np.log(calibration.inflation))
+    )
     if calibration.inflation > 1:
-        template = replace(
-            template, log_inflation=np.full(len(model.states), np.log(calibration.inflation))
-        )
         changes["inflation"] = np.zeros(1)
     untrained = Untrained(
         *as_device_floats((template, {"statistics": changes})),
@@ -115,7 +115,7 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
             usual, 1 + exponent / 2, usual * jnp.exp(unreported)
         )
     filter = replace(template, statistics=replace(first, **found))
-    if template.log_inflation is not None:
+    if template.log_inflation is not None and "inflation" in changes:
         filter = replace(filter, log_inflation=template.log_inflation + changes["inflation"])
     return filter
 

@@ -24,7 +24,7 @@ from jmf_jax.training.loop import Trainer, TrainingSet, Untrained
 from jmf_jax.training.segments import Rows
 
 CONFIG = TrainingConfig(
-    epochs=24,
+    epochs=20,
     batches=500,
     batch_size=16,
     segment=160,
@@ -33,7 +33,8 @@ CONFIG = TrainingConfig(
     rehearsal=0.0,
 )
 _POSITION_FLOOR, _VELOCITY_FLOOR = 0.02, 0.01  # Metres, and metres a second, that matter to no one.
-_WEIGHT_OF_OUTLIERS, _WEIGHT_OF_MODES, _WEIGHT_OF_SD = 15.0, 0.5, 0.03
+_HARMLESS = 2.0  # Metres.
+_WEIGHT_OF_OUTLIERS, _WEIGHT_OF_MODES, _WEIGHT_OF_HARM, _WEIGHT_OF_SD = 15.0, 0.5, 0.15, 0.03
 
 
 @pytree
@@ -80,6 +81,8 @@ def _loss(found: Cleaned, truth: Float[Array, "fix 6"]) -> Float[Array, ""]:
         return jnp.log((knee * jnp.log1p(errors / knee)).mean() + floor)
 
     miss = length(found.offset - offset)
+    # Moving a good fix far is worse than its share of the mean error says.
+    harm = jax.nn.relu(miss - 2 * length(offset) - 2 * jnp.median(length(offset)) - _HARMLESS)
     square = jnp.square(jax.lax.stop_gradient(miss) / found.sd)
     return (
         cost(miss, _POSITION_FLOOR)
@@ -90,6 +93,7 @@ def _loss(found: Cleaned, truth: Float[Array, "fix 6"]) -> Float[Array, ""]:
         * optax.softmax_cross_entropy_with_integer_labels(
             found.mode_logits, modes.astype(int)
         ).mean()
+        + _WEIGHT_OF_HARM * jnp.log1p(harm.sum() / _HARMLESS)
         + _WEIGHT_OF_SD * (10 * jnp.log1p(square / 20) + 2 * jnp.log(found.sd)).mean()
     )
 

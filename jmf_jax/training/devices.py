@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike
 
 from jmf_jax.core.pytree import T
 
@@ -13,9 +13,6 @@ EVERYWHERE, BY_SLOT, BY_UPDATE_AND_SLOT = (
     PartitionSpec(AXIS),
     PartitionSpec(None, AXIS),
 )
-
-# A CPU device reports no limit. Above this, a second copy of the data is not worth its memory.
-_HOST_ROOM = 2**29
 
 
 def all_devices() -> Mesh:
@@ -38,9 +35,3 @@ def place(tree: T, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> T:
 def fetch(tree: T) -> T:
     """This host's copy of arrays that every device holds."""
     return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), tree)
-
-
-def fits_on_device(tree: PyTree) -> bool:
-    memory = jax.local_devices()[0].memory_stats() or {}
-    room = memory["bytes_limit"] // 3 if "bytes_limit" in memory else _HOST_ROOM
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree)) <= room

@@ -1,6 +1,5 @@
 """The epochs: plan, update, validate, keep the best weights."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -70,20 +69,12 @@ class Progress(NamedTuple):
     history: History
 
 
-class TrainingSet:
-    """Recordings to plan episodes on, and the rows that the episodes are cut from."""
+class TrainingSet(NamedTuple):
+    """Recordings to plan episodes on. Augmented ones have their own `rows`, and `copies`."""
 
-    def __init__(self, data: Trajectories, rows: Rows | None = None, copies: int = 1) -> None:
-        self.data, self.distinct_rows = data, float(np.sum(data.lengths)) / copies
-        self.rows = rows or Rows._make(
-            (data.observations, data.states, data.inputs, None, data.modes, None)
-        )
-
-    @functools.cached_property
-    def resident(self) -> Rows | None:
-        """The rows on the devices, if they fit there."""
-        fits = devices.fits_on_device(self.rows)
-        return devices.place(self.rows, devices.all_devices()) if fits else None
+    data: Trajectories
+    rows: Rows | None = None
+    copies: int = 1
 
 
 class Trainer:
@@ -205,8 +196,9 @@ class Trainer:
         """
         config, template, passes = self.config, self.untrained.template, len(self.task.phases)
         # Few rows are seen many times over, so they need more weight decay in each update.
-        share = min(config.batch_size * config.segment / data.distinct_rows, 0.5)
-        prior_weight = _ROWS_PER_OBSERVATION / data.distinct_rows
+        distinct_rows = float(np.sum(data.data.lengths)) / data.copies
+        share = min(config.batch_size * config.segment / distinct_rows, 0.5)
+        prior_weight = _ROWS_PER_OBSERVATION / distinct_rows
         weights = config.clip_norm, config.weight_decay * share, prior_weight, all_weights
         state, losses = devices.place(state, self.mesh), []
         update = train_updates if config.batches else train_updates_for_hours  # Whole passes.
@@ -231,16 +223,14 @@ class Trainer:
         return devices.fetch(state), np.concatenate(losses)
 
     def feed(self, data: TrainingSet, plan: Plan, first: int) -> tuple[Rows, Slots]:
-        """The rows for one call's updates, and the slots that index them."""
-        slots, rows = plan.slots(first, _UPDATES_PER_CALL, self.width), data.resident
-        if rows is None:
-            flat = jax.tree.map(
-                lambda a: a.reshape(-1, *a.shape[2:]), cut(data.rows, slots, plan.segment)
-            )
-            rows = devices.place(flat, self.mesh)
-            own: PyTree = np.arange(slots.rows.size).reshape(slots.rows.shape)
-            slots = slots._replace(trajectory=own, offset=0 * own)
-        return rows, devices.place(slots, self.mesh, devices.BY_UPDATE_AND_SLOT)
+        """The rows of one call's updates. Cut on the host, they have one shape for any data set."""
+        slots, own = plan.slots(first, _UPDATES_PER_CALL, self.width), data.data
+        whole = data.rows or Rows._make(
+            (own.observations, own.states, own.inputs, None, own.modes, None)
+        )
+        return devices.place(
+            (cut(whole, slots, plan.segment), slots), self.mesh, devices.BY_UPDATE_AND_SLOT
+        )
 
     def idle_slots(self) -> CarriedState:
         template = self.untrained.template

@@ -9,7 +9,6 @@ import heapq
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -58,12 +57,12 @@ class ErrorPool(NamedTuple):
     inputs: Float[Array, "row input"] | None  # Infinite for an input that stays with the motion.
 
     def added(
-        self, xp: Any, rows: Array, ys: Array, us: Array | None, turns: Array | None
-    ) -> tuple[Array, Array | None]:
+        self, rows: np.ndarray, ys: np.ndarray, us: np.ndarray | None, turns: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         errors, own = jax.tree.map(lambda array: array[rows % len(self.errors)], tuple(self))
-        if turns is not None:
-            errors = (turns * xp.nan_to_num(errors)[..., None, :]).sum(-1) + 0 * errors
-        return ys + errors, us if own is None else xp.where(xp.isinf(own), us, own)
+        if turns is not None:  # Adding 0 * errors keeps what is missing so.
+            errors = np.einsum("...ij,...j->...i", turns, np.nan_to_num(errors)) + 0 * errors
+        return ys + errors, us if own is None or us is None else np.where(np.isinf(own), us, own)
 
 
 class Rows(NamedTuple):
@@ -157,24 +156,21 @@ def make_plan(
 
 
 def cut(data: Rows, slots: Slots, segment: int) -> Rows:
-    """Each slot's rows. Works on the device, and in NumPy for streaming."""
-    xp: Any = np if isinstance(slots.offset, np.ndarray) else jnp
-    steps = xp.arange(segment).reshape((1,) * slots.offset.ndim + (-1,))
-    rows = slots.offset[..., None] + xp.clip(steps, 0, xp.maximum(slots.rows[..., None] - 1, 0))
+    """Each slot's rows, in NumPy."""
+    given: Any = jax.tree.map(np.asarray, slots)
+    steps = np.arange(segment).reshape((1,) * given.offset.ndim + (-1,))
+    rows = given.offset[..., None] + np.clip(steps, 0, np.maximum(given.rows[..., None] - 1, 0))
     ys, xs, us, turns, modes = jax.tree.map(
-        lambda array: array[slots.trajectory[..., None], rows], data[:5]
+        lambda a: np.asarray(a)[given.trajectory[..., None], rows], data[:5]
     )
     if data.pool is not None:
-        ys, us = data.pool.added(xp, slots.donor[..., None] + steps, ys, us, turns)
-    real = steps < slots.rows[..., None]
-    hidden = (slots.outage[..., :1] <= steps) & (steps < slots.outage[..., 1:])
-    xs = None if xs is None else xp.where(real[..., None], xs, np.nan)
-    return Rows(
-        xp.where((real & ~hidden)[..., None], ys, np.nan),
-        xs,
-        us,
-        None,
-        None if modes is None else xp.where(real, modes, -1),
+        ys, us = data.pool.added(given.donor[..., None] + steps, ys, us, turns)
+    real = steps < given.rows[..., None]
+    hidden = (given.outage[..., :1] <= steps) & (steps < given.outage[..., 1:])
+    ys = np.where((real & ~hidden)[..., None], ys, np.nan)
+    xs = None if xs is None else np.where(real[..., None], xs, np.nan)
+    return Rows._make(
+        (ys, xs, us, None, None if modes is None else np.where(real, modes, -1), None)
     )
 
 

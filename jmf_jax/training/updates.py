@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -21,7 +22,7 @@ from jmf_jax.training import als
 from jmf_jax.training.als import Phase
 from jmf_jax.training.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
 from jmf_jax.training.losses import label_loss, segment_loss
-from jmf_jax.training.segments import Rows, Slots, cut, thinned
+from jmf_jax.training.segments import Rows, Slots, thinned
 
 MODEL = "model"  # The weights that move the model's parameters from their guesses, in spreads.
 
@@ -91,16 +92,16 @@ def _train_updates(
     """Also returns each update's loss, which is NaN where the update was skipped."""
 
     def on_device(
-        shared: PyTree, slots: Slots, carried: CarriedState
+        shared: PyTree, batches: tuple[Rows, Slots], carried: CarriedState
     ) -> tuple[TrainState, Array, CarriedState]:
-        template, unit, data, schedule, learner = shared
+        template, unit, schedule, learner = shared
 
         def update(
             i: Array, loop: tuple[TrainState, Array, CarriedState]
         ) -> tuple[TrainState, Array, CarriedState]:
             learner, losses, carried = loop
-            batch = jax.tree.map(lambda column: column[i], slots)
-            loss = _batch_loss(task, template, unit, data, batch, carried, schedule.seed[i])
+            rows, batch = jax.tree.map(lambda column: column[i], batches)
+            loss = _batch_loss(task, template, unit, rows, batch, carried, schedule.seed[i])
             learner, value, carried = _update(task, loss, learner, schedule, i)
             return learner, losses.at[i].set(value), carried
 
@@ -114,7 +115,7 @@ def _train_updates(
         out_specs=(EVERYWHERE, EVERYWHERE, BY_SLOT),
         check_vma=False,
     )
-    return sharded((template, unit, data, schedule, learner), slots, carried)
+    return sharded((template, unit, schedule, learner), (data, slots), carried)
 
 
 train_updates = tuned_jit(_train_updates, static_argnums=0)
@@ -155,14 +156,22 @@ def _batch_loss(
     task: Task,
     template: LearnedFilter,
     unit: Array,
-    data: Rows,
+    rows: Rows,
     batch: Slots,
     carried: CarriedState,
     seed: Array,
 ) -> Callable[[Params], tuple[Array, tuple[Array, CarriedState]]]:
     alive = batch.restart | carried.alive
-    rows = cut(data, batch._replace(rows=batch.rows * alive), task.segment)
-    rows = jax.tree.map(lambda array: array.astype(float), rows)
+
+    def blanked(part: Array | None, blank: float) -> Any:
+        return part if part is None else jax.vmap(jnp.where, (0, 0, None))(alive, part, blank)
+
+    rows = Rows(
+        blanked(rows.observations, np.nan),
+        blanked(rows.states, np.nan),
+        rows.inputs,
+        modes=blanked(rows.modes, -1),
+    )
     if (objective := task.objective) is not None:
 
         def own_loss(params: Params) -> tuple[Array, tuple[Array, CarriedState]]:

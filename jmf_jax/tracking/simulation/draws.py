@@ -22,8 +22,14 @@ class Draws:
         """Points in the plane are complex numbers."""
         return self.rng.normal(size=self.shape) + 1j * self.rng.normal(size=self.shape)
 
-    def correlated(self, dt: np.ndarray, time_constant: np.ndarray, order: int = 1) -> np.ndarray:
-        values, kept = self.white(), np.exp(-dt / time_constant)
+    def correlated(
+        self,
+        dt: np.ndarray,
+        time_constant: np.ndarray,
+        order: int = 1,
+        shocks: np.ndarray | None = None,
+    ) -> np.ndarray:
+        values, kept = self.white() if shocks is None else shocks, np.exp(-dt / time_constant)
         for stage in range(order):
             fresh = 1 - kept if stage else np.sqrt(1 - kept**2)
             for t in range(1, self.shape[1]):

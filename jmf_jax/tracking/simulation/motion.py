@@ -51,6 +51,7 @@ def simulate_motion(draw: Draws) -> Motion:
     kind = Kind(*table[draw.rng.choice(len(table), draw.shape[0], p=table[:, 0])].T[..., None])
     period = draw.between(kind.shortest_period, kind.longest_period)
     period = np.where(draw.share(0.35), np.maximum(kind.shortest_period, 1), period)
+    period = np.where(draw.share(0.12), kind.shortest_period * draw.between(1, 2), period)
     dt = period * _steps(draw)
     positions, velocities, modes = _paths(draw, kind, dt)
     return Motion(dt, period, positions, velocities, modes, kind.slowest > 40)

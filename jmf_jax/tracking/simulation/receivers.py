@@ -26,9 +26,9 @@ def simulate_logs(seed: int, count: int, length: int) -> Logs:
     draw = Draws(seed, count, length)
     motion = simulate_motion(draw)
     dt, positions, velocities = motion.dt, motion.positions, motion.velocities
-    size = np.where(motion.flies, draw.between(1, 30), draw.between(0.05, 12))
+    size = np.where(motion.flies, draw.between(1, 30), draw.between(0.05, 10))
     kind = draw.rng.random(size.shape)
-    plain, smoothed, exact = kind < 0.15, kind > 0.52, kind > 0.8
+    plain, smoothed, exact = kind < 0.12, kind > 0.55, kind > 0.8
 
     error, level = _raw_errors(draw, motion, size, plain)
     fixes = np.where(smoothed, _own_filter(draw, motion, error), positions + error)
@@ -81,15 +81,24 @@ def _raw_errors(
     """White, correlated and heavy-tailed errors, often larger along one axis, and their level."""
     dt, steps = motion.dt, motion.dt / motion.period
     level = np.exp(
-        draw.correlated(steps, draw.between(5, 200)).real * draw.share(0.6) * draw.between(0.1, 0.9)
+        draw.correlated(steps, draw.between(3, 200)).real * draw.share(0.6) * draw.between(0.1, 1)
     )
     level *= np.where(draw.events(draw.share(0.05) * 0.1), 8, 1)  # Network fixes among GPS ones.
-    dof = draw.between(2, 8)
-    tails = np.where(draw.share(0.5), np.sqrt(dof / draw.rng.chisquare(dof, draw.shape)), 1)
-    mixed = draw.correlated(dt, draw.between(0.2, 40))
-    mixed *= np.where(draw.share(0.15), draw.between(3, 20), draw.between(0.3, 3))
-    error = level * (np.minimum(tails, 10) * draw.white() + ~plain * mixed)
-    error = error.real + 1j * error.imag * np.where(draw.share(0.5), draw.between(0.05, 1), 1)
+    dof, heavy = draw.between(1.5, 8), draw.share(0.55)
+
+    def shocks() -> np.ndarray:
+        tails = np.where(heavy, np.sqrt(dof / draw.rng.chisquare(dof, draw.shape)), 1)
+        return level * np.minimum(tails, 12) * draw.white()
+
+    # Errors last for a few fixes, as when ranges of several rounds are combined, and for long.
+    brief = draw.correlated(
+        steps, np.where(draw.share(0.5), 1e-3, draw.between(0.4, 4)), shocks=shocks()
+    )
+    brief += draw.share(0.25) * draw.between(0.3, 1) * np.roll(brief, 1, 1)
+    lasting = draw.correlated(dt, draw.between(0.5, 40), shocks=shocks())
+    lasting *= np.where(draw.share(0.12), draw.between(3, 20), draw.between(0.3, 3))
+    error = np.where(plain, shocks(), brief + lasting)
+    error = error.real + 1j * error.imag * np.where(draw.share(0.5), draw.between(0.04, 1), 1)
     angle = draw.correlated(steps, draw.between(300, 5000)).real
     error *= np.exp(1j * (angle + draw.rng.uniform(0, np.pi, size.shape)))
     return error * size / np.abs(error).mean(1, keepdims=True), level
@@ -116,8 +125,10 @@ def _own_filter(draw: Draws, motion: Motion, error: np.ndarray) -> np.ndarray:
 
 def _jumps(draw: Draws, size: np.ndarray, smoothed: np.ndarray) -> np.ndarray:
     """A receiver's solution shifts at a stroke when satellites come and go, and then stays."""
-    chance = draw.share(np.where(smoothed, 0.5, 0.1)) * draw.between(0.002, 0.015)
-    sizes = np.exp(draw.rng.uniform(np.log(0.3), np.log(60), draw.shape)) * np.minimum(size, 2)
+    chance = draw.share(np.where(smoothed, 0.5, 0.05)) * draw.between(0.002, 0.015)
+    sizes = np.exp(
+        draw.rng.uniform(np.log(np.where(smoothed, 0.3, 15)), np.log(60), draw.shape)
+    ) * np.minimum(size, 2)
     jumps = draw.events(chance) * sizes * np.exp(2j * np.pi * draw.rng.random(draw.shape))
     lingering = draw.share(0.5) * draw.between(0.2, 0.7)
     parts = [lingering**n * np.pad(jumps, [(0, 0), (n, 0)])[:, : draw.shape[1]] for n in range(4)]
