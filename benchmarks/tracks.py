@@ -1,9 +1,9 @@
 """`jmf.track` beside a constant-velocity Kalman smoother tuned on each log, and movingpandas.
 
     pip install ".[peers]"
-    python benchmarks/tracks.py DATA [--split train] [--speed]
+    python benchmarks/tracks.py DATA [--split train] [--peers] [--speed]
 
-Errors are mean distances. DATA holds nclt/ and uwb/.
+Errors are mean distances. DATA holds flights/, logs/, nclt/ and uwb/.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 
 sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
+import functools
 import os
 import subprocess
 import tempfile
@@ -27,6 +28,9 @@ import pandas as pd
 
 import jmf_jax as jmf
 from benchmarks.records import RESULTS, add_record
+from jmf_jax.io.logs.log import Options
+from jmf_jax.io.logs.read import read_log
+from jmf_jax.tracking.geodesy import unrolled
 
 Result = dict[str, float]
 FIX, TRUTH, VELOCITY = ["x", "y"], ["true_x", "true_y"], ["true_vx", "true_vy"]
@@ -127,6 +131,9 @@ def accuracy(logs: list[pd.DataFrame], peers: bool) -> dict[str, Result]:
         for name, each in found.items():
             result[name + suffix] = {
                 "position": distance(each, FIX, logs, TRUTH) / raw,
+                "velocities": [
+                    distance([f], ["vx", "vy"], [log], VELOCITY) for f, log in zip(each, logs)
+                ],
                 "velocity": distance(each, ["vx", "vy"], logs, VELOCITY) / usual,
             }
         inside = [
@@ -136,6 +143,52 @@ def accuracy(logs: list[pd.DataFrame], peers: bool) -> dict[str, Result]:
         ]
         result["jmf track" + suffix]["coverage"] = float(np.concatenate(inside).mean())
     return result
+
+
+def velocity_errors(log: pd.DataFrame, error: Callable[[pd.DataFrame], float]) -> dict[str, Result]:
+    """For a log with no true positions. Also how far the fixes moved, and how many were marked."""
+    kalman, result = tuned_kalman(log), {}
+    for causal, suffix in ((False, ""), (True, ", causal")):
+        found = ours(log, causal)
+        result["tuned Kalman" + suffix] = {"error": error(kalman[causal])}
+        result["jmf track" + suffix] = {
+            "error": error(found),
+            "moved": float(np.linalg.norm(found[FIX] - log[FIX], axis=1).max()),
+            "marked": int(found["outlier"].sum()),
+        }
+    return result
+
+
+def ublox(data: Path, every: int) -> dict[str, Result]:
+    """From positions alone, against the receiver's Doppler speed."""
+    fixes = read_log(data / "logs/ublox-drive.nmea", Options()).fixes[::every]
+    steps, _ = unrolled(fixes[["east", "north"]].to_numpy(), np.arange(len(fixes)) == 0, True)
+    log = pd.DataFrame(steps.cumsum(0), columns=FIX).assign(time=fixes["seconds"].to_numpy())
+    speed = fixes["speed"].to_numpy()
+    return velocity_errors(
+        log, lambda f: float(np.nanmean(np.abs(np.hypot(f["vx"], f["vy"]).to_numpy() - speed)))
+    )
+
+
+def flight(rows: pd.DataFrame) -> dict[str, Result]:
+    """Against the aircraft's own velocity."""
+    values = rows[["time", "meas_x", "meas_y", "vx", "vy"]].dropna().to_numpy()
+    log = pd.DataFrame(values, columns=["time", *FIX, *VELOCITY])
+    return velocity_errors(log, lambda found: distance([found], ["vx", "vy"], [log], VELOCITY))
+
+
+def harbour(data: Path) -> Result:
+    """Ship-hours under way: ours from positions alone, and where the ships report half a knot."""
+    ships = pd.read_csv(data / "logs/harbour.csv").sort_values(["MMSI", "BaseDateTime"])
+    hours = (
+        pd.to_datetime(ships["BaseDateTime"]).groupby(ships["MMSI"]).diff().dt.total_seconds()
+        / 3600
+    )
+    found = jmf.track(ships[["MMSI", "BaseDateTime", "LAT", "LON"]])
+    return {
+        "jmf track": float(hours[found["p_stopped"] < 0.5].sum()),
+        "reported": float(hours[ships["SOG"] > 0.5].sum()),
+    }
 
 
 def exact_fixes(logs: list[pd.DataFrame]) -> Result:
@@ -217,7 +270,7 @@ def command(table: pd.DataFrame, folder: Path) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
-def speed(log: pd.DataFrame) -> Result:
+def speed() -> Result:
     with tempfile.TemporaryDirectory() as folder:
         sizes = {
             "first": (1000, 1),
@@ -227,38 +280,37 @@ def speed(log: pd.DataFrame) -> Result:
             "million": (10**6, 2000),
         }
         found = {name: command(fleet(*size), Path(folder)) for name, size in sizes.items()}
-    moving_pandas(log[:50])
-    start = time.perf_counter()
-    moving_pandas(log)
-    per_fix = (time.perf_counter() - start) / len(log)
-    seconds = {name: each[0] for name, each in found.items()}
-    return {
-        **seconds,
-        "memory": found["million"][1],
-        "over_movingpandas": per_fix * 1e6 / seconds["million"],
-    }
+    return {name: each[0] for name, each in found.items()} | {"memory": found["million"][1]}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--split", choices=("train", "test"), default="test")
+    parser.add_argument("--peers", action="store_true", help="score movingpandas too")
     parser.add_argument("--speed", action="store_true", help="time it, on an idle machine")
     parser.add_argument("--out", type=Path, default=RESULTS / "tracks.jsonl")
     args = parser.parse_args()
     uwb, nclt = (real_logs(args.data, name, args.split) for name in ("uwb", "nclt"))
-    peers = args.split == "test"
+    flights = pd.read_csv(args.data / "flights" / f"{args.split}.csv").groupby("trajectory")
+    peers = args.peers
     cases: dict[str, Callable[[], dict[str, Any]]] = {
         "UWB fixes": lambda: accuracy(uwb, peers),
         "NCLT GPS": lambda: accuracy(nclt, peers),
         "NCLT paths with a smooth drift": lambda: accuracy(spoiled(nclt, drift), peers),
+        **{
+            f"u-blox drive, every {n} s": functools.partial(ublox, args.data, n)
+            for n in (1, 5, 15, 30, 60)
+        },
+        **{f"flight {name}": functools.partial(flight, rows) for name, rows in flights},
+        "harbour": lambda: harbour(args.data),
         "exact NCLT paths": lambda: exact_fixes(nclt),
         "exact UWB paths": lambda: exact_fixes(uwb),
         "at rest": at_rest,
         "single outliers": lambda: with_outliers(nclt, 1),
         "bursts of five": lambda: with_outliers(nclt, 5),
     }
-    for name, case in ({"speed": lambda: speed(uwb[0])} if args.speed else cases).items():
+    for name, case in ({"speed": speed} if args.speed else cases).items():
         add_record(args.out, name, result := case())
         print(name, result, flush=True)
 

@@ -11,6 +11,9 @@ _ROWS_EXAMINED = 4096  # Enough for a median, and quick on any recording.
 _TOLERATED_ROUNDING = 1e-3  # As a share of the typical change from one row to the next.
 
 
+LARGEST_IN_FLOAT32 = _TOLERATED_ROUNDING * 2**24  # Where the typical change is not known.
+
+
 def needs_float64(recording: AnyArray | None) -> bool:
     """Whether these float64 values, [..., time, component], lose detail in float32."""
     if getattr(recording, "dtype", None) != np.float64 or jax.config.read("jax_enable_x64"):

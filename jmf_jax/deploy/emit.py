@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jmf_jax.deploy.graph import Graph, Ids, Node
+from jmf_jax.deploy.graph import Graph, Ids, Node, numpy_type
 from jmf_jax.deploy.primitives import Function, Loop
 
 _STORED = ("argument", "table", "pack", "view", "dense", "loop")
@@ -35,9 +35,13 @@ class Emitter:
 
     def literal(self, value: Any, kind: str) -> str:
         if kind != "real":
-            text = str(int(value))
-        elif value is None or not math.isfinite(value):
-            text = "NAN" if value is None or value != value else "-" * (value < 0) + "INFINITY"
+            # The lowest int64 has no literal: C would negate a number that is too large.
+            text = "INT64_MIN" if value == -(2**63) else f"{value:d}" + "u" * (value >= 2**31)
+            text = text.rstrip("u") if kind == "int64" else text
+        elif value is None or math.isnan(float(value)):
+            text = "NAN"
+        elif math.isinf(float(value)):
+            text = "-" * (float(value) < 0) + "INFINITY"
         else:
             text = f"{self.real(value)!s}$f"
         return f"({text})" if text.startswith("-") else text
@@ -48,7 +52,7 @@ class Emitter:
             values = _listed(
                 [
                     self.literal(v, node.kind).strip("()")
-                    for v in np.frombuffer(node.detail).tolist()
+                    for v in np.frombuffer(node.detail, numpy_type(node.kind)).tolist()
                 ]
             )
             self.definitions.append(f"static const {_type(node)} {name}[{node.size}] = {values};\n")
@@ -56,7 +60,7 @@ class Emitter:
 
 
 def _type(node: Node) -> str:
-    return "$name_real" if node.kind == "real" else "int"
+    return {"real": "$name_real", "bool": "int"}.get(node.kind, f"{node.kind}_t")
 
 
 def _listed(values: list[str]) -> str:
@@ -77,7 +81,7 @@ class _Body:
             if number in live:
                 node = self.nodes[number]
                 live.update(node.args)
-                if node.op in (*_STORED, "at"):
+                if node.op in (*_STORED, "at", "look_up"):
                     self.stored.update([*node.args, number])
         lines = [line for number in sorted(live) for line in self._define(number)]
         for target, ids in outputs.items():
@@ -103,7 +107,8 @@ class _Body:
         ):
             return []
         if not node.size:
-            expression = self.graph.operation(node)[1].format(*map(self._name, node.args))
+            template = "{0}[{1}]" if node.op == "look_up" else self.graph.operation(node)[1]
+            expression = template.format(*map(self._name, node.args))
             return [f"const {_type(node)} {name} = {expression};"]
         array = f"{_type(node)} {name}[{node.size}];"
         if node.op == "pack":

@@ -12,14 +12,36 @@
 
 enum { WANTED = $NAME_OBSERVATIONS + $NAME_INPUTS, LONGEST = 65536 };
 
-/* Ends the cell at *rest, and moves *rest to the next one, or to NULL. */
+/* Takes the quotes off the cell at *rest and ends it. Moves *rest to the next one, or to NULL. */
 static char *next_cell(char **rest) {
-    char *cell = *rest + strspn(*rest, " "), *end = cell + strcspn(cell, ",\r\n");
-    *rest = *end == ',' ? end + 1 : NULL;
-    *end = 0;
+    char *cell = *rest + strspn(*rest, " "), *from = cell, *to = cell;
+    const int has_quotes = *from == '"';
+    for (int inside = 0; *from && (inside || !strchr(",\r\n", *from)); from++)
+        if (!has_quotes || *from != '"' || (inside && from[1] == '"' && from++))
+            *to++ = *from;
+        else
+            inside = !inside;
+    *rest = *from == ',' ? from + 1 : NULL;
+    *to = 0;
     return cell;
 }
 
+/* Reads a line, or several if a quoted cell holds a line break. NULL at the end of the input. */
+static char *next_row(char *row) {
+    int inside = 0, quoted = 0, at_start = 1, length = 0, c;
+    while ((c = getchar()) != EOF && (inside || c != '\n') && length < LONGEST - 1) {
+        row[length++] = (char)c;
+        if (at_start) quoted = c == '"';
+        inside ^= quoted && c == '"';
+        at_start = !inside && (c == ',' || (at_start && c == ' '));
+    }
+    if (inside || length == LONGEST - 1) {
+        fprintf(stderr, "error: a quote is never closed, or a line is over %d bytes.\n", LONGEST - 2);
+        exit(1);
+    }
+    row[length] = 0;
+    return c == EOF && !length ? NULL : row;
+}
 int main(void) {
     static char line[LONGEST];
     const char *states[] = $NAME_STATE_NAMES, *observations[] = $NAME_OBSERVATION_NAMES;
@@ -34,7 +56,7 @@ int main(void) {
         columns[i] = -1;
         row[i] = $usual_dt;
     }
-    char *rest = fgets(line, LONGEST, stdin);
+    char *rest = next_row(line);
     for (int column = 0; rest; column++) {
         const char *heading = next_cell(&rest);
         for (int i = 0; i < WANTED; i++)
@@ -48,7 +70,7 @@ int main(void) {
 
     for (int i = 0; states[i]; i++) printf("%s%c", states[i], states[i + 1] ? ',' : '\n');
     $name_init(&state, NULL);
-    for (long number = 2; (rest = fgets(line, LONGEST, stdin)); number++) {
+    for (long number = 2; (rest = next_row(line)); number++) {
         int found = 0;
         for (int column = 0; rest; column++) {
             char *end, *cell = next_cell(&rest);

@@ -2,6 +2,7 @@
 #include "$name.h"
 
 #include <math.h>
+#include <stdint.h>
 
 #ifdef __FAST_MATH__
 #error "NaN marks what is missing, so this file cannot be compiled with -ffast-math."
@@ -13,10 +14,14 @@ static void $name_copy($name_real *to, const $name_real *from, int count) {
 }
 
 /* helper */
-static int $name_whole($name_real x) {
-    return x > 2e9$f ? 2000000000 : x < -2e9$f ? -2000000000 : x == x ? (int)x : 0;
+/* The nearest float16: 11 significant bits, in steps of at least 2^-24, up to 65504. */
+static $name_real $name_half($name_real x) {
+    int exponent;
+    if (!(fabs$f(x) < 65520)) return x * INFINITY;
+    frexp$f(x, &exponent);
+    exponent = exponent < -13 ? -24 : exponent - 11;
+    return ldexp$f(rint$f(ldexp$f(x, -exponent)), exponent);
 }
-
 /* helper */
 /* Lambert's continued fraction at x / 4, doubled twice. Unlike libm's, it vectorises. */
 static inline $name_real $name_tanh($name_real x) {

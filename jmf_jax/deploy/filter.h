@@ -23,7 +23,7 @@ typedef $real $name_real;
 typedef struct {
     $real values[$size];
     $real held[$NAME_OBSERVATIONS];
-    int started;
+    $real started;
 } $name_state;
 
 typedef struct {

@@ -4,14 +4,15 @@ An array is a NumPy array of node numbers, so reshaping costs nothing. Only the 
 stay vectors, which become loops.
 """
 
+import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
 from jmf_jax.core import limits
-from jmf_jax.core.errors import InputError
-from jmf_jax.deploy.operations import FOR_INTEGERS, OPERATIONS, Operation
+from jmf_jax.deploy.operations import OPERATIONS, Operation, integer_operations, is_integer, wrapped
 
 Ids = Int[np.ndarray, "*shape"]
 
@@ -20,7 +21,7 @@ _MOST_NODES = 3_000_000  # A minute's work here, and more than a C compiler take
 
 
 class Node(NamedTuple):
-    """`kind` is "real", "int" or "bool". A vector has a `size`, and a scalar has 0."""
+    """`kind` is "real", "bool" or an integer type's name. A scalar's `size` is 0."""
 
     op: str
     kind: str
@@ -29,11 +30,25 @@ class Node(NamedTuple):
     size: int = 0
 
 
+class UnsupportedError(Exception):
+    """What cannot be written in C. `function` and `place` say where the user's code calls it."""
+
+    function = place = ""
+
+
 def kind_of(dtype: Any) -> str:
-    kinds = {"f": "real", "i": "int", "u": "int", "b": "bool"}
-    if getattr(dtype, "kind", None) not in kinds:
-        raise InputError(f"Values of type {dtype} cannot be written in C. Try --to stablehlo.")
-    return kinds[dtype.kind]
+    kind = getattr(dtype, "kind", None)
+    if kind not in ("f", "b", "i", "u"):
+        raise UnsupportedError(f"values of type {dtype}")
+    return {"f": "real", "b": "bool"}.get(kind, dtype.name)
+
+
+def numpy_type(kind: str) -> str:
+    return "float64" if kind == "real" else kind
+
+
+def result_kind(equation: Any) -> str:
+    return kind_of(equation.outvars[0].aval.dtype)
 
 
 class Graph:
@@ -51,25 +66,47 @@ class Graph:
         return number
 
     def number(self, value: Any, kind: str = "real") -> int:
-        """NaN is spelled None, since it does not equal itself."""
-        value = {"real": lambda v: float(self.real(v)), "int": int, "bool": bool}[kind](value)
-        return self.add(Node("const", kind, detail=None if value != value else value))
+        """A real is held as text, which tells -0 from 0 and lets NaN equal itself."""
+        if kind == "real":
+            return self.add(Node("const", kind, detail=repr(float(self.real(value)))))
+        value = bool(value) if kind == "bool" else wrapped(int(value), kind)
+        return self.add(Node("const", kind, detail=value))
 
     def constants(self, values: ArrayLike) -> Ids:
         array = np.asarray(values)
-        distinct, index = np.unique(array, return_inverse=True)
-        return np.array([self.number(v, kind_of(array.dtype)) for v in distinct], int)[
-            index
-        ].reshape(array.shape)
+        kind, flat = kind_of(array.dtype), array.ravel()
+        _, firsts, index = np.unique(
+            flat.view(f"u{flat.itemsize}"), return_index=True, return_inverse=True
+        )
+        return np.array([self.number(v, kind) for v in flat[firsts]], int)[index].reshape(
+            array.shape
+        )
 
     def values(self, ids: Ids) -> np.ndarray | None:
         """The array, if all of it is constant."""
         nodes = [self.nodes[i] for i in np.ravel(ids)]
         if any(node.op != "const" for node in nodes):
             return None
-        return np.array([np.nan if n.detail is None else n.detail for n in nodes]).reshape(
+        return np.array([n.detail for n in nodes], numpy_type(self.kind(ids))).reshape(
             np.shape(ids)
         )
+
+    def kind(self, ids: Ids) -> str:
+        return self.nodes[np.ravel(ids)[0]].kind if np.size(ids) else "real"
+
+    def convert(self, ids: Ids, kind: str) -> Ids:
+        if (given := self.kind(ids)) == kind:
+            return ids
+        to_integer = "saturate" if given == "real" else "wrap"
+        return self.map(to_integer if is_integer(kind) else f"to_{kind}", kind, ids)
+
+    def look_up(self, table: Ids, places: Ids) -> Ids:
+        """`table[places]`, where the places are nodes too, and in range."""
+        if (known := self.values(places)) is not None:
+            return table[known.astype(int)]
+        vector, kind = self.vector(table), self.kind(table)
+        found = [self.add(Node("look_up", kind, (vector, i))) for i in places.ravel().tolist()]
+        return np.reshape(found, places.shape)
 
     def argument(self, name: str, size: int) -> Ids:
         return self.elements(self.add(Node("argument", "real", detail=name, size=size)))
@@ -81,20 +118,19 @@ class Graph:
         )
 
     def operation(self, node: Node) -> Operation:
-        whole = self.nodes[node.args[-1]].kind != "real"
-        return FOR_INTEGERS[node.op] if whole and node.op in FOR_INTEGERS else OPERATIONS[node.op]
+        special = integer_operations(node.kind) if is_integer(node.kind) else {}
+        return special.get(node.op) or OPERATIONS[node.op]
 
     def scalar(self, op: str, kind: str, *args: int) -> int:
         nodes = [self.nodes[arg] for arg in args]
-        known = [n.detail if n.op == "const" else None for n in nodes]
+        known = [
+            None if n.op != "const" else self.real(n.detail) if n.kind == "real" else n.detail
+            for n in nodes
+        ]
         node = Node(op, kind, tuple(sorted(args)) if op in ("add", "mul") else args)
-        if all(n.op == "const" for n in nodes):
-            given = (
-                self.real(np.nan if v is None else v) if n.kind == "real" else v
-                for n, v in zip(nodes, known)
-            )
+        if None not in known:
             with np.errstate(all="ignore"):
-                return self.number(self.operation(node)[0](*given), kind)
+                return self.number(self.operation(node)[0](*known), kind)
         if op == "sub" and nodes[1].op == "neg":
             return self.scalar("add", kind, args[0], nodes[1].args[0])
         if op == "select" and (known[0] is not None or args[1] == args[2]):
@@ -122,7 +158,7 @@ class Graph:
             and op in ("eq", "le", "ge", "ne", "lt", "gt")
         ):
             return self.number(op in ("eq", "le", "ge"), kind)
-        return args[0] if op == f"to_{nodes[0].kind}" else self.add(node)
+        return self.add(node)
 
     def map(self, op: str, kind: str, *operands: Ids | int) -> Ids:
         arrays = np.broadcast_arrays(*operands)
@@ -143,13 +179,14 @@ class Graph:
                 ]
         return result
 
+    def fold(self, op: str, kind: str, parts: Iterable[Ids]) -> Ids:
+        return functools.reduce(functools.partial(self.map, op, kind), parts)
+
     def vector(self, row: Ids) -> int:
         """These scalars side by side in memory: where they already lie, if they do."""
         size, first = len(row), self.nodes[row[0]]
         if (values := self.values(row)) is not None:
-            return self.add(
-                Node("table", first.kind, detail=values.astype(float).tobytes(), size=size)
-            )
+            return self.add(Node("table", first.kind, detail=values.tobytes(), size=size))
         if not self._is_contiguous(row):
             return self.add(Node("pack", first.kind, tuple(row.tolist()), size=size))
         if size == self.nodes[first.args[0]].size:

@@ -3,20 +3,26 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 from jaxtyping import Array
 
 from jmf_jax.core.errors import InputError
-from jmf_jax.deploy.graph import Graph, Ids, Node, kind_of
-from jmf_jax.deploy.operations import OPERATIONS
+from jmf_jax.deploy import indexing, linear_algebra
+from jmf_jax.deploy.equivalents import EQUIVALENTS
+from jmf_jax.deploy.graph import Graph, Ids, Node, UnsupportedError, kind_of, result_kind
+from jmf_jax.deploy.operations import OPERATIONS, SHIFTS, is_integer
 
-_SMALLEST_LAYER = 64  # Weights. A smaller product is written out, which drops its zeros.
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_PIECE = 16  # Bits. A loop passes an integer in pieces that a float32 holds exactly.
 _LARGEST_UNROLLED = 400  # Equations in all of a loop's turns.
 
 Rule = Callable[..., Any]
@@ -44,7 +50,14 @@ def translate(
     shapes = [jax.ShapeDtypeStruct((size,), real) for size in sizes.values()]
     jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
     graph = Graph(real)
-    found = evaluate(graph, jaxpr, *(graph.argument(name, size) for name, size in sizes.items()))
+    try:
+        found = evaluate(graph, jaxpr, *(graph.argument(*each) for each in sizes.items()))
+    except UnsupportedError as error:
+        called = f"{error.function} (it needs {error})" if error.function else error
+        raise InputError(
+            f"{error.place or 'The filter'} uses {called}, which cannot be written in C. "
+            "Write it another way, or use --to stablehlo."
+        ) from None
     return Function(graph, {name: ids.ravel() for name, ids in zip(sorted(results), found)})
 
 
@@ -60,11 +73,29 @@ def evaluate(graph: Graph, jaxpr: Any, *arguments: Ids) -> list[Ids]:
         return values[variable]
 
     for equation in _needed(jaxpr):
-        results = _apply(graph, equation, list(map(read, equation.invars)))
+        try:
+            results = _apply(graph, equation, list(map(read, equation.invars)))
+        except UnsupportedError as error:
+            _locate(error, equation)
+            raise
         results = results if equation.primitive.multiple_results else [results]
         for variable, ids in zip(equation.outvars, results):
-            values[variable] = np.asarray(ids, int).reshape(variable.aval.shape)
+            shaped = np.asarray(ids, int).reshape(variable.aval.shape)
+            values[variable] = _rounded(graph, shaped, variable.aval.dtype)
     return list(map(read, jaxpr.outvars))
+
+
+def _locate(error: UnsupportedError, equation: Any) -> None:
+    """Note the call that led to the error, if it is in the user's code. The outermost one stays."""
+    place = source_info_util.summarize(equation.source_info)
+    if place and not place.startswith(_PACKAGE):
+        error.place, error.function = place, equation.params.get("name", "").lstrip("_")
+
+
+def _rounded(graph: Graph, ids: Ids, dtype: Any) -> Ids:
+    if kind_of(dtype) == "real" and dtype.itemsize < np.dtype(graph.real).itemsize:
+        return graph.map(f"as_{dtype.name}", "real", ids)
+    return ids
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -80,8 +111,13 @@ def _apply(graph: Graph, equation: Any, operands: list[Ids]) -> Any:
     name, params = equation.primitive.name, equation.params
     if name in _RULES:
         return _RULES[name](graph, equation, *operands)
-    if name in OPERATIONS and (name != "not" or _kind(equation) == "bool"):
-        return graph.map(name, _kind(equation), *operands)
+    if name in EQUIVALENTS:
+        shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
+        jaxpr = jax.make_jaxpr(functools.partial(EQUIVALENTS[name], **params))(*shapes)
+        results = evaluate(graph, jaxpr, *operands)
+        return results if equation.primitive.multiple_results else results[0]
+    if name in OPERATIONS or name in SHIFTS:
+        return graph.map(name, result_kind(equation), *operands)
     if name in _LAYOUTS:
         return _LAYOUTS[name](*operands, **params)
     if name in _CALLS:
@@ -92,18 +128,7 @@ def _apply(graph: Graph, equation: Any, operands: list[Ids]) -> Any:
             for ids, v in zip(operands, equation.invars)
         )
         return jax.tree.map(graph.constants, equation.primitive.bind(*given, **params))
-    raise _unsupported(name)
-
-
-def _unsupported(what: str) -> InputError:
-    return InputError(
-        f"The primitive {what!r} cannot be written in C. Write f and h without it, or use --to "
-        "stablehlo."
-    )
-
-
-def _kind(equation: Any) -> str:
-    return kind_of(equation.outvars[0].aval.dtype)
+    raise UnsupportedError(f"the primitive {name!r}")
 
 
 def _broadcast(x: Ids, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Ids:
@@ -145,93 +170,18 @@ _LAYOUTS: dict[str, Rule] = {
 }
 
 
-def _on_numbers(equation: Any, *operands: Any, **changes: Any) -> Ids:
-    """Let JAX move the node numbers as it would the values."""
-    given = (jnp.asarray(ids, jnp.int32) for ids in operands)
-    return np.asarray(equation.primitive.bind(*given, **{**equation.params, **changes}))
-
-
-def _choices(graph: Graph, index: Ids, options: Sequence[Ids], kind: str) -> Ids:
-    """`options[index]`, with the index held in range."""
-    result, index = options[0], graph.map("to_int", "int", index)
-    for i, option in enumerate(options[1:], 1):
-        result = graph.map(
-            "select", kind, graph.map("ge", "bool", index, graph.number(i, "int")), option, result
-        )
-    return result
-
-
-def _select(graph: Graph, equation: Any, which: Ids, *cases: Ids) -> Ids:
-    if equation.invars[0].aval.dtype == bool:
-        return graph.map("select", _kind(equation), which, cases[1], cases[0])
-    return _choices(graph, which, cases, _kind(equation))
-
-
-def _dynamic_slice(graph: Graph, equation: Any, x: Ids, *starts: Ids) -> Ids:
-    for axis, (start, size) in enumerate(zip(starts, equation.params["slice_sizes"])):
-        windows = [x.take(range(i, i + size), axis) for i in range(x.shape[axis] - size + 1)]
-        x = _choices(graph, start, windows, _kind(equation))
-    return x
-
-
-def _fixed(graph: Graph, equation: Any, indices: Ids) -> np.ndarray:
-    if (values := graph.values(indices)) is None:
-        raise _unsupported(f"{equation.primitive.name} at a computed index")
-    return values
-
-
-def _gather(graph: Graph, equation: Any, x: Ids, indices: Ids) -> Ids:
-    blank = graph.number(np.nan if _kind(equation) == "real" else 0, _kind(equation))
-    if indices.shape[-1] > 1 or graph.values(indices) is not None:
-        return _on_numbers(equation, x, _fixed(graph, equation, indices), fill_value=blank)
-    numbers, shape = equation.params["dimension_numbers"], equation.outvars[0].aval.shape
-    count = (
-        x.shape[numbers.start_index_map[0]]
-        - equation.params["slice_sizes"][numbers.start_index_map[0]]
-        + 1
-    )
-    options = [
-        _on_numbers(equation, x, np.full(indices.shape, i), fill_value=blank) for i in range(count)
-    ]
-    index = np.broadcast_to(np.expand_dims(indices[..., 0], numbers.offset_dims), shape)
-    return _choices(graph, index, options, _kind(equation))
-
-
-def _scatter(graph: Graph, equation: Any, x: Ids, indices: Ids, updates: Ids) -> Ids:
-    """Where each update lands is read off the transpose of a scatter that adds."""
-    at, params = _fixed(graph, equation, indices).astype(np.int32), equation.params
-
-    def add(values: Array) -> Array:
-        return jax.lax.scatter_add(
-            jnp.zeros(x.shape), at, values, params["dimension_numbers"], mode=params["mode"]
-        )
-
-    places = jax.vjp(add, jnp.zeros(updates.shape))[1](1.0 + jnp.arange(x.size).reshape(x.shape))[0]
-    result, op = x.flatten(), equation.primitive.name[len("scatter-") :]
-    for place, update in zip(np.ravel(places).astype(int) - 1, updates.ravel().tolist()):
-        if place >= 0:
-            result[place] = (
-                graph.scalar(op, _kind(equation), int(result[place]), update) if op else update
-            )
-    return result
-
-
-def _folded(graph: Graph, op: str, kind: str, parts: Iterable[Ids]) -> Ids:
-    return functools.reduce(functools.partial(graph.map, op, kind), parts)
-
-
 def _reduce(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
     axes, shape = equation.params["axes"], equation.outvars[0].aval.shape
     if not x.size:
-        return np.full(shape, graph.number(op in ("mul", "and"), _kind(equation)))
-    return _folded(
-        graph, op, _kind(equation), np.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape)
+        return np.full(shape, graph.number(op in ("mul", "and"), result_kind(equation)))
+    return graph.fold(
+        op, result_kind(equation), np.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape)
     )
 
 
 def _reduce_by(graph: Graph, equation: Any, x: Ids, *first: Ids) -> list[Ids]:
     if len(first) > 1:
-        raise _unsupported("reduce of several arrays")
+        raise UnsupportedError("a reduction of several arrays")
     axes, shape = equation.params["dimensions"], equation.outvars[0].aval.shape
 
     def combine(a: Ids, b: Ids) -> Ids:
@@ -244,95 +194,47 @@ def _reduce_by(graph: Graph, equation: Any, x: Ids, *first: Ids) -> list[Ids]:
 def _accumulate(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
     axis, order = equation.params["axis"], -1 if equation.params["reverse"] else 1
     parts = itertools.accumulate(
-        np.moveaxis(x, axis, 0)[::order], functools.partial(graph.map, op, _kind(equation))
+        np.moveaxis(x, axis, 0)[::order], functools.partial(graph.map, op, result_kind(equation))
     )
     return np.stack(list(parts)[::order], axis)
 
 
-def _extreme(beats: str, graph: Graph, equation: Any, x: Ids) -> Ids:
-    (best, *others), kind = (
-        np.moveaxis(x, equation.params["axes"][0], 0),
-        kind_of(equation.invars[0].aval.dtype),
-    )
-    index = np.full(np.shape(best), graph.number(0, "int"))
-    for i, other in enumerate(others, 1):
-        better = graph.map(beats, "bool", other, best)
-        best = graph.map("select", kind, better, other, best)
-        index = graph.map("select", "int", better, graph.number(i, "int"), index)
-    return index
-
-
 def _integer_pow(graph: Graph, equation: Any, x: Ids) -> Ids:
-    power, kind = equation.params["y"], _kind(equation)
+    power, kind = equation.params["y"], result_kind(equation)
     one = np.full(x.shape, graph.number(1, kind))
-    product = _folded(graph, "mul", kind, [x] * abs(power) or [one])
+    product = graph.fold("mul", kind, [x] * abs(power) or [one])
     return product if power >= 0 else graph.map("div", kind, one, product)
 
 
-def _dot(graph: Graph, equation: Any, a: Ids, b: Ids) -> Ids:
-    def arranged(x: Ids, summed: Sequence[int], batch: Sequence[int]) -> Ids:
-        rest = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
-        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, summed, rest)]
-        return x.transpose((*batch, *summed, *rest)).reshape(sizes)
-
-    summed, batch = equation.params["dimension_numbers"]
-    pairs = zip(arranged(a, summed[0], batch[0]), arranged(b, summed[1], batch[1]))
-    return np.stack([_product(graph, _kind(equation), *pair) for pair in pairs])
-
-
-def _product(graph: Graph, kind: str, a: Ids, b: Ids) -> Ids:
-    """aᵀ b. A large constant factor is a network's layer."""
-    for weights, xs, axis in ((b, a, 0), (a, b, 1)):
-        values = graph.values(weights) if kind == "real" else None
-        if (
-            values is not None
-            and np.count_nonzero(values) >= max(_SMALLEST_LAYER, values.size / 2)
-            and graph.values(xs) is None
-        ):
-            table = graph.vector(weights.ravel())
-            layers = (
-                Node("dense", kind, (table, graph.vector(x)), size=weights.shape[1]) for x in xs.T
-            )
-            return np.stack([graph.elements(graph.add(layer)) for layer in layers], axis)
-    terms = (graph.map("mul", kind, row[:, None], other[None]) for row, other in zip(a, b))
-    return _folded(
-        graph, "add", kind, [*terms, np.full((a.shape[1], b.shape[1]), graph.number(0, kind))]
-    )
+def _bitcast(graph: Graph, equation: Any, x: Ids) -> Ids:
+    given, wanted = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    kinds, bits = (kind_of(given), kind_of(wanted)), 8 * given.itemsize
+    if given.itemsize != wanted.itemsize or ("real" in kinds and bits < 32):
+        raise UnsupportedError(f"the bits of {given} as {wanted}")
+    if kinds[0] == "real":
+        x = graph.map("to_bits", f"int{bits}", x)
+    if kinds[1] == "real":
+        return graph.map(f"from_bits{bits}", "real", graph.convert(x, f"int{bits}"))
+    return graph.convert(x, kinds[1])
 
 
-def _less_products(graph: Graph, total: Ids, a: Iterable[Ids], b: Iterable[Ids]) -> Ids:
-    return _folded(
-        graph, "sub", "real", [total, *(graph.map("mul", "real", x, y) for x, y in zip(a, b))]
-    )
+def _nextafter(graph: Graph, equation: Any, x: Ids, towards: Ids) -> Ids:
+    if (dtype := equation.outvars[0].aval.dtype) != graph.real:
+        raise UnsupportedError(f"the next {dtype}")
+    return graph.map("nextafter", "real", x, towards)
 
 
-def _cholesky(graph: Graph, equation: Any, x: Ids) -> Ids:
-    a = np.moveaxis(x, (-2, -1), (0, 1))
-    L = np.full(a.shape, graph.number(0))
-    for j, i in itertools.combinations_with_replacement(range(len(a)), 2):
-        rest = _less_products(graph, a[i, j], L[i, :j], L[j, :j])
-        L[i, j] = (
-            graph.map("sqrt", "real", rest) if i == j else graph.map("div", "real", rest, L[j, j])
-        )
-    return np.moveaxis(L, (0, 1), (-2, -1))
-
-
-def _triangular_solve(graph: Graph, equation: Any, a: Ids, b: Ids) -> Ids:
-    params = equation.params
-    left, flipped = params["left_side"], params["transpose_a"] == params["left_side"]
-    a = np.moveaxis(a, (-1, -2) if flipped else (-2, -1), (0, 1))[..., None]
-    x, order = np.moveaxis(b, -2 if left else -1, 0).copy(), list(range(len(a)))
-    order = order if params["lower"] != flipped else order[::-1]
-    for done, i in enumerate(order):
-        x[i] = _less_products(graph, x[i], a[i, order[:done]], x[order[:done]])
-        x[i] = x[i] if params["unit_diagonal"] else graph.map("div", "real", x[i], a[i, i])
-    return np.moveaxis(x, 0, -2 if left else -1)
+def _linear_solve(graph: Graph, equation: Any, *operands: Ids) -> list[Ids]:
+    """The operands are the constants of four functions, then the right-hand sides."""
+    ends = np.cumsum(equation.params["const_lengths"])
+    solve = equation.params["jaxprs"].solve
+    return evaluate(graph, solve, *operands[ends[1] : ends[2]], *operands[ends[3] :])
 
 
 def _cond(graph: Graph, equation: Any, index: Ids, *operands: Ids) -> list[Ids]:
     branches = [evaluate(graph, branch, *operands) for branch in equation.params["branches"]]
     return [
-        _choices(graph, index, options, kind_of(v.aval.dtype))
+        indexing.choices(graph, index, options, kind_of(v.aval.dtype))
         for v, options in zip(equation.outvars, zip(*branches))
     ]
 
@@ -382,7 +284,9 @@ def _loop(
             passed,
             _unpacked(
                 inner,
-                inner.argument("in", sum(avals[i].size for i in passed)),
+                inner.argument(
+                    "in", sum(avals[i].size * _pieces(kind_of(avals[i].dtype)) for i in passed)
+                ),
                 [avals[i] for i in passed],
             ),
         )
@@ -412,52 +316,57 @@ def _loop(
     ]
 
 
+def _pieces(kind: str) -> int:
+    return max(np.iinfo(kind).bits // _PIECE, 1) if is_integer(kind) else 1
+
+
 def _packed(graph: Graph, arrays: Sequence[Ids]) -> Ids:
-    return np.concatenate(
-        [np.zeros(0, int), *(graph.map("to_real", "real", np.ravel(ids)) for ids in arrays)]
-    )
+    parts = [np.zeros(0, int)]
+    for ids in map(np.ravel, arrays):
+        if (count := _pieces(kind := graph.kind(ids))) > 1:
+            shifts = graph.constants(np.arange(count, dtype=kind) * _PIECE)[:, None]
+            ids = graph.convert(graph.map("shift_right_logical", kind, ids, shifts), "uint16")
+        parts.append(graph.convert(ids.ravel(), "real"))
+    return np.concatenate(parts)
 
 
 def _unpacked(graph: Graph, ids: Ids, avals: Sequence[Any]) -> list[Ids]:
-    parts = np.split(ids, np.cumsum([aval.size for aval in avals], dtype=int))
-    return [
-        graph.map(f"to_{kind_of(aval.dtype)}", kind_of(aval.dtype), part).reshape(aval.shape)
-        for part, aval in zip(parts, avals)
-    ]
+    kinds = [kind_of(aval.dtype) for aval in avals]
+    ends = np.cumsum([aval.size * _pieces(kind) for aval, kind in zip(avals, kinds)], dtype=int)
+    arrays = []
+    for part, aval, kind in zip(np.split(ids, ends), avals, kinds):
+        whole = graph.convert(part, kind)
+        if (count := _pieces(kind)) > 1:
+            shifts = graph.constants(np.arange(count, dtype=kind) * _PIECE)[:, None]
+            shifted = graph.map("shift_left", kind, whole.reshape(count, -1), shifts)
+            whole = graph.fold("or", kind, shifted)
+        arrays.append(whole.reshape(aval.shape))
+    return arrays
 
 
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _RULES: dict[str, Rule] = {
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCTIONS.items()},
     **{f"cum{name}": functools.partial(_accumulate, op) for name, op in _REDUCTIONS.items()},
-    **{f"scatter{op}": _scatter for op in ("", "-add", "-sub", "-mul", "-min", "-max")},
-    "argmax": functools.partial(_extreme, "gt"),
-    "argmin": functools.partial(_extreme, "lt"),
-    "convert_element_type": lambda g, e, x: g.map(f"to_{_kind(e)}", _kind(e), x),
-    "add_any": lambda g, e, a, b: g.map("add", _kind(e), a, b),
-    "square": lambda g, e, x: g.map("mul", _kind(e), x, x),
-    "one_minus_square": lambda g, e, x: g.map(
-        "sub", "real", g.number(1), g.map("mul", "real", x, x)
-    ),
-    "clamp": lambda g, e, low, x, high: g.map(
-        "min", _kind(e), g.map("max", _kind(e), x, low), high
-    ),
+    **{f"scatter{op}": indexing.scatter for op in ("", "-add", "-sub", "-mul", "-min", "-max")},
+    "convert_element_type": lambda g, e, x: g.convert(x, result_kind(e)),
+    "bitcast_convert_type": _bitcast,
     "round": lambda g, e, x: g.map("rint" if e.params["rounding_method"] else "round", "real", x),
+    "nextafter": _nextafter,
     "iota": lambda g, e: g.constants(
         np.indices(e.params["shape"], e.params["dtype"])[e.params["dimension"]]
     ),
-    "pad": lambda g, e, x, value: _on_numbers(e, x, value),
-    "dynamic_update_slice": lambda g, e, x, new, *at: _on_numbers(
-        e, x, new, *(_fixed(g, e, i) for i in at)
-    ),
+    "pad": lambda g, e, x, value: indexing.moved_by_jax(e, x, value),
+    "dynamic_update_slice": indexing.dynamic_update_slice,
     "reduce": _reduce_by,
-    "select_n": _select,
-    "dynamic_slice": _dynamic_slice,
-    "gather": _gather,
+    "select_n": indexing.select,
+    "dynamic_slice": indexing.dynamic_slice,
+    "gather": indexing.gather,
     "integer_pow": _integer_pow,
-    "dot_general": _dot,
-    "cholesky": _cholesky,
-    "triangular_solve": _triangular_solve,
+    "dot_general": linear_algebra.dot,
+    "cholesky": linear_algebra.cholesky,
+    "triangular_solve": linear_algebra.triangular_solve,
+    "custom_linear_solve": _linear_solve,
     "cond": _cond,
     "scan": _scan,
 }

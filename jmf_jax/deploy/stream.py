@@ -1,38 +1,39 @@
 """Step a filter from Python, as fast as it can go."""
 
 import copy
-import ctypes
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jmf_jax.core.arrays import as_array, as_vector
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import needs_float64
-from jmf_jax.deploy.c_source import RESULTS, c_files
-from jmf_jax.deploy.native import load_library
+from jmf_jax.core.precision import LARGEST_IN_FLOAT32, needs_float64
+from jmf_jax.deploy.backend import Backend, Vector
 from jmf_jax.deploy.programs import Programs
+from jmf_jax.estimation.forecast import check_forecast
 from jmf_jax.estimation.run import check_values
+from jmf_jax.estimation.start import starts_diffuse
 from jmf_jax.filters.protocol import Estimate, Filter, checked_start
 from jmf_jax.model.model import accuracy_inputs
 from jmf_jax.model.trajectories import check_inputs
 from jmf_jax.tracking.tracker import Tracker
 
+_ROWS_EXAMINED = 16  # The first rows show how fine the detail in a recording is.
+
 
 class Stream:
     """One recording, a row at a time: through C if a compiler is at hand, otherwise through JAX.
+
+    A copy, by `copy` or `pickle`, goes on from the same state and is independent.
 
     Args:
         filter: A filter, or "tracker" for the pretrained one.
         x0: The state one step before the first row, [state]. A learned filter needs none.
         P0: Its covariance, as for `run`.
-        double: Use double precision. By default, if training did or x0 is a map coordinate.
+        double: Use double precision. By default, from the first row on which `run` would.
 
     Attributes:
         backend: "c" or "jax".
@@ -50,40 +51,35 @@ class Stream:
         *,
         double: bool | None = None,
     ) -> None:
-        start = as_array("x0", x0, getattr(getattr(filter, "model", None), "states", ()))
-        if double is None and start is not None and needs_float64(start.reshape(1, -1)):
-            double = True
-        self._programs = programs = Programs(filter, P0, double)
-        model, real, sizes = programs.model, programs.real, programs.sizes
-        if start is None and programs.start is None and not isinstance(programs.filter, Tracker):
+        programs = Programs(filter, P0, double)
+        self._model, self._filter, self._P0 = programs.model, programs.filter, programs.P0
+        start = as_array("x0", x0, self._model.states) if self._model.states else np.zeros(0)
+        if start is None and programs.start is None and not isinstance(self._filter, Tracker):
             raise InputError(
                 f"{type(filter).__name__} needs x0. Only learned filters find their own."
             )
         if start is not None:
-            check_values(model, start, None, None)
-            with programs.precision():
-                start = np.array(checked_start(model, start, None)[0], real)
-        self._y, self._u = np.zeros(sizes["y"], real), np.zeros(sizes["u"], real)
-        self._names = [name for name in RESULTS if name in programs.results]
-        ends = np.cumsum([programs.results[name].size for name in self._names]).tolist()
-        self._out, self._fields = (
-            np.zeros(ends[-1], real),
-            dict(zip(self._names, map(slice, [0, *ends], ends))),
+            check_values(self._model, start, None, None)
+            with jax.enable_x64():
+                start = np.array(checked_start(self._model, start, None)[0])
+        self._x0, self._chooses_precision = start, double is None
+        self._backends: dict[bool, Backend] = {}
+        self._starts_double = programs.real is np.float64 or (
+            double is None
+            and (
+                jax.config.read("jax_enable_x64")
+                or starts_diffuse(self._filter, self._P0)
+                or (start is not None and start.size > 0 and needs_float64(start[None]))
+            )
         )
-        self._square = (len(model.states),) * 2
-        self._rules = ~accuracy_inputs(model), accuracy_inputs(model) | np.isin(model.inputs, "dt")
-        self._x0, self.backend, self.reason = start, "c", None
-        self._library: ctypes.CDLL | None = None
-        self._compiled: dict[str, Any] = {}
-        try:
-            self._library = load_library(c_files(programs, "filter", start is None), "filter.c")
-        except (InputError, OSError) as error:
-            self.backend, self.reason = "jax", str(error)
-        self._begun()
+        reported = accuracy_inputs(self._model)
+        self._rules = ~reported, reported | np.isin(self._model.inputs, "dt")
+        self._square = (len(self._model.states),) * 2
+        self._restart()
 
     def __repr__(self) -> str:
         reason = f" because {self.reason}" if self.reason else ""
-        return f"<Stream of {type(self._programs.filter).__name__}, through {self.backend}{reason}>"
+        return f"<Stream of {type(self._filter).__name__}, through {self.backend}{reason}>"
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Predict one step, then correct with an observation.
@@ -99,7 +95,10 @@ class Stream:
             InputError: If a shape is wrong, or an input is not known. The state is then unchanged.
         """
         plain = type(y) is np.ndarray and y.shape == self._y.shape
-        self._y[:] = y if plain else self._checked("y", y, self._programs.model.observations)
+        row: Any = y if plain else self._checked("y", y, self._model.observations)
+        if self._may_widen and self._loses_detail(row.tolist()):
+            self._attach(True, self._state, self._out)
+        self._y[:] = row
         if self._u.size:
             self._take_inputs(u)
         self._advance()
@@ -113,6 +112,25 @@ class Stream:
         )
         return Estimate(*fields)
 
+    def predict(self, steps: int = 1, u: ArrayLike | None = None) -> Estimate:
+        """The estimate so many steps ahead. The stream does not change.
+
+        Args:
+            steps: How far ahead.
+            u: The inputs of every step, [input], or of each, [steps, input].
+
+        Raises:
+            InputError: As `step` does, or if the filter cannot forecast.
+        """
+        check_forecast(self._filter, steps)
+        inputs: Any = u if np.ndim(u) == 2 else [u] * steps  # type: ignore[arg-type]
+        if len(inputs) != steps:
+            raise InputError(f"u has {len(inputs)} rows, but there are {steps} steps.")
+        ahead, unseen = copy.copy(self), np.full_like(self._y, np.nan)
+        for each in inputs if u is None else np.asarray(inputs):
+            estimate = ahead.step(unseen, each)
+        return estimate._replace(log_likelihood=None)
+
     @property
     def outlier(self) -> bool | None:
         """Whether the last step set an observation aside. None for a filter that never does."""
@@ -120,12 +138,61 @@ class Stream:
 
     def fresh(self) -> "Stream":
         """Another stream from the same start, with nothing compiled again."""
-        return copy.copy(self)._begun()  # noqa: SLF001
+        other = copy.copy(self)
+        other._restart()  # noqa: SLF001
+        return other
 
-    def _begun(self) -> "Stream":
-        self._y, self._u, self._out = map(np.zeros_like, (self._y, self._u, self._out))
-        self._advance = self._in_jax() if self._library is None else self._in_c(self._library)
-        return self
+    def __copy__(self) -> "Stream":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        other._attach(self._double, self._state, self._out)
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Stream":
+        return copy.copy(self)
+
+    def __getstate__(self) -> bytes:
+        """Unlike pickle, cloudpickle can store a model's lambdas."""
+        import cloudpickle
+
+        return cloudpickle.dumps(vars(self) | {"_backends": {}, "_advance": None})
+
+    def __setstate__(self, stored: bytes) -> None:
+        import cloudpickle
+
+        vars(self).update(cloudpickle.loads(stored))
+        self._attach(self._double, self._state, self._out)
+
+    def _restart(self) -> None:
+        backend = self._backend(self._starts_double)
+        self._first_rows: tuple[list[float], ...] = ()
+        self._attach(self._starts_double, backend.first_state(self._x0), np.zeros(backend.width))
+
+    def _backend(self, double: bool) -> Backend:
+        if double not in self._backends:
+            programs = Programs(self._filter, self._P0, double)
+            self._backends[double] = Backend(programs, self._x0 is None)
+        return self._backends[double]
+
+    def _attach(self, double: bool, state: Vector, out: Vector) -> None:
+        """Go on from copies of these arrays, at this precision."""
+        backend = self._backend(double)
+        real, sizes = backend.programs.real, backend.programs.sizes
+        self._double, self._may_widen = double, self._chooses_precision and not double
+        self._state, self._out = np.array(state, real), np.array(out, real)
+        self._y, self._u = np.zeros(sizes["y"], real), np.zeros(sizes["u"], real)
+        self._advance = backend.bind(self._state, self._y, self._u, self._out)
+        self._fields, self.reason = backend.fields, backend.reason
+        self.backend = "jax" if backend.reason else "c"
+
+    def _loses_detail(self, row: list[float]) -> bool:
+        for value in row:
+            if LARGEST_IN_FLOAT32 < abs(value) < math.inf:
+                return True
+        if len(self._first_rows) == _ROWS_EXAMINED or all(map(math.isnan, row)):
+            return False
+        self._first_rows += (row,)
+        return len(self._first_rows) == _ROWS_EXAMINED and needs_float64(np.array(self._first_rows))
 
     def _checked(self, what: str, value: Any, names: tuple[str, ...]) -> np.ndarray:
         array = as_vector(np.asarray(as_array(what, value, names), float), len(names))
@@ -137,7 +204,7 @@ class Stream:
         return array
 
     def _take_inputs(self, u: Any) -> None:
-        model = self._programs.model
+        model = self._model
         if u is None and (model.inputs != ("dt",) or model.dt is None):
             raise InputError(f"The model has inputs ({', '.join(model.inputs)}): pass u= to step.")
         plain = type(u) is np.ndarray and u.shape == self._u.shape
@@ -145,36 +212,3 @@ class Stream:
         for value, needed, signed in zip(self._u.tolist(), *self._rules):
             if (needed and not math.isfinite(value)) or (signed and value < 0):
                 check_inputs(model, self._u)
-
-    def _in_c(self, library: ctypes.CDLL) -> Callable[[], None]:
-        x0 = self._x0
-        # The struct ends in an int, for which one more real leaves room.
-        state = np.zeros(self._programs.size + self._y.size + 1, self._y.dtype)
-        pointers = [a.ctypes.data_as(ctypes.c_void_p) for a in (state, self._y, self._u, self._out)]
-        library.filter_init(pointers[0], None if x0 is None else x0.ctypes.data_as(ctypes.c_void_p))
-        return functools.partial(library.filter_step, *pointers)
-
-    def _in_jax(self) -> Callable[[], None]:
-        programs, compiled, x0 = self._programs, self._compiled, self._x0
-
-        def step(state: Array, y: Array, u: Array) -> tuple[Array, Array]:
-            results = programs.step(state, y, u)
-            return results["next"], jnp.concatenate([results[name].ravel() for name in self._names])
-
-        for function in (step, programs.notice, programs.restart):
-            compiled.setdefault(function.__name__, jax.jit(function))
-        with programs.precision():
-            state = (programs.cold() if x0 is None else programs.init(jnp.asarray(x0)))["next"]
-        held = np.full_like(self._y, np.nan) if x0 is None and programs.start is not None else None
-
-        def advance() -> None:
-            nonlocal state, held
-            with programs.precision():
-                if held is not None:
-                    noticed = compiled["notice"](held, self._y)
-                    held = noticed["latest"]
-                    if noticed["enough"]:
-                        state, held = compiled["restart"](held, self._u)["next"], None
-                state, self._out[:] = compiled["step"](state, self._y, self._u)
-
-        return advance

@@ -68,13 +68,7 @@ def forecast(
     Raises:
         InputError: If the filter cannot forecast, or as `run` does.
     """
-    if has_capability(filter, IgnoresModel):
-        raise InputError(
-            "A model-free network cannot forecast. Those that can are KalmanFilter, imm, particle, "
-            "jmfnet, kalmannet, fitted-imm and neural-imm."
-        )
-    if not isinstance(steps, int | np.integer) or steps < 1:
-        raise InputError(f"steps must be a positive whole number, not {steps!r}.")
+    check_forecast(filter, steps)
     observed = as_rows("ys", ys, filter.model.observations)
     if observed.ndim < 2:
         raise InputError(
@@ -88,6 +82,16 @@ def forecast(
     unseen = (jnp if inside_transformation() else np).pad(observed, padding, constant_values=np.nan)
     estimate = apply_pass(_forecast_pass, filter, unseen, x0, P0, inputs)
     return jax.tree.map(lambda leaf: leaf[(*batch, slice(-steps, None))], estimate)
+
+
+def check_forecast(filter: Filter, steps: int) -> None:
+    if has_capability(filter, IgnoresModel):
+        raise InputError(
+            "A model-free network cannot forecast. Those that can are KalmanFilter, imm, particle, "
+            "jmfnet, kalmannet, fitted-imm and neural-imm."
+        )
+    if not isinstance(steps, int | np.integer) or steps < 1:
+        raise InputError(f"steps must be a positive whole number, not {steps!r}.")
 
 
 def _forecast_pass(

@@ -129,7 +129,7 @@ def initial_memory(model: Model, scales: Scales, P0: Float[Array, "state state"]
         mode_probs=jnp.eye(modes)[0],
         age=jnp.zeros(observations),
         start_uncertainty=jnp.log1p(
-            jnp.minimum((diagonal(P0) / scales.error**2).mean(), _WIDEST_START)
+            jnp.minimum((diagonal(P0) / scales.error**2).mean() if states else 0.0, _WIDEST_START)
         ),
     )
 

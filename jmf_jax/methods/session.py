@@ -214,8 +214,7 @@ class Session:
         part, whole = (self._for(name, data) for data in (self.training_part, self.data))
         first, additions = training_set(part)
         _, params, history = self._run(name, trainer, first)
-        best_epoch = int(np.argmin([entry["validation"] for entry in history]))
-        best_epoch = best_epoch if trainer.untrained.overfits else len(history) - 1
+        best_epoch = trainer.kept_epoch(history)
         choices: dict[str, Any] = {
             "held_out": len(self.validation),
             "epoch": best_epoch,

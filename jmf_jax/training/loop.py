@@ -45,7 +45,7 @@ class Untrained(NamedTuple):
     With `shared_gradient` one compiled gradient serves every group, which halves the compile time.
     Separate ones run faster where a frozen group lies outside the recursion.
     Weights whose names are in `late` stay as they are until fine-tuning. Unless it `overfits`,
-    the last epoch is kept: with few weights, the best epoch is only the luckiest. A filter is
+    the last sound epoch is kept: with few weights, the best epoch is only the luckiest. A filter is
     not `predictive` if it sees an observation before it gives that observation's likelihood.
     """
 
@@ -142,16 +142,28 @@ class Trainer:
             score, taken = mean_loss(self.losses(state.params)), np.isfinite(losses)
             if taken.sum() < len(taken) / 2:
                 raise _diverged(f"{(~taken).sum()} of {len(taken)} updates were not finite", epoch)
-            improved = score < min(entry["validation"] for entry in progress.history)
-            improved |= not self.untrained.overfits and math.isfinite(score)
+
             entry = {"validation": score, "train": float(losses[taken].mean())}
             history = [*progress.history, {**entry, "skipped": int((~taken).sum())}]
             if epoch == 0:
                 history[0] = {**history[0], "train": float(losses[taken][0])}
+            improved = self.kept_epoch(history) == epoch + 1
             progress = Progress(state, state.params if improved else progress.best, history)
             if epoch == end - 1:
                 _check_outcome(history, not is_likelihood(self.validation))
             yield progress
+
+    def kept_epoch(self, history: History) -> int:
+        """The best one or, for a filter that does not overfit, the last that is not far worse."""
+        losses, labelled = (
+            [each["validation"] for each in history],
+            not is_likelihood(self.validation),
+        )
+        if self.untrained.overfits or not math.isfinite(min(losses)):
+            return int(np.argmin(losses))
+        return max(
+            n for n, loss in enumerate(losses) if not _far_worse(loss, min(losses), labelled)
+        )
 
     def fine_tuned(
         self, data: TrainingSet, params: Params, epochs: int, all_weights: bool
@@ -255,15 +267,18 @@ class Trainer:
 _build = jax.jit(assembled, static_argnums=0)
 
 
+def _far_worse(after: float, before: float, labelled: bool) -> bool:
+    return after > (before + abs(before) / 2 if labelled else before + 1)
+
+
 def _check_outcome(history: History, labelled: bool) -> None:
     """Raise an error if training diverged, which keeping the best weights would hide."""
     first, *later = (entry["validation"] for entry in history)
 
-    def far_worse(after: float, before: float) -> bool:
-        return after > (before + abs(before) / 2 if labelled else before + 1)
-
     # A network that only overfits has not diverged, and its best weights stand.
-    ruined = far_worse(min(later), first) and far_worse(history[-1]["train"], history[0]["train"])
+    ruined = _far_worse(min(later), first, labelled) and _far_worse(
+        history[-1]["train"], history[0]["train"], labelled
+    )
     if ruined or not math.isfinite(min(later)):
         reason = f"the validation loss went from {first:.4g} to {min(later):.4g} at best"
         raise _diverged(reason, len(later) - 1)

@@ -1,6 +1,7 @@
 """Exported filters against `run`."""
 
 import io
+import re
 import shutil
 import subprocess
 import sys
@@ -143,9 +144,9 @@ def test_any_name_stays_text_and_cpp_can_include_the_header(tmp_path):
 
 
 def test_what_cannot_be_written_is_named_and_nothing_is(linear, stored, tmp_path):
-    sorting = jmf.Model([jmf.Mode(lambda x, u: jnp.sort(x), lambda x, u: x)], ["a", "b"])
+    spectral = jmf.Model([jmf.Mode(lambda x, u: jnp.fft.fft(x).real, lambda x, u: x)], ["a", "b"])
     for filter, name, message in (
-        (jmf.KalmanFilter(sorting, jmf.Statistics(1, 1)), "a", "'sort'"),
+        (jmf.KalmanFilter(spectral, jmf.Statistics(1, 1)), "a", r"test_export.py.* uses fft"),
         (jmf.ParticleFilter(linear.model, linear.statistics), "a", "ParticleFilter"),
         (stored("gru"), "a", "RecurrentFilter"),
         (stored("jmfnet"), "my-filter", "'my-filter'"),
@@ -211,3 +212,17 @@ def test_follow_answers_as_estimate_does(tmp_path, monkeypatch, capsys):
     out, err = capsys.readouterr()
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected, atol=1e-3)
     assert "line 6" in err
+
+
+def test_the_example_reads_quoted_cells(tmp_path):
+    jmf.export(
+        jmf.KalmanFilter(jmf.Mode.linear([[1.0]], [[1.0]]), jmf.Statistics(1e9, 1e-9)), tmp_path
+    )
+    sources = [tmp_path / "tracker.c", tmp_path / "example/filter_csv.c"]
+    subprocess.run([*SANITIZED, *sources, "-lm", "-o", tmp_path / "run"], check=True)
+    heading = re.search(r'OBSERVATION_NAMES {(".*")', (tmp_path / "tracker.h").read_text())[1]
+    text = f'note,{heading},n\n"a,7,b",1,0\n"two\nlines, ""8""","2",0\n5" disk,3,0\n'
+    assert subprocess.check_output([tmp_path / "run"], input=text, text=True).split()[1:] == list(
+        "123"
+    )
+    assert subprocess.run([tmp_path / "run"], input=text + '"open,4,0\n', text=True).returncode == 1

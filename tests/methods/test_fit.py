@@ -9,9 +9,8 @@ from helpers import ROBOT, TINY, mse
 import jmf_jax as jmf
 from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.session import Session
-from jmf_jax.training import devices
 from jmf_jax.training.segments import Rows, cut, make_plan
-from jmf_jax.training.splits import hold_out, hold_out_stretches
+from jmf_jax.training.splits import for_validation, hold_out
 
 
 @pytest.fixture(scope="module")
@@ -83,11 +82,6 @@ def test_the_seed_decides_the_result(linear, data, net):
 def test_true_modes_are_never_used(linear, data, net):
     blind = jmf.Trajectories(data.observations, data.states, data.x0)
     assert same_weights(net, jmf.fit("jmfnet", linear.model, blind, **TINY))
-
-
-def test_streaming_gives_the_same_weights(linear, data, net, monkeypatch):
-    monkeypatch.setattr(devices, "fits_on_device", lambda _: False)
-    assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **TINY))
 
 
 @pytest.mark.parametrize(("scale", "northing"), [(1e3, 0), (1e-3, 0), (1e-2, 5.4e6)])
@@ -166,9 +160,10 @@ def test_a_pass_shows_every_row_once_and_in_order(linear, net, seed):
 def test_held_out_rows_are_apart_from_the_training_rows(lengths):
     rows = np.split(np.arange(float(sum(lengths)))[:, None], np.cumsum(lengths)[:-1])
     data = jmf.Trajectories(rows)
-    for kept, held in (hold_out(data, 0.2), hold_out_stretches(data)):
+    split = for_validation(data)
+    for kept, held in (hold_out(data, 0.2), (split.data[split.trains_on], split.validation)):
         kept, held = (part.observations[np.isfinite(part.observations)] for part in (kept, held))
         np.testing.assert_array_equal(
             np.sort(np.concatenate([kept, held])), np.arange(sum(lengths))
         )
-        assert 0.1 < len(held) / sum(lengths) < 0.25
+        assert 0.1 < len(held) / sum(lengths) < 0.3

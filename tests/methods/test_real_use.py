@@ -11,7 +11,6 @@ from jmf_jax.estimation.run import apply_pass, outlier_pass
 from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.auto import chosen
 from jmf_jax.methods.session import Session
-from jmf_jax.training.splits import in_folds
 
 BUDGET = {
     "epochs": 2,
@@ -72,7 +71,7 @@ def test_parameters_are_learned_and_stored(name, session, tmp_path):
 
 def test_parameters_are_learned_without_true_states():
     data = replace(drives(0)[0], states=None)
-    assert_learned(jmf.fit("fitted-imm", MODEL, data, folds=1, **BUDGET))
+    assert_learned(jmf.fit("fitted-imm", MODEL, data, **BUDGET))
 
 
 def test_the_wild_fixes_are_the_ones_set_aside(session):
@@ -89,20 +88,16 @@ def test_the_wild_fixes_are_the_ones_set_aside(session):
 def test_auto_keeps_the_simpler_filter_unless_another_clearly_wins(session):
     assert "auto chose fitted-imm" in session.train("auto").verdict
     good = session.train("fitted-imm")
-    bad = good._replace(held_out=[(replace(f, model=MODEL), data) for f, data in good.held_out])
-    assert "chose second: it did best" in chosen({"first": bad, "second": good}, True).verdict
-    assert "chose first" in chosen({"first": good, "second": good}, True).verdict
+    bad, knee = good._replace(validated=replace(good.validated, model=MODEL)), np.full(2, 1e6)
+    assert "chose second: it did best" in chosen({"first": bad, "second": good}, knee).verdict
+    assert "chose first" in chosen({"first": good, "second": good}, knee).verdict
 
 
-@pytest.mark.parametrize("lengths", [[3000], [900, 1000, 400], [100, 2000]])
-def test_every_row_is_held_out_once_and_never_trained_on_then(lengths):
-    rows = np.split(np.arange(float(sum(lengths)))[:, None], np.cumsum(lengths)[:-1])
-    data, (*folds, last) = in_folds(jmf.Trajectories(rows), 2)
-    held = [fold.validation.observations for fold in folds]
-    assert sorted(np.concatenate([h[np.isfinite(h)] for h in held])) == list(range(sum(lengths)))
-    for fold, unseen in zip(folds, held):
-        assert not np.isin(unseen, data.observations[fold.trains_on]).any()
-    assert len(last.trains_on) == len(data) and last.validation is None
+@pytest.mark.parametrize("retired", [{"folds": 2}, {"loss": "mse"}, {"features": "invariant"}])
+def test_a_retired_hyperparameter_is_accepted_with_a_warning(retired):
+    with pytest.warns(UserWarning, match="no longer has an effect"):
+        session = Session(MODEL, drives(0)[0], None, 0, "quick", retired)
+    assert session.hyperparameters == {}
 
 
 def test_a_constant_correction_mends_a_biased_model():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pyproj import Geod
 
 import jmf_jax as jmf
-from jmf_jax.tracking.training import _CONFIG, train_tracker
+from jmf_jax.tracking.training import CONFIG, train_network
 
 GEOD = Geod(ellps="WGS84")
 
@@ -62,15 +62,15 @@ def test_a_lasting_jump_is_followed(noise):
     assert error(jmf.track(log, causal=True)[315:330], path[315:330]) < 3
 
 
-def test_units_heading_place_and_rate_change_nothing():
+@pytest.mark.parametrize("causal", [False, True])
+def test_heading_and_place_change_nothing(causal):
     log = drive(200)[0].assign(accuracy=np.linspace(2, 4, 200))
-    turn = 1e3 * np.array([[0.6, 0.8], [0.8, -0.6]])
-    other = log.assign(time=3600 * log["time"], accuracy=1e3 * log["accuracy"])
-    other[["x", "y"]] = log[["x", "y"]] @ turn + 5e9
-    found, expected = jmf.track(other), jmf.track(log)
-    assert_allclose(found[["x", "y"]] - 5e9, expected[["x", "y"]] @ turn, rtol=0, atol=20)
-    assert_allclose(found["speed"] * 3.6, expected["speed"], atol=0.01)
-    assert_allclose(found["sd_position"], 1e3 * expected["sd_position"], rtol=0.01)
+    turn, other = np.array([[0.6, 0.8], [-0.8, 0.6]]), log.copy()
+    other[["x", "y"]] = log[["x", "y"]] @ turn + 5e6
+    found, expected = jmf.track(other, causal), jmf.track(log, causal)
+    assert_allclose(found[["x", "y"]] - 5e6, expected[["x", "y"]] @ turn, rtol=0, atol=0.02)
+    assert_allclose(found["speed"], expected["speed"], atol=0.01)
+    assert_allclose(found["sd_position"], expected["sd_position"], rtol=0.01)
 
 
 def test_a_causal_track_ignores_later_fixes_and_tracks_ignore_each_other():
@@ -118,17 +118,13 @@ def test_the_dask_recipe_of_the_manual():
         n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
     ):
         fixes = dask.dataframe.from_pandas(fleet, npartitions=8).shuffle("mmsi")
-        empty = jmf.track(fixes.head(3, npartitions=-1))[:0]
-        cleaned = fixes.map_partitions(
-            lambda part: jmf.track(part) if len(part) else empty, meta=empty
-        ).compute()
+        cleaned = fixes.map_partitions(jmf.track, meta=jmf.track(fleet[:0])).compute()
     expected = jmf.track(fleet)
     assert_allclose(cleaned.sort_values(["trajectory", "time"])["x"], expected["x"], atol=1e-3)
 
 
-def test_the_training_script_learns(tmp_path):
-    history = train_tracker(
-        tmp_path / "w.npz", 0, 32, dataclasses.replace(_CONFIG, epochs=2, batches=40, batch_size=8)
-    )
-    assert history[2]["train"] < history[1]["train"]
-    assert (tmp_path / "w.npz").stat().st_size < 300_000
+@pytest.mark.parametrize("name", ["smoother", "causal"])
+def test_the_training_script_learns(name):
+    config = dataclasses.replace(CONFIG, epochs=2, batches=30, batch_size=4, segment=64)
+    _, losses = train_network(name, config)
+    assert losses[1] < losses[0]

@@ -14,6 +14,7 @@ from jmf_jax.methods.registry import method_named
 from jmf_jax.methods.session import Session
 from jmf_jax.networks.layers import GRU
 from jmf_jax.training import als, devices
+from jmf_jax.training.loop import TrainingSet
 from jmf_jax.training.segments import make_plan
 from jmf_jax.training.updates import Schedule, train_updates
 
@@ -29,12 +30,14 @@ def trainer(linear, tracks):
 
 
 def update_arguments(trainer, learner, phase):
-    template, rng = trainer.untrained[0].template, np.random.default_rng(0)
-    plan = make_plan(template.model, template.start, trainer.data, trainer.config, 4, rng)
-    data, slots = trainer.feed(plan, 0)
-    schedule = Schedule(4, 1.0, 0.1, 0.0, np.full(50, phase), np.full(50, 1e-2), np.zeros(50, int))
+    template, rng = trainer.untrained.template, np.random.default_rng(0)
+    plan = make_plan(template.model, template.start, trainer.validation, trainer.config, 4, rng)
+    data, slots = trainer.feed(TrainingSet(trainer.validation), plan, 0)
+    schedule = Schedule(
+        4, 1.0, 0.1, 0.0, False, np.full(50, phase), np.full(50, 1e-2), np.zeros(50, int)
+    )
     placed = devices.place((schedule, learner), trainer.mesh)
-    return *trainer.constants[0], data, *placed, slots, trainer.idle_slots()
+    return *trainer.constants, data, *placed, slots, trainer.idle_slots()
 
 
 def after_phase(trainer, learner, phase):
@@ -52,11 +55,11 @@ def test_the_paper_preset_is_table_i(trainer):
     assert sample_sizes("paper", 50)[:2] == (40_000, 10_000)
     assert (
         method_named("jmfnet")
-        .configure("paper", trainer.untrained[0].template.model, 2000, False, {})
+        .configure("paper", trainer.untrained.template.model, 2000, 100, {})
         .segment
         == 20
     )
-    shapes = jax.tree.map(np.shape, trainer.untrained[0].params)
+    shapes = jax.tree.map(np.shape, trainer.untrained.params)
     inputs, gain = 2 + 2 + 4 + 2, shapes["gain"]["network"]
     assert gain["embed"]["kernel"] == (inputs, 4 * inputs)
     assert gain["output"]["kernel"] == (6 * inputs, 4 * 2)
@@ -68,7 +71,7 @@ def test_the_paper_preset_is_table_i(trainer):
 def test_a_phase_leaves_the_other_network_and_its_moments_bit_for_bit(linear, tracks, preset):
     trainer = make_trainer(linear, tracks, preset=preset)
     assert trainer.task.phases == (("mode",), ("gain",))
-    warm = after_phase(trainer, after_phase(trainer, trainer.first_progress().learners[0], 0), 1)
+    warm = after_phase(trainer, after_phase(trainer, trainer.first_progress().state, 0), 1)
     for phase, (active, frozen) in enumerate((("mode", "gain"), ("gain", "mode"))):
         after = after_phase(trainer, warm, phase)
         assert bits(after.params[frozen]) == bits(warm.params[frozen])
@@ -78,16 +81,16 @@ def test_a_phase_leaves_the_other_network_and_its_moments_bit_for_bit(linear, tr
 
 def test_gradients_agree_with_the_papers_closed_forms(trainer, linear):
     """Through the output biases, which shift the logits and the entries of every mode's K."""
-    params = jax.tree.map(jnp.asarray, trainer.untrained[0].params)
+    params = jax.tree.map(jnp.asarray, trainer.untrained.params)
     params["mode"]["output"]["bias"] = jnp.array([0.3, -0.4])
     x, y = np.array([9.0, 11, 12, 8]), np.array([8.0, 13])
 
     def loss(params):
-        net = trainer.filters([params])[0]
+        net = trainer.filter(params)
         estimate = net.step(net.init(linear.x0), y)[1]
         return jnp.square(x - estimate.mean).sum()
 
-    grads, net = jax.jit(jax.grad(loss))(params), trainer.filters([params])[0]
+    grads, net = jax.jit(jax.grad(loss))(params), trainer.filter(params)
     mu = np.exp([0.3, -0.4]) / np.exp([0.3, -0.4]).sum()
     priors = np.array([mode.f.A @ linear.x0 for mode in linear.model.modes])
     innovations = y - priors[:, ::2]
@@ -143,8 +146,8 @@ def test_a_non_finite_update_changes_nothing():
 
 @pytest.mark.parametrize("name", ["jmfnet", "neural-imm", "transformer"])
 def test_the_training_step_lowers_for_cuda(linear, tracks, name, stored, monkeypatch):
-    fitted = {"fitted-imm": [stored("fitted-imm")]}
-    monkeypatch.setattr(Session, "train", lambda self, _: self._of_folds.update(fitted))
+    fitted = {"fitted-imm": [stored("fitted-imm")] * 2}
+    monkeypatch.setattr(Session, "train", lambda self, _: self._unfinished.update(fitted))
     trainer = make_trainer(linear, tracks, name)
-    arguments = update_arguments(trainer, trainer.first_progress().learners[0], 0)
+    arguments = update_arguments(trainer, trainer.first_progress().state, 0)
     assert_fit_for_a_gpu(jax.jit(train_updates, static_argnums=0).trace(trainer.task, *arguments))

@@ -55,7 +55,7 @@ def read_gpx(path: Path, root: Element) -> Log:
 
     east, north = (numbers(point.get(key) for point in points) for key in ("lon", "lat"))
     unfixed = np.array([point.findtext(prefix + "fix") == "none" for point in points], bool)
-    east[unfixed] = north[unfixed] = 0
+    east, north = np.where(unfixed, 0, [east, north])
     records = {
         "trajectory": names,
         "time": [(point.findtext(prefix + "time") or "").strip() for point in points],

@@ -29,7 +29,7 @@ def read_log(source: Source, options: Options) -> Log:
         raise unknown("kind of coordinates", options.coordinates, _COORDINATES)
     if isinstance(source, str | PathLike):
         return finished(_read_file(Path(source), options), options.step)
-    if hasattr(source, "set_geometry") and not _told_coordinates(options):
+    if hasattr(source, "active_geometry_name") and not _told_coordinates(options):
         source = spatial.from_geodataframe(source, "The frame")
     sheet = frame_sheet(source, "The frame", may_be_empty=True)
     log = read_fix_table(sheet, options, source if hasattr(source, "iloc") else None)

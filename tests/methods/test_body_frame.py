@@ -1,0 +1,65 @@
+"""Noise that follows the body, whichever way the map's axes point."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+
+import jmf_jax as jmf
+from jmf_jax.estimation.scores import score_filter
+from jmf_jax.methods.session import Session
+
+STATES = ["x", "vx", "y", "vy", "z", "vz"]
+BUDGET = {"epochs": 3, "batches": 40, "batch_size": 16, "hidden_size": 8}
+
+
+def flights(seed):
+    """Time stamps that jitter put most of the error along the track."""
+    rng = np.random.default_rng(seed)
+    heading = rng.uniform(0, 7, (10, 1)) + rng.normal(0, 0.02, (10, 200)).cumsum(1)
+    climb = rng.normal(0, 0.1, heading.shape).cumsum(1)
+    velocity = np.stack([50 * np.cos(heading), 50 * np.sin(heading), climb], -1)
+    position = velocity.cumsum(1) - velocity / 2
+    ys = position + velocity * rng.normal(0, 0.3, (10, 200, 1)) + rng.normal(0, 1, position.shape)
+    return jmf.Trajectories(ys, np.stack([position, velocity], -1).reshape(10, 200, 6))
+
+
+@pytest.fixture(scope="module")
+def model():
+    mode = jmf.Mode(jmf.motion.constant_velocity(STATES), jmf.sensors.position(STATES))
+    return jmf.Model([mode], STATES)
+
+
+@pytest.fixture(scope="module")
+def session(model):
+    return Session(model, flights(0), None, 0, "quick", BUDGET)
+
+
+def test_it_beats_noise_that_is_fixed_to_the_map(model, session):
+    on_the_map = jmf.fit("fitted-imm", model, flights(0), features="relative", **BUDGET)
+    ours, theirs = (
+        score_filter(f, flights(1))["mse"] for f in (session.train("fitted-imm").filter, on_the_map)
+    )
+    assert ours < 0.6 * theirs
+
+
+@pytest.mark.parametrize("name", ["fitted-imm", "neural-imm"])
+def test_turning_and_moving_the_map_changes_nothing(session, name):
+    filter, data = session.train(name).filter, flights(1)
+    turn, shift = Rotation.from_euler("z", 1).as_matrix(), np.array([3e3, -2e3, 0])
+    states = data.states @ np.kron(turn, np.eye(2)) + np.kron(shift, [1, 0])
+    other = jmf.Trajectories(data.observations @ turn + shift, states)
+    assert_allclose(
+        score_filter(filter, other)["mse"], score_filter(filter, data)["mse"], rtol=0.03
+    )
+
+
+def test_a_body_at_rest_or_climbing_straight_up_has_finite_estimates(session):
+    ys = np.zeros((2, 100, 3))
+    ys[1, :, 2] = 5 * np.arange(100)
+    found = jmf.run(session.train("neural-imm").filter, ys, np.zeros(6))
+    assert np.isfinite(found.cov).all() and np.abs(found.mean[:, -1, ::2] - ys[:, -1]).max() < 5
+
+
+def test_few_recordings_are_augmented(session):
+    assert len(session.train("neural-imm").choices["augmented"]) == 2
