@@ -30,6 +30,7 @@ MODELS = Path(__file__).resolve().parent / "models"
 # What is trained, with the hyperparameters that depart from the defaults.
 FILTERS: dict[str, tuple[str, dict[str, Any]]] = {
     "auto": ("auto", {}),
+    "mle": ("mle", {}),
     "jmfnet": ("jmfnet", {}),
     "jmfnet, weighted": ("jmfnet", {"gain": "weighted"}),
 }
@@ -184,12 +185,13 @@ def main() -> None:
         key for wanted in args.tasks or tasks for key in tasks if wanted in (key, key.split("/")[0])
     ]
     for seed, key, kind in itertools.product(args.seeds, asked, args.filters):
-        name, has_truth = (
-            f"{key}/{kind}/seed={seed}",
-            "vx" in tasks[key].table or "x" in tasks[key].table,
-        )
+        name, suited = f"{key}/{kind}/seed={seed}", ["auto"]
+        if key.startswith("valve"):
+            suited.append("mle")
+        elif {"x", "vx"} & set(tasks[key].table):
+            suited += ["jmfnet", "jmfnet, weighted"]
         with claimed(args.out, name) as ours:
-            if ours and (has_truth or kind == "auto") and name not in read_records(args.out):
+            if ours and kind in suited and name not in read_records(args.out):
                 add_record(args.out, name, result := trained(tasks[key], kind, seed))
                 print(name, result, flush=True)
 

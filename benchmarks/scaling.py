@@ -21,6 +21,7 @@ from benchmarks.timing import hardware, race
 from jmf_jax.methods.session import Session
 from jmf_jax.model.statistics import sticky
 from jmf_jax.systems.system import System, isotropic
+from jmf_jax.training.loop import TrainingSet
 
 USUAL = {"length": 50, "batch": 16, "modes": 2, "states": 4}
 CHANGES = [{}, {"length": 500}, {"batch": 160}, {"modes": 20}, {"states": 12}, {"states": 40}]
@@ -45,12 +46,12 @@ def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
     tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
     session = Session(system.model, data, data, 0, "quick", tuning)
     trainer = session.trainer("jmfnet")
-    learner, imm = trainer.first_progress().learners[0], jmf.IMM(system.model, system.statistics)
-    net = trainer.filters([learner.params])[0]
+    learner, imm = trainer.first_progress().state, jmf.IMM(system.model, system.statistics)
+    net = trainer.filter(learner.params)
     works = {
         "imm": lambda: jmf.run(imm, data.observations, data.x0),
         "jmfnet": lambda: jmf.run(net, data.observations, data.x0),
-        "training": lambda: trainer.epoch(0, learner, 0, lambda _: None),
+        "training": lambda: trainer.epoch(TrainingSet(data), learner, 0, trainer.rates(0)),
     }
     times = race(*works.values(), rounds=3, least=0.1)
     result: dict[str, Any] = {name: {"run": t, "compile": c} for name, (t, c) in zip(works, times)}

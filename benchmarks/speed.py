@@ -1,4 +1,4 @@
-"""Time jmf_jax beside filterpy, dynamax and PyTorch, in one run, on the `linear` system.
+"""Time jmf_jax beside filterpy, dynamax, hmmlearn, pandas and PyTorch, in one run.
 
     pip install ".[peers]"
     python benchmarks/speed.py [--only imm kalman] [--out speed.json]
@@ -20,6 +20,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
@@ -30,7 +31,7 @@ import jmf_jax as jmf
 from benchmarks.timing import hardware, race
 from jmf_jax.experiments.runtime import use_all_cores
 from jmf_jax.methods.session import Session
-from jmf_jax.training.loop import Trainer
+from jmf_jax.training.loop import Trainer, TrainingSet
 
 Result = dict[str, Any]
 
@@ -62,8 +63,13 @@ def linear_data(count: int) -> tuple[jmf.systems.System, jmf.Trajectories]:
     return system, jax.device_get(system.sample(jax.random.key(0), count))
 
 
+@functools.cache
+def paper_data() -> jmf.Trajectories:
+    return linear_data(2048)[1]
+
+
 def paper_trainer(batch_size: int) -> Trainer:
-    system, data = linear_data(2048)
+    system, data = jmf.systems.linear(), paper_data()
     session = Session(system.model, data, data[:16], 0, "paper", {"batch_size": batch_size})
     return session.trainer("jmfnet")
 
@@ -76,9 +82,9 @@ def torch_twin(trainer: Trainer, compiled: bool = False) -> tuple[Any, Any, list
 
     if torch.cuda.is_available():
         torch.set_default_device("cuda")
-    rng, data = np.random.default_rng(0), trainer.data
-    shaken = jax.tree.map(lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained[0].params)
-    net = trainer.filters([shaken])[0]
+    rng, data = np.random.default_rng(0), paper_data()
+    shaken = jax.tree.map(lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained.params)
+    net = trainer.filter(shaken)
     twin = TorchJMFNet(net)
     ys, xs = (tensor(a).transpose(0, 1).contiguous() for a in (data.observations, data.states))
     theirs = twin(ys[:, :8], tensor(data.x0[:8])).detach().cpu().transpose(0, 1)
@@ -107,15 +113,15 @@ def als_epoch(batch_size: int, compiled: bool = False) -> Result:
     trainer = paper_trainer(batch_size)
     net, twin, tensors = torch_twin(trainer, compiled)
     als = TorchALS(twin, trainer.config.learning_rate, trainer.config.clip_norm)
-    learner = trainer.first_progress().learners[0]
+    learner = trainer.first_progress().state
     result = compare(
-        lambda: trainer.epoch(0, learner, 0, lambda _: None),
+        lambda: trainer.epoch(TrainingSet(paper_data()), learner, 0, trainer.rates(0)),
         synchronised(lambda: als.epoch(*tensors, batch_size)),
     )
     # A pass costs 2 flops a weight. The mode phase goes back through both networks and the gain
     # phase through one, and each adds its own network's weight gradients.
     mode, gain = (sum(w.size for w in jax.tree.leaves(net.params[n])) for n in ("mode", "gain"))
-    flops = 2 * (4 * mode + 5 * len(net.model.modes) * gain) * int(trainer.data.lengths.sum())
+    flops = 2 * (4 * mode + 5 * len(net.model.modes) * gain) * int(paper_data().lengths.sum())
     return {**result, "gflops": flops / result["ours"] / 1e9}
 
 
@@ -124,7 +130,7 @@ def jmfnet_one_trajectory(compiled: bool = False, streamed: bool = True) -> Resu
 
     trainer = paper_trainer(16)
     net, twin, (ys, _, x0) = torch_twin(trainer, compiled)
-    rows, start = trainer.data.observations[0], trainer.data.x0[0]
+    rows, start = paper_data().observations[0], paper_data().x0[0]
     infer = synchronised(torch.inference_mode()(lambda: twin(ys[:, :1], x0[:1])))
     if not streamed:
         return compare(lambda: jmf.run(net, rows, start), infer)
@@ -206,7 +212,7 @@ def inside_jit(name: str) -> Result:
         filter = jmf.IMM(system.model, system.statistics)
     else:
         trainer = Session(system.model, data, data[:16], 0, "quick", {}).trainer(name)
-        filter = trainer.filters(trainer.first_progress().best)[0]
+        filter = trainer.filter(trainer.untrained.params)
     arguments, own = (
         jax.device_put((filter, data.observations, system.x0), jax.devices()[0]),
         jax.jit(jmf.run),
@@ -214,18 +220,59 @@ def inside_jit(name: str) -> Result:
     return compare(lambda: jmf.run(*arguments), lambda: own(*arguments))
 
 
-def kalman_batch() -> Result:
-    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+def kalman_batch(smoothed: bool = False) -> Result:
+    from dynamax.linear_gaussian_ssm.inference import (
+        lgssm_filter,
+        lgssm_smoother,
+        make_lgssm_params,
+    )
 
     system, data = linear_data(BATCH)
     mode, Q, R = system.model.modes[0], system.statistics.Q[0], system.statistics.R[0]
     kf, ys = jmf.KalmanFilter(mode, jmf.Statistics(Q, R)), jnp.asarray(data.observations)
     # Dynamax updates before it predicts, so its prior is our first prediction.
     params = make_lgssm_params(mode.f.A @ system.x0, Q, mode.f.A, Q, mode.h.A, R)
-    theirs = jax.jit(jax.vmap(lgssm_filter, (None, 0)))
-    expected = theirs(params, ys).filtered_means
-    np.testing.assert_allclose(jmf.run(kf, ys, system.x0).mean, expected, atol=2e-2)
-    return compare(lambda: jmf.run(kf, ys, system.x0), lambda: theirs(params, ys))
+    ours, peer = (jmf.smooth, lgssm_smoother) if smoothed else (jmf.run, lgssm_filter)
+    theirs = jax.jit(jax.vmap(peer, (None, 0)))
+    expected = getattr(theirs(params, ys), "smoothed_means" if smoothed else "filtered_means")
+    np.testing.assert_allclose(ours(kf, ys, system.x0).mean, expected, atol=2e-2)
+    return compare(lambda: ours(kf, ys, system.x0), lambda: theirs(params, ys))
+
+
+def viterbi() -> Result:
+    from hmmlearn.hmm import GaussianHMM
+
+    rng, transition = np.random.default_rng(0), np.array([[0.95, 0.05], [0.05, 0.95]])
+    ys = 2 * (np.cumsum(rng.random((BATCH, 200, 1)) < 0.05, 1) % 2) + rng.normal(
+        size=(BATCH, 200, 1)
+    )
+    modes = [jmf.Mode(None, lambda x, u, level=level: jnp.array([level])) for level in (0.0, 2.0)]
+    ours = jmf.IMM(
+        jmf.Model(modes, [], ["y"]), jmf.Statistics(R=1, transition=transition, initial=[0.5, 0.5])
+    )
+    theirs = GaussianHMM(2)
+    theirs.startprob_, theirs.transmat_ = np.full(2, 0.5), transition
+    theirs.means_, theirs.covars_ = np.array([[0.0], [2]]), np.ones((2, 1))
+
+    def peer() -> np.ndarray:
+        return theirs.predict(ys.reshape(-1, 1), [200] * BATCH)
+
+    found = jmf.segments(ours, ys)
+    path = np.repeat(found["mode"] == ours.model.mode_names[1], found["last"] - found["first"] + 1)
+    assert np.mean(path == peer()) > 0.9999  # Rounding may break a tie the other way.
+    return compare(lambda: len(jmf.segments(ours, ys)), peer)
+
+
+def reading() -> Result:
+    model, rows = jmf.systems.linear().model, np.arange(10**6)
+    values = np.random.default_rng(0).normal(size=(len(rows), 6)).round(4)
+    table = pd.DataFrame(values, columns=[*model.states, *model.observations])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        table.assign(trajectory=rows // 1000, time=rows % 1000).to_csv(path, index=False)
+        return compare(
+            lambda: len(jmf.read_trajectories(path, model)), lambda: len(pd.read_csv(path))
+        )
 
 
 def lorenz_command() -> Result:
@@ -266,6 +313,9 @@ CASES: dict[str, Callable[[], Result]] = {
     "imm-c": lambda: imm_step(in_c=True),
     **{f"jit-{name}": functools.partial(inside_jit, name) for name in ("kalman", "imm", "jmfnet")},
     "kalman": kalman_batch,
+    "smooth": lambda: kalman_batch(smoothed=True),
+    "segments": viterbi,
+    "read": reading,
     "lorenz": lorenz_command,
     "matmul": matmul_peak,
 }

@@ -1,8 +1,9 @@
 """What is tuned after the last gradient, on filters that keep a covariance."""
 
-from typing import cast
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import chdtri
 
 from jmf_jax.calibration.moments import positive
@@ -14,19 +15,36 @@ from jmf_jax.filters.protocol import Z_95, Filter
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.trajectories import Trajectories
 
+_ENOUGH = 16  # Recordings, for their errors to be typical.
 _MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the bands above 98%.
 
 
-def with_calibrated_covariance(filter: T, validated: Filter, held_out: Trajectories) -> T:
+def with_calibrated_covariance(
+    validated: T, final: T, held_out: Trajectories, trained_on: Trajectories
+) -> tuple[T, T]:
     """Rescale the reported covariance, which is too small on data that the filter has not seen.
 
-    Each state's deviation is scaled to put 95% of the held-out errors within its 95% band. If the
-    joint region then holds fewer, all are widened half of the way that it asks for.
+    A few held-out recordings may be easy by chance, so the training errors set a floor.
     """
-    if not isinstance(filter, FittedIMM):
-        return filter
+    if not isinstance(validated, FittedIMM):
+        return validated, final
+    checks = [held_out] + [trained_on[:_ENOUGH]] * (len(held_out) < _ENOUGH)
+    change = np.log(np.max([_deviation_factor(validated, data) for data in checks], axis=0))
+
+    def widened(filter: Any) -> T:
+        before = 0 if filter.log_inflation is None else np.asarray(filter.log_inflation)
+        return replace(filter, log_inflation=as_device_floats(before + change))
+
+    return widened(validated), widened(final)
+
+
+def _deviation_factor(filter: Filter, data: Trajectories) -> Float[np.ndarray, "state"]:
+    """What puts 95% of each state's errors within its 95% band.
+
+    If the joint region then holds fewer, all are widened half of the way that it asks for.
+    """
     parts, size = [], len(filter.model.states)
-    for _, group, estimate in run_in_groups(validated, held_out):
+    for _, group, estimate in run_in_groups(filter, data):
         error = state_error(filter.model, estimate.mean, np.asarray(group.states))
         parts.append((error.reshape(-1, size), estimate.cov.reshape(-1, size, size)))
     errors, covs = (np.concatenate(part).astype(float) for part in zip(*parts))
@@ -42,5 +60,4 @@ def with_calibrated_covariance(filter: T, validated: Filter, held_out: Trajector
         factor *= (
             np.clip(np.quantile(nees, 0.95) / chdtri(known.sum(), 0.05), 1, _MOST_EXCESS) ** 0.25
         )
-    before = 0 if filter.log_inflation is None else np.asarray(filter.log_inflation)
-    return cast(T, replace(filter, log_inflation=as_device_floats(before + np.log(factor))))
+    return factor

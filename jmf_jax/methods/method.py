@@ -82,7 +82,8 @@ class Method:
         needs_states: It cannot learn from the observations alone.
         needs_covariances: It keeps them, which limits the number of states.
         builds_on: Methods that it may ask for in `Setup.trained`.
-        finishing: Steps that tune a filter, given the validated one and its held-out true states.
+        finishing: Steps that tune the validated and the final filter, given the held-out
+            recordings and those that were trained on.
         is_imm: Whether, given the hyperparameters, it is the fitted IMM or adapts it. Its
             segments then grow with the filter's memory.
         augments: Whether it is trained on augmented recordings.
@@ -102,7 +103,7 @@ class Method:
     needs_states: bool = True
     needs_covariances: bool = False
     builds_on: tuple[str, ...] = ()
-    finishing: tuple[Callable[[Any, Any, Trajectories], LearnedFilter], ...] = ()
+    finishing: tuple[Callable[[Any, Any, Trajectories, Trajectories], tuple[Any, Any]], ...] = ()
     is_imm: Callable[[Config], bool] = lambda _: False
     augments: bool = True
     weighs_modes: bool = False

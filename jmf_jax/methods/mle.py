@@ -27,12 +27,17 @@ from jmf_jax.model.statistics import ENTRIES, Entry
 from jmf_jax.model.trajectories import Trajectories
 
 _STARTS, _ITERATIONS = 24, 250
-_SEARCH_ROWS = 2000  # The starts are compared on about so many rows, in whole recordings.
+# The starts are compared on about so many rows, in whole recordings. With no state rows are cheap.
+_SEARCH_ROWS, _STATELESS_SEARCH_ROWS = 2000, 16_000
 _TOLERANCE, _CONVERGED = 1e-6, 1e-2  # In nats that a further step promises.
 _TIE = 1e-2  # Nats within which two maxima count as the same.
 # A mode has collapsed if its variance is this far below the widest mode's; or a hundredth of
 # that mode's, on fewer rows than this.
 _COLLAPSED_RATIO, _FEW_ROWS = 1e-7, 8
+_COLLAPSE = (
+    "The likelihood has no maximum that was found: a mode's variance collapsed onto a few rows, or "
+    "onto rows of one value. Share R among the modes, give it a floor, or use fewer modes."
+)
 # The information, per squared unit of the search, below which a direction is flat.
 _FLAT = 1e-3
 
@@ -76,13 +81,16 @@ def _solve(model: Model, data: Trajectories, known: Mapping[str, Entry], seed: i
             )
         data = replace(data, labels=(), states=None)
         data = jax.tree.map(lambda a: np.asarray(a, float if a.dtype.kind == "f" else None), data)
-        count = max(1, _SEARCH_ROWS // data.observations.shape[1])
+        rows = _SEARCH_ROWS if model.states else _STATELESS_SEARCH_ROWS
+        count = max(1, rows // data.observations.shape[1])
         some = data[np.unique(np.linspace(0, len(data) - 1, count).astype(int))]
         search = _Problem(family, some, _STARTS)
         point = _best_start(family, search, seed, data.modes is None and len(model.modes) > 1)
         whole = search if len(some) == len(data) else _Problem(family, data, 1)
         curvature = search.hessian(point)[2] * np.sum(data.lengths) / np.sum(some.lengths)
         point = _polished(whole, point, curvature)
+        if _collapsed(whole.evaluate(point[None])[0][1]).any():
+            raise DivergenceError(_COLLAPSE)
         filter = _with_errors(
             family, point, *whole.hessian(point), int(is_seen(data.observations).any(-1).sum())
         )
@@ -127,10 +135,7 @@ def _best_start(
         )
     values = np.where(_collapsed(search.evaluate(points)[0][1]), np.inf, values)
     if not np.isfinite(values).any():
-        raise DivergenceError(
-            "At every start a mode's variance collapsed onto a few rows, or onto rows of one "
-            "value. Share R among the modes, give it a floor, or use fewer modes."
-        )
+        raise DivergenceError(_COLLAPSE)
     if not rename:
         return points[values.argmin()]
     # The same maximum recurs with the modes traded. Keep the one that is nearest to the guesses.

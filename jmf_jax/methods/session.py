@@ -115,6 +115,8 @@ class Session:
         names = auto.candidates(self.model, self.has_states)
         if self._thinning > 1:  # A network would never see the full rate of observations.
             return names[:1]
+        if not (self.model.states or self.use_modes):  # It would explain the modes away.
+            return names[:1]
         return names[:2] + [n for n in names[2:] if not method_named(n).is_imm(self.config(n))]
 
     def config(self, name: str) -> Config:
@@ -243,9 +245,7 @@ class Session:
         self._unfinished[name] = validated, filter
 
         for finish in method.finishing if self.has_states else ():
-            validated, filter = (
-                finish(each, validated, self.validation) for each in (validated, filter)
-            )
+            validated, filter = finish(validated, filter, self.validation, self.training_part)
         validated, filter = keep_precision((validated, filter))
         choices |= {"segment": config.segment, "thinning": config.thinning}
         return Trained(filter, config, history, validated, trainer.validation, choices)

@@ -26,8 +26,8 @@ def flights(seed):
 
 @pytest.fixture(scope="module")
 def model():
-    mode = jmf.Mode(jmf.motion.constant_velocity(STATES), jmf.sensors.position(STATES))
-    return jmf.Model([mode], STATES)
+    mode = jmf.Mode(jmf.motion.constant_velocity(STATES, 1.0), jmf.sensors.position(STATES))
+    return jmf.Model([mode], STATES, ["meas_x", "meas_y", "meas_z"])
 
 
 @pytest.fixture(scope="module")

@@ -39,9 +39,9 @@ def test_a_toy_method_trains_through_fit(linear, tracks, monkeypatch):
             FixedGain(given.model, given.calibration.start, {}), given, "gain"
         )
 
-    def finish(filter, validated, held_out):
+    def finish(validated, final, held_out, trained_on):
         finished.append(len(held_out))
-        return filter
+        return validated, final
 
     monkeypatch.setattr(registry, "REGISTRY", dict(registry.REGISTRY))
     quick = {"epochs": 2, "batches": 100, "learning_rate": 0.05, "weight_decay": 0}
@@ -49,6 +49,6 @@ def test_a_toy_method_trains_through_fit(linear, tracks, monkeypatch):
     toy = jmf.fit("fixed-gain", linear.model, linear.sample(jax.random.key(0), 256))
     imm = jmf.IMM(linear.model, linear.statistics)
     assert score_filter(toy, tracks)["mse"] < 1.2 * score_filter(imm, tracks)["mse"]
-    assert set(finished) == {52}  # Every fifth of 256 recordings.
+    assert finished == [52]  # Every fifth of 256 recordings.
     with pytest.raises(jmf.InputError, match="fixed-gain needs true states"):
         jmf.fit("fixed-gain", linear.model, jmf.Trajectories(tracks.observations))

@@ -101,6 +101,13 @@ def test_with_no_labels_the_nearest_guess_names_a_mode(name, tmp_path):
     assert share_right(jmf.fit(name, model, jmf.read_trajectories(pump(), model)), pump(1)) > 0.94
 
 
+def test_a_variance_that_collapses_onto_a_repeated_value_is_never_returned(tmp_path):
+    model, table = pump_model(tmp_path, 32, 30), pump()
+    table.loc[table["mode"] == "open", "flow"] = 32.0
+    with pytest.raises(jmf.DivergenceError, match="Share R"):
+        jmf.fit("mle", model, jmf.read_trajectories(table, model))
+
+
 def test_guesses_that_cannot_tell_the_modes_apart_get_a_warning(tmp_path):
     model = pump_model(tmp_path, 31, 31)
     with pytest.warns(UserWarning, match="apart"):
@@ -141,7 +148,7 @@ def test_the_commands_from_a_table_to_segments(tmp_path, monkeypatch, capsys):
     assert {"trajectory", "mode", "first", "last", "probability", "start", "end"} == set(found)
     assert (found["last"] - found["first"] + 1).sum() == 2400
     fitted, ys = jmf.load("run"), pump()["flow"][:50].to_numpy()
-    jmf.plot(fitted, ys, segments=jmf.segments(fitted, ys), out="modes.png")
+    assert jmf.plot(jmf.segments(fitted, ys), ys[:, None], model=fitted.model).axes
     stream = jmf.Stream(fitted)
     assert_allclose(
         [stream.step(y).mode_probs for y in ys], jmf.run(fitted, ys).mode_probs, atol=1e-4

@@ -125,6 +125,10 @@ def test_the_dask_recipe_of_the_manual():
 
 @pytest.mark.parametrize("name", ["smoother", "causal"])
 def test_the_training_script_learns(name):
-    config = dataclasses.replace(CONFIG, epochs=2, batches=30, batch_size=4, segment=64)
-    _, losses = train_network(name, config)
-    assert losses[1] < losses[0]
+    config = dataclasses.replace(CONFIG, epochs=1, batches=60, batch_size=4, segment=64)
+    # Both runs see the same logs, and the second all but stands still.
+    losses = [
+        train_network(name, dataclasses.replace(config, learning_rate=rate))[1]
+        for rate in (3e-3, 1e-12)
+    ]
+    assert losses[0] < losses[1]
