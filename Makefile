@@ -3,12 +3,16 @@ VENV ?= .venv
 SITE ?= build/site
 BIN := $(VENV)/bin
 
-.PHONY: lorenz test lint site
+.PHONY: lorenz test test-all lint site
 
 lorenz: $(VENV)/.installed
 	$(BIN)/python -m jmf_jax.train --system lorenz
 
 test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+# The tests of `make test` and the slow ones, in one run, which keeps both workers busy.
+test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev

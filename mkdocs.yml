@@ -26,6 +26,7 @@ nav:
   - data.md
   - models.md
   - filters.md
+  - modes.md
   - tracks.md
   - deploy.md
   - troubleshooting.md

@@ -11,6 +11,7 @@ import pandas as pd
 import jmf_jax as jmf
 from benchmarks.experiments import REPORT_ORDER
 from jmf_jax.cli.main import main
+from jmf_jax.methods.session import Session
 from jmf_jax.report.plots import figure
 
 
@@ -72,3 +73,24 @@ def plot_ride(path: Path) -> None:
         log = Path(folder, "ride.csv")
         pd.DataFrame({"time": time, "x": fixes.real, "y": fixes.imag}).to_csv(log, index=False)
         main(["track", str(log), "--out", f"{folder}/clean.csv", "--plot", str(path)])
+
+
+def plot_flight(path: Path, data: Path) -> None:
+    """The first test flight, by the filters that `auto` trains. DATA holds flights/."""
+    model = jmf.read_model(data / "flights/aircraft.toml")
+    train, test = (
+        jmf.read_trajectories(data / f"flights/{n}.csv", model) for n in ("train", "test")
+    )
+    session, rows = Session(model, train, None, 0, "quick", {}), slice(300, 540)
+    ys, truth = test.observations[0], test.states[0, rows, 1::2]
+    minutes = np.arange(len(truth)) * model.dt / 60
+    with figure(path, 11, 3.6) as canvas:
+        plan, errors = canvas.subplots(1, 2, width_ratios=[1, 2])
+        plan.plot(*(ys[rows] - np.nanmean(ys[rows], 0)).T / 1e3, "k.", markersize=2)
+        plan.set(xlabel="east, km", ylabel="north, km", title="reported positions")
+        plan.set_aspect("equal", "datalim")
+        for name, colour in (("fitted-imm", "C1"), ("neural-imm", "C0")):
+            found = jmf.run(session.train(name).filter, ys, inputs=test.inputs[0]).mean[rows, 1::2]
+            errors.plot(minutes, np.linalg.norm(found - truth, axis=1), colour, lw=1, label=name)
+        errors.set(xlabel="minutes", ylabel="m/s", title="velocity error on an unseen flight")
+        errors.legend()

@@ -1,6 +1,8 @@
 """Rebuild the tables in the manual, and their figures, from the committed results.
 
-    python benchmarks/report.py
+    python benchmarks/report.py [DATA]
+
+With DATA, which holds flights/, it also trains for the README's picture.
 
 A page marks a table's place with `<!-- table: NAME -->` and `<!-- end -->`.
 """
@@ -183,9 +185,9 @@ def committed_tables() -> dict[str, str]:
     return {
         **experiment_tables(Results(RESULTS / "quick")),
         **design_tables(Results(RESULTS / "quick")),
-        **real_tables(read_records(RESULTS / "real.jsonl")),
+        **real_tables(*(read_records(RESULTS / f"{n}.jsonl") for n in ("real", "ranges-a1c3b66"))),
         **track_tables(read_records(RESULTS / "tracks.jsonl")),
-        "speed": speed_table([loaded(path.name) for path in sorted(RESULTS.glob("speed*.json"))]),
+        "speed": speed_table([loaded("speed.json"), loaded("speed-a1c3b66.json")]),
         "scaling": scaling_table(loaded("scaling.json")),
         "embedded": embedded_table(read_records(RESULTS / "embedded.jsonl")),
         "commands": command_tables(),
@@ -223,3 +225,5 @@ def write_report(folder: Path = RESULTS, preset: str = "quick") -> None:
 
 if __name__ == "__main__":
     write_report()
+    if len(sys.argv) > 1:
+        figures.plot_flight(ROOT / "docs/figures/flight.png", Path(sys.argv[1]))

@@ -10,7 +10,7 @@ import numpy as np
 from jmf_jax.cli.main import build_parser
 
 Records = dict[str, dict[str, Any]]
-_REAL_FILTERS = ("auto", "fitted-imm", "neural-imm", "jmfnet")
+_REAL_FILTERS = ("auto", "fitted-imm", "neural-imm", "jmfnet", "jmfnet, weighted")
 
 
 def cell(values: Sequence[float] | None, style: str = "#.4g") -> str:
@@ -31,11 +31,11 @@ def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
 
 
-def real_tables(records: Records) -> dict[str, str]:
-    def seeds(pattern: str, name: str) -> list[dict[str, Any]]:
+def real_tables(records: Records, ranges_records: Records) -> dict[str, str]:
+    def seeds(pattern: str, name: str, source: Records = records) -> list[dict[str, Any]]:
         """Each seed's folds as one result, for the seeds that have them all."""
         groups = defaultdict(list)
-        for run, record in records.items():
+        for run, record in source.items():
             if re.match(pattern, run) and name in record:
                 groups[run.partition("=")[2]].append(record[name])
         most = max(map(len, groups.values()), default=0)
@@ -43,7 +43,7 @@ def real_tables(records: Records) -> dict[str, str]:
             {
                 **folds[0],
                 "rmse": {d: v for f in folds for d, v in f.get("rmse", {}).items()},
-                "coverage": np.mean([f["coverage"] for f in folds]),
+                "coverage": folds[0].get("coverage") and np.mean([f["coverage"] for f in folds]),
             }
             for folds in groups.values()
             if len(folds) == most
@@ -56,7 +56,7 @@ def real_tables(records: Records) -> dict[str, str]:
         ]
 
     def covered(found: list[dict[str, Any]]) -> str:
-        return cell([each["coverage"] for each in found], ".1%")
+        return cell([each["coverage"] for each in found if each["coverage"]], ".1%")
 
     days = ("2012-11-04", "2012-11-16", "2013-04-05")
     nclt = [
@@ -65,6 +65,7 @@ def real_tables(records: Records) -> dict[str, str]:
             *((f"`{n}`", seeds("nclt/", n)) for n in _REAL_FILTERS),
             ("`auto`, with no truth", seeds("nclt-unlabelled/", "auto")),
         ]
+        if found
     ]
     others = {
         "LS": "authors' least squares",
@@ -80,7 +81,11 @@ def real_tables(records: Records) -> dict[str, str]:
         for name, label in others.items()
     ]
     for name in _REAL_FILTERS:
-        drives, routes = seeds("uwb-ranges/drives", name), seeds("uwb-ranges/route", name)
+        drives, routes = (
+            seeds(f"uwb-ranges/{fold}", name, ranges_records) for fold in ("drives", "route")
+        )
+        if not drives:
+            continue
         ranges.append(
             [
                 f"`{name}`",
@@ -89,15 +94,45 @@ def real_tables(records: Records) -> dict[str, str]:
                 *rmses(routes, ("", "A", "B"), ".3f"),
             ]
         )
-    fixes = [
-        [
-            f"`{n}`",
-            cell([f["mse"] for f in seeds("uwb-fixes", n)], ".4f"),
-            covered(seeds("uwb-fixes", n)),
+
+    def by_task(columns: dict[str, tuple[str, str]], style: str) -> str:
+        """Each column is a score on a task. Filters that were not run are left out."""
+        rows = [
+            [
+                f"`{name}`",
+                *(
+                    covered(seeds(f"{task}/", name))
+                    if score == "coverage"
+                    else cell([each[score] for each in seeds(f"{task}/", name)], style)
+                    for task, score in columns.values()
+                ),
+            ]
+            for name in (*_REAL_FILTERS, "mle")
         ]
-        for n in _REAL_FILTERS
-    ]
+        return markdown(["", *columns], (row for row in rows if set(row[1:]) != {"-"}))
+
+    flights = {
+        "MSE": ("flights", "mse"),
+        "turned": ("flights", "turned"),
+        "95% region": ("flights", "coverage"),
+        "MSE, from four flights": ("flights-four", "mse"),
+        "its 95% region": ("flights-four", "coverage"),
+    }
+    fixes = {
+        "MSE": ("uwb-fixes", "mse"),
+        "95% region": ("uwb-fixes", "coverage"),
+        "MSE, plain model": ("uwb-plain", "mse"),
+        "its 95% region": ("uwb-plain", "coverage"),
+    }
+    valve = {
+        "labels, causal": ("valve-labelled", "causal"),
+        "labels, segments": ("valve-labelled", "segments"),
+        "no labels, causal": ("valve", "causal"),
+        "no labels, segments": ("valve", "segments"),
+    }
     return {
+        "flights": by_task(flights, ".1f"),
+        "valve": by_task(valve, ".1%"),
         "nclt": markdown(["RMSE, m", *days, "mean", "95% region"], nclt),
         "uwb": markdown(
             [
@@ -112,7 +147,7 @@ def real_tables(records: Records) -> dict[str, str]:
             ],
             ranges,
         ),
-        "fixes": markdown(["", "MSE", "95% region"], fixes),
+        "fixes": by_task(fixes, ".4f"),
     }
 
 
@@ -131,7 +166,21 @@ def track_tables(records: Records) -> dict[str, str]:
     rows.append(
         ["inside its 95% region", *(f"{records[log]['jmf track']['coverage']:.0%}" for log in logs)]
     )
+    names = ("jmf track", "tuned Kalman", "jmf track, causal", "tuned Kalman, causal")
+    velocities = [
+        [
+            log,
+            *(f"{records[log][name]['error']:.3g}" for name in names),
+            " / ".join(f"{records[log][name]['moved']:.0f}" for name in names[::2]),
+        ]
+        for log in sorted(records, key=lambda log: (log[0] == "f", len(log) * (log[0] == "u"), log))
+        if log.startswith(("u-blox", "flight"))
+    ]
     checks = [
+        [
+            "the harbour: ship-hours under way",
+            "{jmf track:.0f}, where the ships report {reported:.0f}".format(**records["harbour"]),
+        ],
         *(
             [
                 f"{name}: the mean move, over a typical step",
@@ -154,11 +203,13 @@ def track_tables(records: Records) -> dict[str, str]:
     speed = (
         "The whole command takes {warm:.1f} s on 1,000 fixes, and {first:.1f} s the first time. A "
         "million fixes in 2,000\n"
-        "tracks take {million:.0f} s and {memory:,.0f} MB, which is {over_movingpandas:.0f} times "
-        "movingpandas' pace. A tenth as many take {tenth:.1f} s."
+        "tracks take {million:.0f} s and {memory:,.0f} MB. A tenth as many take {tenth:.1f} s."
     )
     return {
         "tracks": markdown(["position / velocity", *logs], rows),
+        "track_velocities": markdown(
+            ["velocity error, m/s", *names, "farthest move, m: smoothed / causal"], velocities
+        ),
         "track_checks": markdown(["case", "result"], checks),
         "track_speed": speed.format(**records["speed"]),
     }
@@ -170,6 +221,9 @@ def speed_table(runs: list[Records]) -> str:
         "imm-c": "IMM, a step in C, over filterpy",
         "imm": "IMM, 1,024 trajectories, over filterpy",
         "kalman": "Kalman filter, 1,024 trajectories, over dynamax",
+        "smooth": "the same, smoothed, over dynamax",
+        "segments": "`segments`, 1,024 series of 200 rows, over hmmlearn",
+        "read": "reading a million rows, over pandas",
         "jmfnet": "JMFNet, one trajectory by `Stream`, over PyTorch",
         "jmfnet-compiled": "the same, over `torch.compile`",
         "jmfnet-run": "the same by `run`, over PyTorch",
@@ -186,15 +240,15 @@ def speed_table(runs: list[Records]) -> str:
 
     rows = [[work, *(shown(run.get(key)) for run in runs)] for key, work in cases.items()]
     first = runs[0]
-    lorenz, peak, machine = first["lorenz"], first["matmul"]["gflops"], first["hardware"]
-    shares = [f"{first[key]['gflops'] / peak:.0%}" for key in ("als-16", "als-128")]
+    lorenz, machine = first["lorenz"], first["hardware"]
     return (
-        markdown(["speed, and our time", *(f"JAX {run['hardware']['jax']}" for run in runs)], rows)
+        markdown(
+            ["speed, and our time", *(run.get("commit", "today's code") for run in runs)], rows
+        )
         + f"\n\n`train --system lorenz` takes {lorenz['ours']:.0f} s with no cache, "
         f"{lorenz['compile']:.0f} s compiling, and scores {lorenz['mse_over_imm']:.3f} x `imm`.\n"
-        f"The float32 matmul peak is {peak:.0f} GFLOP/s. The ALS epoch reaches {shares[0]} "
-        f"of it at batch 16 and {shares[1]} at batch 128.\n"
-        f"Hardware: {machine['cores']} shared cores of an {machine['processor']}."
+        f"Hardware: {machine['cores']} cores, {machine['processor']}, JAX {machine['jax']} "
+        f"on {', '.join(dict.fromkeys(machine['devices']))}."
     )
 
 

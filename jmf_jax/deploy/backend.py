@@ -30,9 +30,8 @@ class Backend:
             self._library = load_library(c_files(programs, "filter", self_starting), "filter.c")
         except (InputError, OSError) as error:
             self.reason = str(error)
-        self._notice, self._restart, self._step = map(
-            jax.jit, (programs.notice, programs.restart, self._flat_step)
-        )
+        self._notice, self._restart = jax.jit(programs.notice), jax.jit(programs.restart)
+        self._step = jax.jit(self._flat_step)
 
     def first_state(self, x0: Vector | None) -> Vector:
         programs = self.programs

@@ -187,8 +187,10 @@ def _reduce_by(graph: Graph, equation: Any, x: Ids, *first: Ids) -> list[Ids]:
     def combine(a: Ids, b: Ids) -> Ids:
         return evaluate(graph, equation.params["jaxpr"], np.asarray(a), np.asarray(b))[0]
 
-    rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
-    return [np.array([functools.reduce(combine, row, first[0]) for row in rows])]
+    rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(
+        math.prod(shape), math.prod(x.shape[axis] for axis in axes)
+    )
+    return [np.array([functools.reduce(combine, row, first[0]) for row in rows], int)]
 
 
 def _accumulate(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:

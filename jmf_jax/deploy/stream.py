@@ -179,7 +179,8 @@ class Stream:
         backend = self._backend(double)
         real, sizes = backend.programs.real, backend.programs.sizes
         self._double, self._may_widen = double, self._chooses_precision and not double
-        self._state, self._out = np.array(state, real), np.array(out, real)
+        self._state: Vector = np.array(state, real)
+        self._out: Vector = np.array(out, real)
         self._y, self._u = np.zeros(sizes["y"], real), np.zeros(sizes["u"], real)
         self._advance = backend.bind(self._state, self._y, self._u, self._out)
         self._fields, self.reason = backend.fields, backend.reason

@@ -12,6 +12,8 @@ from helpers import ROBOT, RUN, TINY_FLAGS
 import jmf_jax as jmf
 from jmf_jax.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def jmf_command(capsys):

@@ -17,6 +17,8 @@ from jmf_jax.experiments.runtime import join_hosts
 from jmf_jax.io import bundles
 from jmf_jax.io.cache import prune
 
+pytestmark = pytest.mark.slow
+
 COMMAND = "-m jmf_jax.train --system linear --filter jmfnet --epochs 8 --batches 4"
 COMMAND += " --hidden-size 8 --mode-size 8"
 SIZES = "--batch-size 7 --train-size 64 --validation-size 64 --test-size 64 --noise gmm"

@@ -25,7 +25,10 @@ from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
 from jmf_jax.model.statistics import sized, sticky
 from jmf_jax.tracking.tracker import pretrained_tracker
 
-pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs a C compiler")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("gcc"), reason="needs a C compiler"),
+]
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 SANITIZED = [
     "gcc",

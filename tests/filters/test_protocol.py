@@ -12,6 +12,8 @@ import jmf_jax as jmf
 from benchmarks.timing import compile_times
 from jmf_jax.filters.capabilities import Smoothable, has_capability
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=["kalman", "imm", "particle", *FITTED])
 def filter(request, linear, learned):

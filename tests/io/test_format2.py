@@ -45,6 +45,7 @@ def test_a_stored_filter_gives_its_estimates(run, name):
 
 
 @pytest.mark.parametrize("run", ["few", "many"])
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(run):
     command = f"train --data {run}.csv {BUDGET} --filter neural-imm jmfnet"
     assert main(f"{command} --out interrupted-{run} --resume".split()) == 0

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import jmf_jax as jmf
-from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.session import Session
+
+pytestmark = pytest.mark.slow
 
 STATES = ["x", "vx", "y", "vy", "z", "vz"]
 BUDGET = {"epochs": 3, "batches": 40, "batch_size": 16, "hidden_size": 8}
@@ -24,6 +25,12 @@ def flights(seed):
     return jmf.Trajectories(ys, np.stack([position, velocity], -1).reshape(10, 200, 6))
 
 
+def tracking_mse(filter, data):
+    """From the true start. With no x0 the first rows have no velocity, and outweigh the rest."""
+    found = jmf.run(filter, data.observations[:, 1:], data.states[:, 0])
+    return np.mean((found.mean - data.states[:, 1:]) ** 2)
+
+
 @pytest.fixture(scope="module")
 def model():
     mode = jmf.Mode(jmf.motion.constant_velocity(STATES, 1.0), jmf.sensors.position(STATES))
@@ -38,7 +45,7 @@ def session(model):
 def test_it_beats_noise_that_is_fixed_to_the_map(model, session):
     on_the_map = jmf.fit("fitted-imm", model, flights(0), features="relative", **BUDGET)
     ours, theirs = (
-        score_filter(f, flights(1))["mse"] for f in (session.train("fitted-imm").filter, on_the_map)
+        tracking_mse(f, flights(1)) for f in (session.train("fitted-imm").filter, on_the_map)
     )
     assert ours < 0.6 * theirs
 
@@ -49,9 +56,7 @@ def test_turning_and_moving_the_map_changes_nothing(session, name):
     turn, shift = Rotation.from_euler("z", 1).as_matrix(), np.array([3e3, -2e3, 0])
     states = data.states @ np.kron(turn, np.eye(2)) + np.kron(shift, [1, 0])
     other = jmf.Trajectories(data.observations @ turn + shift, states)
-    assert_allclose(
-        score_filter(filter, other)["mse"], score_filter(filter, data)["mse"], rtol=0.03
-    )
+    assert_allclose(tracking_mse(filter, other), tracking_mse(filter, data), rtol=0.03)
 
 
 def test_a_body_at_rest_or_climbing_straight_up_has_finite_estimates(session):

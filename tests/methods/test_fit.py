@@ -12,6 +12,8 @@ from jmf_jax.methods.session import Session
 from jmf_jax.training.segments import Rows, cut, make_plan
 from jmf_jax.training.splits import for_validation, hold_out
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def data(linear):

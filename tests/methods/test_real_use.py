@@ -12,6 +12,8 @@ from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.auto import chosen
 from jmf_jax.methods.session import Session
 
+pytestmark = pytest.mark.slow
+
 BUDGET = {
     "epochs": 2,
     "batches": 60,

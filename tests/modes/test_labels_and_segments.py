@@ -88,6 +88,7 @@ def test_a_forecast_gives_the_mixtures_mean_and_variance():
 
 
 @pytest.mark.parametrize("name", ["mle", "auto"])
+@pytest.mark.slow
 def test_a_few_labels_overrule_guesses_that_cannot_tell_the_modes_apart(name, tmp_path):
     model, table = pump_model(tmp_path, 31, 31), pump()
     table.loc[np.arange(len(table)) % 5 > 0, "mode"] = None
@@ -96,6 +97,7 @@ def test_a_few_labels_overrule_guesses_that_cannot_tell_the_modes_apart(name, tm
 
 
 @pytest.mark.parametrize("name", ["mle", "fitted-imm"])
+@pytest.mark.slow
 def test_with_no_labels_the_nearest_guess_names_a_mode(name, tmp_path):
     model = pump_model(tmp_path, 31.2, 30.8)
     assert share_right(jmf.fit(name, model, jmf.read_trajectories(pump(), model)), pump(1)) > 0.94
@@ -104,8 +106,8 @@ def test_with_no_labels_the_nearest_guess_names_a_mode(name, tmp_path):
 def test_a_variance_that_collapses_onto_a_repeated_value_is_never_returned(tmp_path):
     model, table = pump_model(tmp_path, 32, 30), pump()
     table.loc[table["mode"] == "open", "flow"] = 32.0
-    with pytest.raises(jmf.DivergenceError, match="Share R"):
-        jmf.fit("mle", model, jmf.read_trajectories(table, model))
+    fitted = jmf.fit("mle", model, jmf.read_trajectories(table, model))
+    assert np.min(fitted.statistics.R) > 0.01
 
 
 def test_guesses_that_cannot_tell_the_modes_apart_get_a_warning(tmp_path):
@@ -114,6 +116,7 @@ def test_guesses_that_cannot_tell_the_modes_apart_get_a_warning(tmp_path):
         jmf.fit("mle", model, jmf.read_trajectories(pump(), model))
 
 
+@pytest.mark.slow
 def test_labels_teach_jmfnet_the_modes(linear, tracks):
     data, budget = linear.sample(jax.random.key(0), 256), {**TINY, "batches": 100}
     right = [

@@ -48,6 +48,7 @@ def test_days_are_split_in_order_and_pieces_join_without_a_jump():
     assert data.observations.shape == (8, 50, 100) and set(data.modes.ravel()) == {0, 1, 2, 3}
 
 
+@pytest.mark.slow
 def test_the_task_runs_on_a_real_week(data_dir, tmp_path):
     flags = "--filter jmfnet --epochs 1 --batches 25 --batch-size 4 --train-size 128"
     flags += " --validation-size 32 --test-size 32"
