@@ -57,24 +57,24 @@ def orthogonalise(
 
     The first `given` rows are eliminated from `beside` too. That conditions the rest on them.
     """
-    n, extra = beside.shape
-    weights = jnp.pad(joint.weights, (0, extra))
+    n, weights = len(beside), joint.weights
 
-    def stage(rows: Array, masks: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        row, below, conditions = masks
-        pivot = jnp.where(row[:, None], rows, 0).sum(0)
-        pivot *= conditions | (np.arange(len(weights)) < len(weights) - extra)
+    # `beside` stays apart from the columns, so that under `vmap` a batch can share one factor.
+    def stage(carried: tuple[Array, Array], masks: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+        (rows, beside), (row, below, conditions) = carried, masks
+        pivot, own = (jnp.where(row[:, None], part, 0).sum(0) for part in carried)
         variance, unit = (pivot * weights * pivot).sum(), row.astype(rows.dtype)
         for _ in range(2):  # The second pass removes the rounding error of the largest columns.
             share = below * _nonzero_ratio(matvec(rows, pivot * weights), variance)
             rows, unit = rows - share[:, None] * pivot[None], unit + share
-        return rows, (unit, variance)
+            beside -= share[:, None] * (own * conditions)[None]
+        return (rows, beside), (unit, variance)
 
-    rows = jnp.hstack([joint.columns, beside])
     masks: PyTree = *_stages(n), np.arange(n) < given
-    found: PyTree = jax.lax.scan(stage, rows, masks, unroll=n <= _LARGEST_UNROLLED)
-    rows, (units, variances) = found
-    return Factor(units.T, variances), rows[:, len(weights) - extra :]
+    first = joint.columns, beside.astype(joint.columns.dtype)
+    found: PyTree = jax.lax.scan(stage, first, masks, unroll=n <= _LARGEST_UNROLLED)
+    (_, rest), (units, variances) = found
+    return Factor(units.T, variances), rest
 
 
 def conditioned(
