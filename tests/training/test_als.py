@@ -68,6 +68,7 @@ def test_the_paper_preset_is_table_i(trainer):
 
 
 @pytest.mark.parametrize("preset", ["paper", "quick"])
+@pytest.mark.slow
 def test_a_phase_leaves_the_other_network_and_its_moments_bit_for_bit(linear, tracks, preset):
     trainer = make_trainer(linear, tracks, preset=preset)
     assert trainer.task.phases == (("mode",), ("gain",))
@@ -145,6 +146,7 @@ def test_a_non_finite_update_changes_nothing():
 
 
 @pytest.mark.parametrize("name", ["jmfnet", "neural-imm", "transformer"])
+@pytest.mark.slow
 def test_the_training_step_lowers_for_cuda(linear, tracks, name, stored, monkeypatch):
     fitted = {"fitted-imm": [stored("fitted-imm")] * 2}
     monkeypatch.setattr(Session, "train", lambda self, _: self._unfinished.update(fitted))
