@@ -51,16 +51,25 @@ def recordings(table: pd.DataFrame, model: jmf.Model) -> jmf.Trajectories:
         return jmf.read_trajectories(table, model)
 
 
-def trained(task: Task, kind: str, seed: int) -> Result:
-    """The scores of one of FILTERS. Those of `auto` come with those of its candidates."""
-    (name, tuning), model = FILTERS[kind], jmf.read_model(task.model)
+def session_for(task: Task, seed: int) -> Session:
+    model = jmf.read_model(task.model)
     data = recordings(task.table, model)
-    session = Session(model, data, None, seed, "quick", tuning, use_modes=task.use_modes)
+    return Session(model, data, None, seed, "quick", {}, use_modes=task.use_modes)
+
+
+def trained(task: Task, kind: str, session: Session) -> Result:
+    """The scores of one of FILTERS. Those of `auto` come with those of its candidates."""
+    name, tuning = FILTERS[kind]
+    session.hyperparameters = tuning  # They concern only this filter, so the fitted IMM is kept.
+    session.trained.pop(name, None)
     session.train(name)
-    kept = session.trained if name == "auto" else {kind: session.trained[name]}
+    kept = session.candidates() if name == "auto" else []
     return {
         each: {**task.score(result.filter), "choices": result.choices, "verdict": result.verdict}
-        for each, result in kept.items()
+        for each, result in {
+            **{n: session.trained[n] for n in kept},
+            kind: session.trained[name],
+        }.items()
     }
 
 
@@ -184,16 +193,17 @@ def main() -> None:
     asked = [
         key for wanted in args.tasks or tasks for key in tasks if wanted in (key, key.split("/")[0])
     ]
-    for seed, key, kind in itertools.product(args.seeds, asked, args.filters):
-        name, suited = f"{key}/{kind}/seed={seed}", ["auto"]
+    for key, seed in itertools.product(asked, args.seeds):
+        session, suited = session_for(tasks[key], seed), ["auto"]
         if key.startswith("valve"):
             suited.append("mle")
         elif {"x", "vx"} & set(tasks[key].table):
             suited += ["jmfnet", "jmfnet, weighted"]
-        with claimed(args.out, name) as ours:
-            if ours and kind in suited and name not in read_records(args.out):
-                add_record(args.out, name, result := trained(tasks[key], kind, seed))
-                print(name, result, flush=True)
+        for kind in (kind for kind in args.filters if kind in suited):
+            with claimed(args.out, name := f"{key}/{kind}/seed={seed}") as ours:
+                if ours and name not in read_records(args.out):
+                    add_record(args.out, name, result := trained(tasks[key], kind, session))
+                    print(name, result, flush=True)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ import functools
 
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
+from jmf_jax.core.pytree import replace
 from jmf_jax.experiments.runtime import use_all_cores
 from jmf_jax.methods.session import Session
 from jmf_jax.training.loop import Trainer, TrainingSet
@@ -65,7 +66,7 @@ def linear_data(count: int) -> tuple[jmf.systems.System, jmf.Trajectories]:
 
 @functools.cache
 def paper_data() -> jmf.Trajectories:
-    return linear_data(2048)[1]
+    return replace(linear_data(2048)[1], modes=None)
 
 
 def paper_trainer(batch_size: int) -> Trainer:

@@ -10,56 +10,63 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmf_jax.calibration.calibration import Calibration
-from jmf_jax.calibration.moments import robust_mean, robust_rms
+from jmf_jax.calibration.moments import positive, robust_mean, robust_rms
 from jmf_jax.calibration.structure import evaluated
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.compiling import over_rows
 from jmf_jax.core.pytree import replace
+from jmf_jax.filters.capabilities import Smoothable, has_capability
+from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.equations import for_each_mode, is_seen
 from jmf_jax.model.frames import BodyAxes
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observation_angles
+from jmf_jax.model.noise_models import MapBias
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.loop import TrainingSet
 from jmf_jax.training.segments import ErrorPool, Rows
 
 _LEAST_TRUTH = 0.9  # Share of the rows. Rows without it lose their observations in a swap.
 _TYPICAL = 3.0  # Errors are capped at so many of their usual size, for fitting their trend.
+_OUTLIER_SAMPLES, _ROWS_PER_OUTLIER, _LONGEST_OUTLIER = 512, 400, 20
 
 
 def augmented(
-    model: Model, calibration: Calibration, data: Trajectories
+    filter: Filter, calibration: Calibration, data: Trajectories
 ) -> tuple[TrainingSet, list[str]]:
     """The recordings with what the model and the truth allow, and the names of those additions."""
     if (structure := calibration.structure) is None:
         return TrainingSet(data), []
-    data = jax.tree.map(np.asarray, data)
+    model, data = filter.model, jax.tree.map(np.asarray, data)
     if model.inputs and data.inputs is None:
         data = replace(data, inputs=np.full((*data.observations.shape[:2], 1), model.dt))
     # A mirror image turns the other way, so it would need other labels.
     image = (
         None
         if structure.mirror is None or data.modes is not None
-        else _mirrored(model, calibration, data)
+        else _mirrored(filter, calibration, data)
     )
     if image is not None:
         data = jax.tree.map(lambda *both: np.concatenate(both), data, image)
-    rows = _with_pooled_errors(model, calibration, data)
+    rows = _with_pooled_errors(filter, calibration, data)
     names = ["mirror images"] * (image is not None) + ["swapped errors"] * (rows is not None)
     return TrainingSet(data, rows, 1 + (image is not None)), names
 
 
 def _true_observations(
-    model: Model, calibration: Calibration, data: Trajectories
+    filter: Filter, calibration: Calibration, data: Trajectories
 ) -> np.ndarray | None:
-    """h of the true states, if these are known and all modes agree on it."""
+    """What the filter expects at the true states, if these are known and all modes agree."""
     if data.states is None:
         return None
     known = np.isfinite(data.states)
     usable: Any = known[..., np.asarray(calibration.start.observed)].all(-1)
     if usable.sum() < _LEAST_TRUTH * np.sum(data.lengths):
         return None
-    ys = evaluated(model, np.where(known, data.states, calibration.start.mean), data.inputs)[1]
+    xs = np.where(known, data.states, calibration.start.mean)
+    ys = evaluated(filter.model, xs, data.inputs)[1]
+    if has_capability(filter, Smoothable) and filter.statistics.bias is not None:
+        ys += _biases(filter.statistics.bias, xs)[:, :, None]
     if (robust_rms(np.ptp(ys, axis=2)[usable]) > np.min(calibration.scales.innovation, 0)).any():
         return None
     return np.where(usable[..., None], ys[:, :, 0], np.nan)
@@ -70,15 +77,15 @@ def _errors(model: Model, data: Trajectories, ideal: np.ndarray) -> np.ndarray:
     return wrap(ys - ideal, observation_angles(model)[0])
 
 
-def _mirrored(model: Model, calibration: Calibration, data: Trajectories) -> Trajectories | None:
-    structure = calibration.structure
+def _mirrored(filter: Filter, calibration: Calibration, data: Trajectories) -> Trajectories | None:
+    model, structure = filter.model, calibration.structure
     assert structure is not None and structure.mirror is not None
     signs, flips = structure.mirror, np.ones(len(model.observations))
     flips[[vector[1] for vector in structure.observed_vectors]] = -1
     states, x0 = jax.tree.map(lambda a: (a * signs).astype(a.dtype), (data.states, data.x0))
     image = replace(data, states=states, x0=x0)
-    if (ideal := _true_observations(model, calibration, data)) is not None:
-        ys: Any = _true_observations(model, calibration, image)
+    if (ideal := _true_observations(filter, calibration, data)) is not None:
+        ys: Any = _true_observations(filter, calibration, image)
         return (
             None
             if ys is None
@@ -92,11 +99,14 @@ def _mirrored(model: Model, calibration: Calibration, data: Trajectories) -> Tra
     return replace(image, observations=data.observations * flips) if symmetric else None
 
 
-def _with_pooled_errors(model: Model, calibration: Calibration, data: Trajectories) -> Rows | None:
+def _with_pooled_errors(
+    filter: Filter, calibration: Calibration, data: Trajectories
+) -> Rows | None:
     """The part of the errors that follows the state, such as a lag's, stays where it is."""
-    if (ideal := _true_observations(model, calibration, data)) is None:
+    if (ideal := _true_observations(filter, calibration, data)) is None:
         return None
     assert calibration.structure is not None and data.states is not None
+    model = filter.model
     errors, xs = (
         _errors(model, data, ideal),
         np.nan_to_num(data.states - robust_mean(np.asarray(data.states))),
@@ -119,9 +129,20 @@ def _with_pooled_errors(model: Model, calibration: Calibration, data: Trajectori
         data.inputs,
         turns,
         data.modes,
-        ErrorPool._make((errors[real], inputs)),
+        ErrorPool._make((errors[real], inputs, _outliers(errors[real]))),
     )
     return Rows(*parts)
+
+
+def _outliers(errors: Float[np.ndarray, "row obs"]) -> Float[np.ndarray, "sample row obs"]:
+    """Recordings hold too few outliers to learn from, so add them again at other sizes."""
+    excess, rng = np.nan_to_num(errors) - _capped(errors), np.random.default_rng(0)
+    weights = np.minimum(np.abs(excess) / positive(robust_rms(errors), 1.0), 100).sum(1) + 1e-9
+    centres = rng.choice(len(errors), (_OUTLIER_SAMPLES, 1), p=weights / weights.sum())
+    offsets = np.arange(_ROWS_PER_OUTLIER) - _ROWS_PER_OUTLIER // 2
+    near = np.abs(offsets) < rng.integers(1, _LONGEST_OUTLIER // 2, centres.shape)
+    factors = near * 2 ** rng.uniform(-2, 1, centres.shape)
+    return factors[..., None] * excess[(centres + offsets) % len(errors)]
 
 
 def _capped(errors: Float[np.ndarray, "row obs"]) -> Float[np.ndarray, "row obs"]:
@@ -133,6 +154,9 @@ def _log_volume(errors: Float[np.ndarray, "row obs"]) -> float:
     """Lower in the frame in which the errors are more elongated."""
     capped = _capped(errors)
     return float(np.linalg.slogdet(capped.T @ capped + 1e-12 * np.eye(capped.shape[1]))[1])
+
+
+_biases = over_rows(MapBias.at)
 
 
 @over_rows

@@ -27,8 +27,9 @@ _NEAR_GAUSSIAN = 30.0  # Degrees of freedom: a tail that barely shows, and can s
 WIDE_GATE, *_TIGHT_GATES = (
     Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
 )
-# On a guessed noise level. The guess is rough, and more often too large than too small.
-_FACTORS = 2.0 ** np.array([-1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -8])
+# Powers of two on a guessed noise level. The guess is rough, and more often too large than small.
+_DOWN, _UP = (-1, -2, -3, -4, -6, -8), (1, 2, 3, 4, 6)
+_HOPELESS = 0.05  # A cost so far above the best, and still rising, ends the steps that way.
 # On the observation noise. An error that lasts many rows is far larger than its part that changes.
 _R_FACTORS = (1 / 3, 1 / 9)
 _COST_OF_DOUBLING = 0.003  # Keeps the search from running far along a plateau for no gain.
@@ -106,10 +107,15 @@ def best_imm(
     def rescaled(best: Attempt, entry: str, chosen: Any) -> Attempt:
         """Try the chosen components of q or r at many levels. The cost has several minima."""
         tried = [(best.cost, best)]
-        for factor in _FACTORS:
-            level: Any = {entry: getattr(best.guess, entry) * factor**chosen}
-            found = attempt(best.guess._replace(**level), best.filter.gate)
-            tried.append((found.cost + _COST_OF_DOUBLING * abs(np.log2(factor)), found))
+        for powers in (_DOWN, _UP):
+            last = best.cost
+            for power in powers:
+                level: Any = {entry: getattr(best.guess, entry) * 2.0 ** (power * chosen)}
+                found = attempt(best.guess._replace(**level), best.filter.gate)
+                tried.append((found.cost + _COST_OF_DOUBLING * abs(power), found))
+                if found.cost > max(last, min(cost for cost, _ in tried) + _HOPELESS):
+                    break
+                last = found.cost
         return min(tried, key=lambda pair: pair[0])[1]
 
     def search(guess: guesses.Guess, gate: Gate) -> Attempt:
@@ -143,7 +149,9 @@ def best_imm(
         best = _least(search(guess, gated.filter.gate) for guess in candidates)
     inflation = 1.0
     if labelled.any():
-        narrowed = [best.guess._replace(q=f * best.guess.q, r=f * best.guess.r) for f in _R_FACTORS]
+        # From the first guess: a wrong parameter inflates the best Q, which then hides it.
+        first = candidates[0]
+        narrowed = [first._replace(q=f * first.q, r=f * first.r) for f in _R_FACTORS]
         narrow = _least(search(shifted(guess, WIDE_GATE).guess, WIDE_GATE) for guess in narrowed)
         best = _least([best, shifted(best.guess, best.filter.gate)])
         if narrow.cost < best.cost - _MARGIN:

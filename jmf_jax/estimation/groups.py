@@ -15,6 +15,7 @@ from jmf_jax.model.trajectories import Trajectories
 
 # A group is large enough to hide the cost of a call, and its estimates take under 100 MB.
 _LARGEST_GROUP = 256
+_FEW, _SMALL_GROUP = 32, 4  # So few trajectories go in groups of this size.
 _ROWS_PER_GROUP = 2**17
 _VALUES_PER_GROUP = 2**24
 
@@ -37,11 +38,13 @@ def run_in_groups(
     lengths, longest = np.asarray(data.lengths), data.observations.shape[1]
     equal = (lengths == longest).all()
     padded = lengths if equal else np.array([bucket(int(length)) for length in lengths])
-    if len(padded) * padded.max() <= 2 * _ROWS_PER_GROUP:  # Padding costs less than compiling.
-        padded = np.full_like(padded, padded.max())
+    # Padding costs less than compiling, so all parts of a small data set get one shape.
+    if not equal and len(padded) * bucket(longest) <= 2 * _ROWS_PER_GROUP:
+        padded = np.full_like(padded, bucket(longest))
     for steps in map(int, np.unique(padded)):
         members = np.flatnonzero(padded == steps)
-        size = min(group_size(filter.model, steps), 1 << (len(members) - 1).bit_length())
+        size = _SMALL_GROUP if len(members) <= _FEW else 1 << (len(members) - 1).bit_length()
+        size = min(size, group_size(filter.model, steps))
         for first in range(0, len(members), size):
             chosen = members[first : first + size]
             group = resized(data[np.resize(chosen, size)], steps)

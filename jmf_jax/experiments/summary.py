@@ -20,7 +20,7 @@ from jmf_jax.report.text import parameter_table, score_table, statistics_text
 from jmf_jax.training.losses import loss_name
 
 _FINE_TUNING = {
-    "map_fixed_parts": "noise and drift that are fixed to the map",
+    "map_fixed_parts": "noise, drift and bias that are fixed to the map",
     "tuned_as_recorded": "fine-tuning on the recordings as they are",
 }
 _LONGEST_PLOT = 3000  # Rows: a few for each pixel.

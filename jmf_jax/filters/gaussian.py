@@ -149,6 +149,7 @@ def predict(
         R += unexplained
     else:
         expected, H = equations.linearise_h(model, means, u)
+    expected = noise.with_bias(statistics, expected, means)
 
     factors = mixed.factors and Factor(matmul(F, mixed.factors.columns), mixed.factors.weights)
     return Prediction(means, covs, mixed.log_probs, log_transition, F, Q, expected, H, R, factors)

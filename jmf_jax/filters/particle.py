@@ -17,7 +17,13 @@ from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_star
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles
-from jmf_jax.model.noise import observation_cov, process_cov, transition_matrix, with_drift
+from jmf_jax.model.noise import (
+    observation_cov,
+    process_cov,
+    transition_matrix,
+    with_bias,
+    with_drift,
+)
 from jmf_jax.model.statistics import Statistics, sized
 
 
@@ -102,7 +108,8 @@ class ParticleFilter(Filter):
         x = with_drift(model, statistics, equations.move(model, xs, u), u)[mode]
         x += matvec(spread, noise)
         xs = equations.for_each_mode(model, x)
-        innovation = equations.innovations(model, y, equations.observe(model, xs, u))[mode]
+        expected = with_bias(statistics, equations.observe(model, xs, u), xs)
+        innovation = equations.innovations(model, y, expected)[mode]
         # Inverted for every mode, not for this particle's, so that all particles share the work.
         _, inverses, log_dets = jax.vmap(
             lambda R: solve(without_missing(R, R, seen)[1], jnp.eye(len(y)))

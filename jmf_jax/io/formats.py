@@ -28,7 +28,7 @@ from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
 from jmf_jax.model.measurements import Sensor, Sensors
 from jmf_jax.model.mode import Affine, Linear, Mode, Unchanged
 from jmf_jax.model.model import Model
-from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, StudentT
+from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, StudentT
 from jmf_jax.model.parameters import Named, Parameter
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.networks.transition import LearnedTransition
@@ -41,7 +41,7 @@ from jmf_jax.systems.traffic import FirstComponents
 _CLASSES: dict[str, tuple[type, str]] = {
     "Model": (Model, "modes states observations inputs dt parameters accuracy angles assumed"),
     "Mode": (Mode, "f h angles name"),
-    "Statistics": (Statistics, "Q R transition initial tail accuracy drift body"),
+    "Statistics": (Statistics, "Q R transition initial tail accuracy drift body bias"),
     "Linear": (Linear, "A B"),
     "Affine": (Affine, "A B offset"),
     "Unchanged": (Unchanged, ""),
@@ -98,6 +98,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "Context": (Context, "axes states inputs mean spread shift_unit"),
     "BodyAxes": (BodyAxes, "slow states observations velocity"),
     "BodyNoise": (BodyNoise, "axes Q R"),
+    "MapBias": (MapBias, "offset slope centre reach"),
     "Gate": (Gate, "sigmas patience"),
     "Scales": (
         Scales,

@@ -11,7 +11,7 @@ Fields = dict[str, Any]
 # Fields that later formats added, with the values under which an older filter behaves as it did.
 _ADDED: dict[str, Fields] = {
     "Model": {"parameters": {}, "accuracy": (), "angles": (), "assumed": None},
-    "Statistics": dict.fromkeys(["initial", "tail", "accuracy", "drift", "body"]),
+    "Statistics": dict.fromkeys(["initial", "tail", "accuracy", "drift", "body", "bias"]),
     "KalmanFilter": {"unscented": False},
     "IMM": {"unscented": False},
     "FittedIMM": {"log_inflation": None},

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jmf_jax.calibration.context import pooled
 from jmf_jax.calibration.guesses import FIRST_DOF
+from jmf_jax.calibration.moments import positive, robust_rms
 from jmf_jax.core.linalg import cholesky, diagonal, matmul, transpose, triangular
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import Params, replace
@@ -17,7 +19,7 @@ from jmf_jax.methods.finishing import with_calibrated_covariance
 from jmf_jax.methods.method import Method, Setup, learning_parameters
 from jmf_jax.model.equations import for_each_mode
 from jmf_jax.model.frames import direction_average
-from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, StudentT
+from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, StudentT
 from jmf_jax.model.statistics import ENTRIES, is_shared, name_ranks, stationary
 from jmf_jax.training.loop import Untrained
 
@@ -25,6 +27,8 @@ _MOST_DOF = 200.0  # As good as Gaussian, and float32 still resolves its likelih
 # Of the process noise's deviation. A drift adds up over the steps, so it must learn more slowly
 # than Q. At 1 its jitter loses tracks, and at 0.1 it does not reach a large bias.
 _DRIFT_UNIT = 0.25
+_BIAS_UNIT = 0.25  # Of an innovation.
+_BIAS_REACH = 4.0  # In the positions' standard deviations. Farther out, a trend is guesswork.
 _MAP_SHARE = 0.003  # The first size of the noise that is fixed to the map, beside the body's.
 
 
@@ -56,6 +60,9 @@ def _build(given: Setup) -> Untrained:
         changes["tail"] = np.array([np.log((FIRST_DOF - 1) / (calibration.dof - 1)), 0])
     if config.correction == "learned" and "Q" not in known:
         changes["drift"] = np.zeros(model.shape[:2])
+    if config.correction == "learned" and (bias := _bias_units(given)) is not None:
+        changes["bias"] = np.zeros((len(model.observations), 1 + len(model.states)))
+        statistics = replace(statistics, bias=bias)
     if statistics.accuracy is not None:
         changes["trust"] = np.zeros((2, len(model.observations)))
     gate = with_threshold(calibration.gate, config.gate)
@@ -70,10 +77,24 @@ def _build(given: Setup) -> Untrained:
         _with_statistics,
         (("statistics",),),
         config.statistics_rate,
-        late=tuple(name for name in ("Q_map", "R_map", "drift") if name in changes),
+        late=tuple(name for name in ("Q_map", "R_map", "drift", "bias") if name in changes),
         overfits=False,
     )
     return learning_parameters(untrained, given)
+
+
+def _bias_units(given: Setup) -> MapBias | None:
+    """The bias that weights of 1 would give. Only true positions tell a bias from the path."""
+    axes, start = given.context.axes, given.calibration.start
+    if axes is None or given.data.states is None or "R" in given.known:
+        return None
+    position = np.isin(range(len(start.mean)), axes.states[0])
+    if not np.isfinite(given.data.states[..., position]).any():
+        return None
+    unit = _BIAS_UNIT * np.min(given.scales.innovation, 0)
+    spread = pooled(robust_rms(given.data.states - start.mean), axes.states)
+    spread = positive(np.where(position, spread, 1), 1.0)
+    return MapBias(unit, np.outer(unit, position / spread), start.mean, _BIAS_REACH * spread)
 
 
 def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
@@ -108,6 +129,9 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
         found["tail"] = StudentT(dof, jax.nn.sigmoid(separateness) * (not whole))
     if "drift" in changes:
         found["drift"] = changes["drift"] * _DRIFT_UNIT * jnp.sqrt(diagonal(first.Q))
+    if (units := first.bias) is not None:
+        offset, slope = changes["bias"][:, 0], changes["bias"][:, 1:]
+        found["bias"] = replace(units, offset=offset * units.offset, slope=slope * units.slope)
     if first.accuracy is not None:
         reports = np.isin(template.model.observations, list(dict(template.model.accuracy)))
         (exponent, unreported), usual = changes["trust"] * reports[None], first.accuracy.usual

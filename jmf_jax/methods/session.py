@@ -211,7 +211,7 @@ class Session:
         def training_set(data: Trajectories) -> tuple[TrainingSet, list[str]]:
             if not augments:
                 return TrainingSet(data), []
-            return augmented(trainer.untrained.template.model, self._calibration, data)
+            return augmented(trainer.untrained.template, self._calibration, data)
 
         part, whole = (self._for(name, data) for data in (self.training_part, self.data))
         first, additions = training_set(part)

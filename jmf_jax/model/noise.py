@@ -46,6 +46,13 @@ def with_drift(
     return moved + equations.step_ratio(model, u) * statistics.drift
 
 
+def with_bias(
+    statistics: Statistics, expected: Float[Array, "mode obs"], xs: Float[Array, "mode state"]
+) -> Float[Array, "mode obs"]:
+    """Add the mean of the observation noise to h's result."""
+    return expected if statistics.bias is None else expected + jax.vmap(statistics.bias.at)(xs)
+
+
 def observation_cov(
     model: Model, statistics: Statistics, xs: Float[Array, "mode state"], u: Inputs
 ) -> Float[Array, "mode obs obs"]:

@@ -1,7 +1,9 @@
 """What `fit` learns about the noise, beyond its covariance."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jmf_jax.core.linalg import matvec
 from jmf_jax.core.pytree import AnyArray, pytree
 from jmf_jax.model.frames import BodyAxes
 
@@ -40,3 +42,19 @@ class BodyNoise:
     axes: BodyAxes
     Q: Float[Array, "mode state state"] | None
     R: Float[Array, "mode obs obs"] | None
+
+
+@pytree
+class MapBias:
+    """The mean of the observation noise, where it changes over the map.
+
+    It is linear in the state, and constant beyond `reach` from `centre`.
+    """
+
+    offset: Float[AnyArray, "obs"]
+    slope: Float[AnyArray, "obs state"]
+    centre: Float[AnyArray, "state"]
+    reach: Float[AnyArray, "state"]
+
+    def at(self, x: Float[AnyArray, "state"]) -> Float[Array, "obs"]:
+        return self.offset + matvec(self.slope, jnp.clip(x - self.centre, -self.reach, self.reach))

@@ -15,7 +15,7 @@ from jmf_jax.core.linalg import from_diagonal, matmul
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace
 from jmf_jax.model.mode import as_pytree, evaluate
 from jmf_jax.model.model import Model
-from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, StudentT
+from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, StudentT
 from jmf_jax.model.scope import Scope
 
 ENTRIES = ("Q", "R", "transition")
@@ -55,6 +55,7 @@ class Statistics:
     accuracy: AccuracyCalibration | None = dataclasses.field(init=False)
     drift: Float[Array, "mode state"] | None = dataclasses.field(init=False)  # Of each step.
     body: BodyNoise | None = dataclasses.field(init=False)
+    bias: MapBias | None = dataclasses.field(init=False)
 
     def __init__(
         self,
@@ -78,6 +79,7 @@ class Statistics:
             accuracy=None,
             drift=None,
             body=None,
+            bias=None,
         )
 
 

@@ -31,8 +31,9 @@ _UPDATES_PER_CALL = 50  # Hides the cost of a call, and still moves the progress
 _WARM_UP = 0.03  # Share of the run in which Adam's moments settle.
 _FINAL_RATE = 0.01  # Of the peak. The last updates then only average out the batches' noise.
 _STALLED_EPOCHS = 4  # Fewer agree while the loss is still falling, which costs 1% on lorenz.
-# Rows that count as one independent observation, in weighing the data against a parameter's spread.
-_ROWS_PER_OBSERVATION = 10
+# A filter's errors last, so in weighing the data against a parameter's spread, a segment counts as
+# only so many independent observations.
+_OBSERVATIONS_IN_A_SEGMENT = 4
 _FINE_TUNING_RATE = 0.4  # Of the peak, unless some weights have yet to begin.
 _FINE_WARM_UP = 0.1
 
@@ -210,7 +211,7 @@ class Trainer:
         # Few rows are seen many times over, so they need more weight decay in each update.
         distinct_rows = float(np.sum(data.data.lengths)) / data.copies
         share = min(config.batch_size * config.segment / distinct_rows, 0.5)
-        prior_weight = _ROWS_PER_OBSERVATION / distinct_rows
+        prior_weight = config.segment / _OBSERVATIONS_IN_A_SEGMENT / distinct_rows
         weights = config.clip_norm, config.weight_decay * share, prior_weight, all_weights
         state, losses = devices.place(state, self.mesh), []
         update = train_updates if config.batches else train_updates_for_hours  # Whole passes.

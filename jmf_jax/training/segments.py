@@ -55,11 +55,14 @@ class ErrorPool(NamedTuple):
 
     errors: Float[Array, "row obs"]
     inputs: Float[Array, "row input"] | None  # Infinite for an input that stays with the motion.
+    outliers: Float[Array, "sample row obs"]  # Stretches of the errors' gross part alone.
 
     def added(
         self, rows: np.ndarray, ys: np.ndarray, us: np.ndarray | None, turns: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        errors, own = jax.tree.map(lambda array: array[rows % len(self.errors)], tuple(self))
+        errors, own = jax.tree.map(lambda array: array[rows % len(self.errors)], self[:2])
+        count, length, _ = self.outliers.shape
+        errors += np.asarray(self.outliers)[rows // length % count, rows % length]
         if turns is not None:  # Adding 0 * errors keeps what is missing so.
             errors = np.einsum("...ij,...j->...i", turns, np.nan_to_num(errors)) + 0 * errors
         return ys + errors, us if own is None or us is None else np.where(np.isinf(own), us, own)
