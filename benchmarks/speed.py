@@ -1,4 +1,4 @@
-"""Time jmf_jax beside filterpy, dynamax, hmmlearn, pandas and PyTorch, in one run.
+"""Time jmf_jax beside filterpy, dynamax, hmmlearn, statsmodels, pandas and PyTorch, in one run.
 
     pip install ".[peers]"
     python benchmarks/speed.py [--only imm kalman] [--out speed.json]
@@ -240,13 +240,46 @@ def kalman_batch(smoothed: bool = False) -> Result:
     return compare(lambda: ours(kf, ys, system.x0), lambda: theirs(params, ys))
 
 
+def switching_series(count: int) -> np.ndarray:
+    """Of 200 rows, about levels 0 and 2."""
+    rng, shape = np.random.default_rng(0), (count, 200, 1)
+    return 2 * (np.cumsum(rng.random(shape) < 0.05, 1) % 2) + rng.normal(size=shape)
+
+
+@functools.cache
+def switching_model() -> jmf.Model:
+    modes = [jmf.Mode(None, lambda x, u, p, j=j: p["mean"][j : j + 1]) for j in range(2)]
+    return jmf.Model(modes, [], ["y"], parameters={"mean": jmf.Parameter([-0.5, 2.5], 1.0)})
+
+
+def mle_first_fit() -> Result:
+    """One series, with tracing and compiling."""
+    data = jmf.Trajectories(switching_series(1))
+    jax.clear_caches()
+    start = time.perf_counter()
+    jmf.fit("mle", switching_model(), data)
+    return {"ours": time.perf_counter() - start}
+
+
+def mle_batch() -> Result:
+    """Ours is one fit to all series. statsmodels takes one series, so it fits each by itself."""
+    from statsmodels.tsa.api import MarkovRegression
+
+    ys, some = switching_series(1000), 10
+
+    def peer() -> list[float]:
+        return [MarkovRegression(y[:, 0], 2, switching_variance=True).fit().llf for y in ys[:some]]
+
+    alone = jmf.fit("mle", switching_model(), jmf.Trajectories(ys[:1]))
+    np.testing.assert_allclose(alone.log_likelihood, peer()[0], atol=0.01)
+    data = jmf.Trajectories(ys)
+    return compare(lambda: jmf.fit("mle", switching_model(), data).aic, peer, some / len(ys))
+
+
 def viterbi() -> Result:
     from hmmlearn.hmm import GaussianHMM
 
-    rng, transition = np.random.default_rng(0), np.array([[0.95, 0.05], [0.05, 0.95]])
-    ys = 2 * (np.cumsum(rng.random((BATCH, 200, 1)) < 0.05, 1) % 2) + rng.normal(
-        size=(BATCH, 200, 1)
-    )
+    ys, transition = switching_series(BATCH), np.array([[0.95, 0.05], [0.05, 0.95]])
     modes = [jmf.Mode(None, lambda x, u, level=level: jnp.array([level])) for level in (0.0, 2.0)]
     ours = jmf.IMM(
         jmf.Model(modes, [], ["y"]), jmf.Statistics(R=1, transition=transition, initial=[0.5, 0.5])
@@ -316,6 +349,8 @@ CASES: dict[str, Callable[[], Result]] = {
     "kalman": kalman_batch,
     "smooth": lambda: kalman_batch(smoothed=True),
     "segments": viterbi,
+    "mle": mle_batch,
+    "mle-first": mle_first_fit,
     "read": reading,
     "lorenz": lorenz_command,
     "matmul": matmul_peak,

@@ -131,6 +131,10 @@ def accuracy(logs: list[pd.DataFrame], peers: bool) -> dict[str, Result]:
         for name, each in found.items():
             result[name + suffix] = {
                 "position": distance(each, FIX, logs, TRUTH) / raw,
+                "positions": [
+                    distance([f], FIX, [log], TRUTH) / distance([log], FIX, [log], TRUTH)
+                    for f, log in zip(each, logs)
+                ],
                 "velocities": [
                     distance([f], ["vx", "vy"], [log], VELOCITY) for f, log in zip(each, logs)
                 ],

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy  # It imports `special` only when that is used.
 
 Operation = tuple[Callable[..., Any], str]
 
@@ -17,7 +17,8 @@ _LIBM = {
     "atan": np.arctan, "sinh": np.sinh, "cosh": np.cosh, "asinh": np.arcsinh, "acosh": np.arccosh,
     "atanh": np.arctanh, "exp": np.exp, "exp2": np.exp2, "expm1": np.expm1, "log": np.log,
     "log1p": np.log1p, "sqrt": np.sqrt, "cbrt": np.cbrt, "floor": np.floor, "ceil": np.ceil,
-    "erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln, "rint": np.rint,
+    "erf": math.erf, "erfc": math.erfc, "lgamma": lambda x: scipy.special.gammaln(x),
+    "rint": np.rint,
 }  # fmt: skip
 _INFIX = {
     "add": (operator.add, "+"), "sub": (operator.sub, "-"), "mul": (operator.mul, "*"),
@@ -35,7 +36,7 @@ OPERATIONS: dict[str, Operation] = {
     "nextafter": (np.nextafter, "nextafter$f({0}, {1})"),
     "round": (lambda x: np.trunc(float(x) + np.copysign(0.5, float(x))), "round$f({0})"),
     "tanh": (np.tanh, "$name_tanh({0})"),
-    "logistic": (special.expit, "1 / (1 + exp$f(-{0}))"),
+    "logistic": (lambda x: 1 / (1 + np.exp(-x)), "1 / (1 + exp$f(-{0}))"),
     "rsqrt": (lambda x: 1 / np.sqrt(x), "1 / sqrt$f({0})"),
     "neg": (np.negative, "-{0}"),
     "abs": (np.abs, "fabs$f({0})"),

@@ -16,7 +16,7 @@ from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.meshes import on_any_mesh
 from jmf_jax.core.precision import as_device_floats, keep_precision, needs_float64, precision_for
-from jmf_jax.core.pytree import AnyArray
+from jmf_jax.core.pytree import AnyArray, replace
 from jmf_jax.estimation.start import for_start, scan_recording, starts_diffuse
 from jmf_jax.filters.capabilities import (
     LearnedFilter,
@@ -112,6 +112,8 @@ def apply_pass(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs:
         return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, P0, inputs)[0]
 
     check_values(filter.model, x0, P0, inputs)
+    if has_capability(filter, SharesCovariance) and ys.ndim == 3:
+        filter = replace(filter, gap_free=bool(is_seen(np.asarray(ys)).all()))
     length = ys.shape[-2]
     double = needs_float64(ys) or (
         has_capability(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
@@ -170,8 +172,8 @@ def _process_batch(
         jax.vmap(one, (None, axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
     )
     ways = [functools.partial(each, filter, x0, P0, ys, inputs)]
-    if has_capability(filter, SharesCovariance) and ys.ndim == 3:
-        ways.append(functools.partial(each, filter.for_complete_data(), x0, P0, ys, inputs))
+    if has_capability(filter, SharesCovariance) and filter.gap_free is None and ys.ndim == 3:
+        ways.append(functools.partial(each, replace(filter, gap_free=True), x0, P0, ys, inputs))
     estimate = jax.lax.switch(is_seen(ys).all().astype(int), ways)
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
     limits.check("the number of output values", size, limits.VALUES, "Filter the data in parts.")

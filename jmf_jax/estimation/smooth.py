@@ -19,6 +19,7 @@ from jmf_jax.estimation.start import scan_recording
 from jmf_jax.filters.capabilities import (
     HasSquareRoot,
     NeedsTrueMode,
+    SharesCovariance,
     Smoothable,
     has_capability,
 )
@@ -88,7 +89,8 @@ def smoothed_with_chain(
         filter = replace(filter, square_root=True)  # It stays exact over gaps of any length.
     filtered, traces = scan_recording(filter, forward, x0, P0, ys, us, look_ahead=True)
 
-    informed = jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
+    gap_free = has_capability(filter, SharesCovariance) and filter.gap_free
+    informed = True if gap_free else jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
     smoothed, chain = backward_pass(filter.model, traces, informed)
     probs = jnp.exp(smoothed.log_probs)
     mean, cov = jax.vmap(collapse, (None, 0, 0, 0))(

@@ -71,11 +71,12 @@ class ProcessesSequences(Filter):
 
 
 class SharesCovariance(Filter):
-    """Can work out one covariance for a whole batch that misses no observation."""
+    """Works out one covariance for a whole batch, if it is told that the data are `gap_free`.
 
-    @abc.abstractmethod
-    def for_complete_data(self) -> Filter:
-        """The same filter, for data in which nothing is missing."""
+    None leaves that to be found out as it runs.
+    """
+
+    gap_free: bool | None
 
 
 class MarksOutliers(LearnedFilter):

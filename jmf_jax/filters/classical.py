@@ -13,7 +13,7 @@ from jmf_jax.core.pytree import checked_pytree, replace, static
 from jmf_jax.filters.capabilities import HasSquareRoot, NeedsTrueMode, SharesCovariance
 from jmf_jax.filters.gaussian import Belief, ForwardStep, initial_belief, predict, safe_log
 from jmf_jax.filters.outliers import robust_update
-from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
+from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.model.equations import for_each_mode, is_seen
 from jmf_jax.model.mode import Inputs, Mode
 from jmf_jax.model.model import Model
@@ -36,7 +36,7 @@ class _Classical(HasSquareRoot):
     unscented: bool = static(default=False)
 
     square_root: bool | None = static(default=None, init=False, repr=False)
-    gap_free: bool = static(default=False, init=False, repr=False)
+    gap_free: bool | None = static(default=None, init=False, repr=False)
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> IMMState:
         """See `Filter.init`."""
@@ -124,9 +124,6 @@ class KalmanFilter(_Classical, SharesCovariance):
             raise InputError(f"KalmanFilter takes one mode, not {len(model.modes)}. Use IMM.")
         _set_fields(self, model, sized(model, statistics), unscented)
 
-    def for_complete_data(self) -> Filter:
-        return replace(self, gap_free=True)
-
     def _advance(
         self, belief: Belief, y: Float[Array, "obs"], u: Inputs
     ) -> tuple[Belief, Estimate, ForwardStep]:
@@ -171,5 +168,5 @@ def _set_fields(filter: _Classical, model: Model, statistics: Statistics, unscen
         statistics=statistics,
         unscented=bool(unscented),
         square_root=None,
-        gap_free=False,
+        gap_free=None,
     )

@@ -59,7 +59,7 @@ class Cells(NamedTuple):
         return self.sheet.columns[self.positions[name]]
 
     def text(self, name: str) -> pa.Array:
-        return pc.utf8_trim(self.column(name).cast(pa.string()).fill_null(""), " \t\n\0\u00a0")
+        return pc.utf8_trim(_as_text(self.column(name)), " \t\n\0\u00a0")
 
     def unit(self, name: str) -> str:
         """What the header, or a row under it, says."""
@@ -74,6 +74,10 @@ class Cells(NamedTuple):
         heading = self.sheet.header[self.positions[name]].strip()
         shown = name if fold(heading) == fold(name) else heading
         return InputError(f"{self.sheet.where}, {self.place(row)}, column {shown!r}: {problem}")
+
+
+def _as_text(column: pa.Array) -> pa.Array:
+    return column.cast(pa.string()).fill_null("")
 
 
 def is_spelled(column: pa.Array) -> bool:
@@ -108,12 +112,15 @@ def without_headings(sheet: Sheet) -> Sheet:
         raise InputError(f"{sheet.where} has a header but no rows.")
 
     def row(index: int) -> list[str]:
-        return [column[index].as_py().strip(" \ufeff") for column in sheet.columns]
+        return [
+            _as_text(column[index : index + 1])[0].as_py().strip(" \ufeff")
+            for column in sheet.columns
+        ]
 
     kept, header = np.ones(len(sheet.lines), bool), [cell.strip() for cell in sheet.header]
     for index in (
         np.flatnonzero(flags(pc.match_substring(sheet.columns[-1], header[-1])))
-        if header[-1]
+        if header[-1] and is_spelled(sheet.columns[-1])
         else ()
     ):
         kept[index] = row(int(index)) != header
@@ -123,8 +130,8 @@ def without_headings(sheet: Sheet) -> Sheet:
         and not any(re.fullmatch(r"[-+.,\d:]+", c) for c in stated)
         and 2 * sum(bool(_UNIT.fullmatch(c)) for c in stated) > len(stated)
     ):
-        sheet = sheet._replace(units=row(0))
-        units = np.flatnonzero(flags(pc.equal(sheet.columns[0], sheet.columns[0][0])))
+        sheet, first = sheet._replace(units=row(0)), _as_text(sheet.columns[0])
+        units = np.flatnonzero(flags(pc.equal(first, first[0])))
         kept[[index for index in units if index == 0 or not kept[index - 1]]] = False
     if not kept.any():
         raise InputError(f"{sheet.where} has a header but no rows.")

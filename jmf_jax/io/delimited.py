@@ -11,23 +11,33 @@ import pyarrow.csv
 from jaxtyping import Int
 
 from jmf_jax.core.errors import InputError
-from jmf_jax.io.cells import Sheet, names_found, without_headings
+from jmf_jax.io.cells import Sheet, bare, is_empty, names_found, without_headings
 from jmf_jax.io.files import decodings
 
 HEADER_LINES = 100  # Loggers' preambles are shorter than this.
 _HEADING_LINES = 16  # That the quoted headings of one header may span.
+_HEAD = 2**22  # Characters, within which the header lies.
 _DELIMITERS = ",;\t| "
+_OF_NUMBERS = "0123456789+-.:" + _DELIMITERS
 
 
-def read_delimited(path: Path, raw: bytes, names: set[str]) -> Sheet:
+def read_delimited(path: Path, raw: bytes, names: set[str], numeric: set[str]) -> Sheet:
+    """Columns with `numeric` names are parsed as numbers, if all of their cells plainly are."""
     encoding, text, delimiter, skipped = find_layout(path, raw, names)
-    parts = text.split("\n", skipped + _HEADING_LINES)
-    header, spanned = _record_at(parts, skipped, delimiter)
-    body = "\n".join(parts[skipped + spanned :])
+    head = text[:_HEAD].split("\n", skipped + _HEADING_LINES)
+    header, spanned = _record_at(head, skipped, delimiter)
     while len(header) > 1 and not header[-1].strip():
         header.pop()
-    body, line = body.rstrip("\x1a\n"), skipped + spanned + 1
-    if (columns := _read_regular(body, delimiter, len(header))) is not None:
+    first, end = sum(len(each) + 1 for each in head[: skipped + spanned]), len(text)
+    while end > first and text[end - 1] in "\x1a\n":
+        end -= 1
+    body, line = text[first:end], skipped + spanned + 1
+    # Only where no cell can hold a comma is the decimal mark beyond doubt.
+    numbers = [bare(cell) in numeric for cell in header] if delimiter == "," else []
+    columns = _read_regular(body, delimiter, numbers) if any(numbers) and '"' not in body else None
+    if columns and all(is_empty(column[-1:]).all() for column in columns):
+        columns = None  # Only the text tells a last row of NaN from a blank one.
+    if (columns := columns or _read_regular(body, delimiter, [False] * len(header))) is not None:
         lines = line + np.arange(len(columns[0]))
     elif not names_found(header, names):  # The caller says what is missing, which helps more.
         return Sheet(
@@ -62,9 +72,11 @@ def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str,
     for encoding, text in decodings(path, raw):
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        head = text[: 2**20].split("\n")[:HEADER_LINES]
+        head = text[:_HEAD].split("\n", HEADER_LINES)[:HEADER_LINES]
         for (index, line), delimiter in itertools.product(enumerate(head), _DELIMITERS):
             if not line.strip() or len(line) > csv.field_size_limit():
+                continue
+            if best[0] > 0 and not line.strip(_OF_NUMBERS):
                 continue
             cells = _record_at(head, index, delimiter)[0]
             # Spaces split a title into words, so they count only when nothing else does as well.
@@ -76,21 +88,23 @@ def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str,
     return layout
 
 
-def _read_regular(body: str, delimiter: str, width: int) -> list[pa.Array] | None:
+def _read_regular(body: str, delimiter: str, numbers: list[bool]) -> list[pa.Array] | None:
     """Arrow's reader, for the usual file in which each line is one whole row."""
     if ('"' in body and f'{delimiter} "' in body) or (delimiter == " " and "  " in body):
         return None
-    names = [str(i) for i in range(width)]
+    types = {str(i): pa.float64() if number else pa.string() for i, number in enumerate(numbers)}
+    encoded = body.encode()
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(body.encode()),
-            pyarrow.csv.ReadOptions(column_names=names),
+            pa.BufferReader(encoded),
+            pyarrow.csv.ReadOptions(column_names=list(types)),
             pyarrow.csv.ParseOptions(delimiter=delimiter),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(column_types=types, null_values=[""]),
         )
     except pa.ArrowException:
         return None
-    whole = len(table) == body.count("\n") + 1  # Else it passed over blank lines, or joined some.
+    # With fewer rows than lines, it passed over blank lines or joined some.
+    whole = len(table) == np.count_nonzero(np.frombuffer(encoded, np.uint8) == ord("\n")) + 1
     return [column.combine_chunks() for column in table.columns] if whole else None
 
 

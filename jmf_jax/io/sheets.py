@@ -23,8 +23,13 @@ from jmf_jax.io.files import read_unpacked
 Source = Any
 
 
-def read_sheet(source: Source, names: Iterable[str], raw: bytes | None = None) -> Sheet:
-    """The header is the row that holds most of `names`. `raw` is a file that was read already."""
+def read_sheet(
+    source: Source, names: Iterable[str], raw: bytes | None = None, numeric: Iterable[str] = ()
+) -> Sheet:
+    """The header is the row that holds most of `names`. `raw` is a file that was read already.
+
+    The spelling of the `numeric` columns need not be kept.
+    """
     if not isinstance(source, str | PathLike):
         return frame_sheet(source, "The frame")
     path, wanted = Path(source), set(map(fold, names))
@@ -33,7 +38,7 @@ def read_sheet(source: Source, names: Iterable[str], raw: bytes | None = None) -
         return _from_parquet(path, raw)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _from_workbook(path, raw, wanted)
-    return read_delimited(path, raw, wanted)
+    return read_delimited(path, raw, wanted, set(map(fold, numeric)))
 
 
 def frame_sheet(frame: Source, where: str, may_be_empty: bool = False) -> Sheet:

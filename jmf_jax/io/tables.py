@@ -102,14 +102,14 @@ def read_table(
     """`dt` is the step of a model that names none. Without `truth`, states are not read."""
     required, optional = wanted_columns(model, truth)
     layout = (layout or Layout()).checked([*required, *optional, *model.states])
+    headings = [*required, *optional, *TIME_NAMES, *layout.columns.values()]
     if isinstance(source, str | PathLike) and (path := Path(source)).suffix.lower() == ".npz":
         if "observations" in (arrays := _load_arrays(path)):
             return _from_arrays(path, arrays, model)
-        sheet = _named_arrays(
-            path, arrays, [*required, *optional, *TIME_NAMES, *layout.columns.values()]
-        )
+        sheet = _named_arrays(path, arrays, headings)
     else:
-        sheet = read_sheet(source, [*required, *optional, *TIME_NAMES, *layout.columns.values()])
+        numeric = {*required, *model.states} - {*TIME_NAMES, *layout.columns.values()}
+        sheet = read_sheet(source, headings, numeric=numeric)
     positions = find_columns(sheet, model, truth, layout)
     kept = ~sheet.blank_rows()
     if not positions.keys() & {"time", "trajectory"}:  # An empty row is then a step like any other.
@@ -216,10 +216,13 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
     step -= (np.cumsum(lengths) - lengths)[trajectory]
     _check_size(cells, model, strides, len(names) * int(lengths.max()))
     cell = trajectory * lengths.max() + step
+    in_place = np.array_equal(cell, np.arange(len(names) * lengths.max()))
 
     def spread(values: np.ndarray, blank: float = np.nan) -> np.ndarray:
-        array = np.full((len(names) * lengths.max(), *values.shape[1:]), blank)
-        array[cell] = values
+        array = values
+        if not in_place:
+            array = np.full((len(names) * lengths.max(), *values.shape[1:]), blank)
+            array[cell] = values
         return array.reshape(len(names), -1, *values.shape[1:])
 
     def numbers(wanted: tuple[str, ...]) -> Float[np.ndarray, "row n"]:

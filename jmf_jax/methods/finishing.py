@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtri
 
 from jmf_jax.calibration.moments import positive
 from jmf_jax.core.precision import as_device_floats
@@ -43,6 +42,8 @@ def _deviation_factor(filter: Filter, data: Trajectories) -> Float[np.ndarray, "
 
     If the joint region then holds fewer, all are widened half of the way that it asks for.
     """
+    from scipy.special import chdtri
+
     parts, size = [], len(filter.model.states)
     for _, group, estimate in run_in_groups(filter, data):
         error = state_error(filter.model, estimate.mean, np.asarray(group.states))

@@ -23,6 +23,8 @@ from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, 
 from jmf_jax.model.statistics import ENTRIES, is_shared, name_ranks, stationary
 from jmf_jax.training.loop import Untrained
 
+# With fewer, the likelihood grows without bound as R shrinks onto a coarse sensor's usual reading.
+_LEAST_DOF_BY_LIKELIHOOD = 4.0
 _MOST_DOF = 200.0  # As good as Gaussian, and float32 still resolves its likelihood.
 # Of the process noise's deviation. A drift adds up over the steps, so it must learn more slowly
 # than Q. At 1 its jitter loses tracks, and at 0.1 it does not reach a large bias.
@@ -34,8 +36,8 @@ _MAP_SHARE = 0.003  # The first size of the noise that is fixed to the map, besi
 
 def _build(given: Setup) -> Untrained:
     model, calibration, config = given.model, given.calibration, given.config
-    statistics, known = calibration.statistics, given.known
-    assert statistics is not None
+    assert calibration.statistics is not None
+    statistics, known = replace(calibration.statistics, tail=None), given.known
     # Small random changes break the symmetry between modes that start alike.
     draw = np.random.default_rng(given.seed).normal
     ranks = name_ranks(model)
@@ -57,6 +59,8 @@ def _build(given: Setup) -> Untrained:
         changes |= {f"{n}_map": np.zeros(changes[n].shape) for n in turning}
         statistics = replace(statistics, body=BodyNoise(axes, None, None))
     if config.tail == "learned" and "R" not in known:
+        least = 1.0 if given.has_states else _LEAST_DOF_BY_LIKELIHOOD
+        statistics = replace(statistics, tail=StudentT(*np.array([least, 0])))
         changes["tail"] = np.array([np.log((FIRST_DOF - 1) / (calibration.dof - 1)), 0])
     if config.correction == "learned" and "Q" not in known:
         changes["drift"] = np.zeros(model.shape[:2])
@@ -66,7 +70,7 @@ def _build(given: Setup) -> Untrained:
     if statistics.accuracy is not None:
         changes["trust"] = np.zeros((2, len(model.observations)))
     gate = with_threshold(calibration.gate, config.gate)
-    template = FittedIMM(model, replace(statistics, tail=None), calibration.start, gate)
+    template = FittedIMM(model, statistics, calibration.start, gate)
     template = replace(
         template, log_inflation=np.full(len(model.states), np.log(calibration.inflation))
     )
@@ -119,9 +123,9 @@ def _with_statistics(template: FittedIMM, params: Params) -> FittedIMM:
         found["initial"] = jax.nn.softmax(changes["initial"])
     elif first.initial is None:
         found["initial"] = stationary(found["transition"])
-    if "tail" in changes:
+    if first.tail is not None:  # It holds the fewest degrees of freedom.
         weight, separateness = changes["tail"]
-        dof = 1 + 1 / (1 / _MOST_DOF + jnp.exp(weight) / (FIRST_DOF - 1))
+        dof = first.tail.dof + 1 / (1 / _MOST_DOF + jnp.exp(weight) / (FIRST_DOF - 1))
         # The components of a vector go wrong together, whichever way the map's axes point.
         whole = first.body is not None and [len(first.R[0])] == list(
             map(len, first.body.axes.observations)

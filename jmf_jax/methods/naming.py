@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import linear_sum_assignment
 
 from jmf_jax.calibration.structure import evaluated
 from jmf_jax.core.pytree import T, replace
@@ -60,6 +59,8 @@ class ModeNames:
                 return
 
     def nearest(self, fitted: Model) -> Order:
+        from scipy.optimize import linear_sum_assignment
+
         values, costs = _values(fitted), np.full(self.alike.shape, np.inf)
         for name, mode in np.argwhere(self.alike):
             own = self.owned[name]

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 from tqdm import tqdm
 
-from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.pytree import Params
+from jmf_jax.io.cache import traced_once
 from jmf_jax.tracking import smoother, tracker
 from jmf_jax.tracking.plane import MODES, Cleaned, Fixes
 
@@ -72,7 +72,8 @@ def _filtered(
     index = np.full((lanes, -(-max(free)[0] // _WINDOW) * _WINDOW), -1)
     for (at, lane), start, length in zip(places, starts[order], lengths[order]):
         index[lane, at : at + length] = np.arange(start, start + length)
-    state = jax.tree.map(lambda a: np.zeros((lanes, *a.shape)), jax.eval_shape(tracker.first_state))
+    shapes = jax.tree.leaves(jax.eval_shape(tracker.first_state))
+    state: PyTree = [np.zeros((lanes, *each.shape)) for each in shapes]
     for rows in np.split(index, index.shape[1] // _WINDOW, axis=1):
         given = _taken(fixes, rows, np.asarray(fixes.first)[rows] | (rows < 0))
         state, found = _filter(tracker.pretrained_weights()["causal"], state, given)
@@ -110,15 +111,19 @@ def _smoothed(
         yield kept[first : first + lanes], _smooth(tracker.pretrained_weights()["smoother"], given)
 
 
-@tuned_jit
-def _filter(weights: Params, state: PyTree, fixes: Fixes) -> tuple[PyTree, Cleaned]:
+@traced_once
+def _filter(weights: Params, leaves: list[Array], fixes: Fixes) -> tuple[list[Array], PyTree]:
+    """`leaves` are those of each lane's state."""
+
     def lane(state: PyTree, fixes: Fixes) -> tuple[PyTree, Cleaned]:
         return jax.lax.scan(lambda state, fix: tracker.advance(weights, state, fix), state, fixes)
 
-    return jax.vmap(lane)(state, fixes)
+    state = jax.tree.unflatten(jax.tree.structure(tracker.first_state()), leaves)
+    state, found = jax.vmap(lane)(state, fixes)
+    return jax.tree.leaves(state), tuple(found)
 
 
-@tuned_jit
-def _smooth(weights: Params, fixes: Fixes) -> Cleaned:
+@traced_once
+def _smooth(weights: Params, fixes: Fixes) -> PyTree:
     passes = jax.vmap(smoother.smoothed, (None, 0))(weights, fixes)
-    return jax.tree.map(lambda results: results[:, -1], passes)
+    return tuple(results[:, -1] for results in passes)

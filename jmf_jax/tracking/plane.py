@@ -23,6 +23,7 @@ MODES = ("stopped", "steady", "manoeuvring")
 OUTLIER_LOGIT = 1.5  # Past it a fix is ignored. Losing a good fix is worse than keeping a bad one.
 Vector = Float[Array, "*fix 2"]
 Scalar = Float[Array, "*fix"]
+_LARGEST_STRETCH = 0.4
 _LARGEST_ERROR = 40.0  # Metres. A fix is taken for either this good or an outlier, and marked so.
 
 
@@ -177,21 +178,24 @@ class Cleaned(NamedTuple):
     outlier_logit: Scalar
 
 
-OUTPUTS = len(Noise._fields) + len(MODES) + 3
+OUTPUTS = len(Noise._fields) + len(MODES) + 4
 
 
 def settings(output: Float[Array, "*fix output"]) -> tuple[Noise, Scalar]:
     """The noise and the outlier logit in a network's output."""
     logs = 8 * jnp.tanh(output[..., : len(UNTRAINED)] / 4)
-    return Noise(*(logs[..., i] + usual for i, usual in enumerate(UNTRAINED))), 3 * output[
-        ..., -1
-    ] - 4
+    noise = Noise(*(logs[..., i] + usual for i, usual in enumerate(UNTRAINED)))
+    return noise, 3 * output[..., -1] - 4
 
 
 def cleaned(output: Array, mean: Float[Array, "*fix 4"], scale: Scalar, ignored: Array) -> Cleaned:
-    """A good velocity may need more smoothing than a good position, so a fix moves only in part."""
+    """A good velocity may need more smoothing than a good position, so a fix moves only in part.
+
+    The speed may be stretched, since a straight line between sparse fixes cuts the corners.
+    """
     share = jnp.where(ignored, 1, jax.nn.sigmoid(2 * output[..., -2] + 1))
     offset = share[..., None] * mean[..., :2]
     sd = scale * jnp.exp(8 * jnp.tanh(output[..., -3] / 8)) + 1e-3
     logits = 2 * output[..., len(UNTRAINED) : len(UNTRAINED) + len(MODES)]
-    return Cleaned(offset, mean[..., 2:], sd, logits, settings(output)[1])
+    velocity = mean[..., 2:] * (1 + _LARGEST_STRETCH * jnp.tanh(output[..., -4, None] / 2))
+    return Cleaned(offset, velocity, sd, logits, settings(output)[1])

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import softmax
 
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.io.logs.log import Log, Options
@@ -128,11 +127,8 @@ def cleaned(log: Log, causal: bool, progress: bool = False) -> tuple[pd.DataFram
     if log.geographic:
         moved, velocity = rolled_back(points, north, offset, velocity)
         moved, names = moved[:, ::-1], ["lat", "lon", "v_east", "v_north"]
-    speed, outlier, probs = (
-        np.hypot(*velocity.T),
-        outlier_logit > OUTLIER_LOGIT,
-        softmax(mode_logits, 1),
-    )
+    speed, outlier = np.hypot(*velocity.T), outlier_logit > OUTLIER_LOGIT
+    probs = np.exp(mode_logits - np.logaddexp.reduce(mode_logits, 1, keepdims=True))
     values = {
         **dict(zip(names, [*moved.T, *velocity.T])),
         "speed": speed,

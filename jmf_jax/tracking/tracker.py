@@ -11,7 +11,7 @@ from flax import traverse_util
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jmf_jax import motion, sensors
-from jmf_jax.core.linalg import diagonal, from_diagonal
+from jmf_jax.core.linalg import diagonal, from_diagonal, total
 from jmf_jax.core.pytree import Params, choose, pytree
 from jmf_jax.filters.features import squash
 from jmf_jax.filters.gaussian import Belief
@@ -29,6 +29,8 @@ WEIGHTS = "weights.npz"
 _UNITS = 48
 _LONGEST_GAP = 60.0  # In usual steps. After a longer one the track begins again.
 _PATIENCE = 25.0  # Outliers in a run. After more, it is the filter that is wrong.
+_GENTLE = 0.5  # m/s². A fix that such an acceleration explains is no outlier.
+_LEADS = 4
 _DIFFUSE = 1e3  # Of a start, in squared units of the scale. Float32 has no room for more.
 
 
@@ -37,6 +39,7 @@ class TrackState(NamedTuple):
     evidence: Evidence
     hidden: Hidden
     innovation: Vector
+    change: Vector  # Of the velocity, at the last fix.
     age: Float[Array, ""]  # Instants since the track began, up to 3.
     rejections: Float[Array, ""]
 
@@ -56,7 +59,7 @@ def pretrained_weights() -> Params:
 
 
 def first_state() -> TrackState:
-    zeros = map(jnp.zeros, (2, (), ()))
+    zeros = map(jnp.zeros, (2, 2, (), ()))
     return TrackState(plane.first_belief(), no_evidence(), (jnp.zeros(_UNITS),), *zeros)
 
 
@@ -77,8 +80,10 @@ def advance(weights: Params, state: TrackState, fix: Fixes) -> tuple[TrackState,
     hidden, output = _network().apply(
         {"params": weights}, state.hidden, jnp.append(of_the_log, of_the_filter)
     )
+    leads, output = output[:_LEADS], output[_LEADS:]
     noise, outlier_logit = plane.settings(output)
-    judged = ~restart & (state.age > 2)  # Three fixes are needed before another can be judged.
+    # Three fixes are needed before another can be judged.
+    judged = ~restart & (state.age > 2) & (length(innovation) > _GENTLE * fix.dt**2)
     ignored = judged & (outlier_logit > plane.OUTLIER_LOGIT)
 
     # Until a track has two instants, its velocity is unknown, and so is the unit for it.
@@ -92,13 +97,21 @@ def advance(weights: Params, state: TrackState, fix: Fixes) -> tuple[TrackState,
 
     age = jnp.where(restart, 1, jnp.minimum(state.age + (fix.dt > 0), 3))
     rejections = jnp.where(ignored, state.rejections + 1, 0)
-    found = plane.cleaned(output, belief.means[0], scale, ignored)
+    change = (belief.means - state.belief.means)[0, 2:] * (~restart & (state.age > 1))
+    lead = _lead(jnp.tanh(leads / 2), jnp.stack([change, state.change * ~restart]), heading)
+    found = plane.cleaned(output, belief.means[0] + jnp.pad(lead, (2, 0)), scale, ignored)
     found = found._replace(outlier_logit=jnp.where(judged, outlier_logit, -10))
-    return TrackState(belief, evidence, hidden, innovation, age, rejections), found
+    return TrackState(belief, evidence, hidden, innovation, change, age, rejections), found
+
+
+def _lead(gains: Float[Array, "4"], changes: Float[Array, "2 2"], heading: Vector) -> Vector:
+    """The filter lags in a manoeuvre, so the network extrapolates its last two corrections."""
+    along = dot(changes, heading[None])[:, None] * heading[None]
+    return total(gains[:, None] * jnp.vstack([along, changes - along]), 0)
 
 
 def _network() -> Network:
-    return NoiseNetwork(_UNITS, plane.OUTPUTS)
+    return NoiseNetwork(_UNITS, _LEADS + plane.OUTPUTS)
 
 
 def _features(state: TrackState, evidence: Evidence, fix: Fixes) -> tuple[Array, Vector, Vector]:

@@ -24,7 +24,7 @@ from jmf_jax.training.loop import Trainer, TrainingSet, Untrained
 from jmf_jax.training.segments import Rows
 
 CONFIG = TrainingConfig(
-    epochs=20,
+    epochs=30,
     batches=500,
     batch_size=16,
     segment=160,
@@ -87,6 +87,7 @@ def _loss(found: Cleaned, truth: Float[Array, "fix 6"]) -> Float[Array, ""]:
     return (
         cost(miss, _POSITION_FLOOR)
         + cost(length(found.velocity - velocity), _VELOCITY_FLOOR)
+        + cost(jnp.abs(length(found.velocity) - length(velocity)), _VELOCITY_FLOOR) / 2
         + _WEIGHT_OF_OUTLIERS
         * optax.sigmoid_binary_cross_entropy(found.outlier_logit, outliers).mean()
         + _WEIGHT_OF_MODES

@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jmf_jax.core.errors import DivergenceError
 from jmf_jax.core.pytree import AnyArray, Params
-from jmf_jax.filters.capabilities import LearnedFilter
+from jmf_jax.filters.capabilities import LearnedFilter, Smoothable, has_capability
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training import als, devices
 from jmf_jax.training.config import TrainingConfig
@@ -215,9 +215,13 @@ class Trainer:
         weights = config.clip_norm, config.weight_decay * share, prior_weight, all_weights
         state, losses = devices.place(state, self.mesh), []
         update = train_updates if config.batches else train_updates_for_hours  # Whole passes.
+        # A covariance finds a lost track by itself, and a network that does so follows outliers.
+        wrong_starts = not has_capability(template, Smoothable)
         for turn in range(passes):
             rng = np.random.default_rng([self.seed, epoch, turn])
-            plan = make_plan(template.model, template.start, data.data, config, config.batches, rng)
+            plan = make_plan(
+                template.model, template.start, data.data, config, config.batches, rng, wrong_starts
+            )
             index, carried = np.arange(len(plan.episode)), self.idle_slots()
             done = (turn + (index + 1) / len(index)) / passes
             phase = (turn + index * (config.alternate == "batch")) % passes

@@ -117,6 +117,7 @@ def make_plan(
     config: TrainingConfig,
     updates: int,
     rng: np.random.Generator,
+    wrong_starts: bool = True,
 ) -> Plan:
     """A plan of `updates` updates or, for 0, of one pass over all trajectories."""
     segment, slots = config.segment, config.batch_size
@@ -140,7 +141,7 @@ def make_plan(
         episodes = _whole_episodes(data, rng.permutation(len(data)), start)
         perturbed = config.rehearsal * parts.sum()
     extra = _perturbed_episodes(
-        data, rng.integers(len(data), size=int(perturbed)), start, rng, segment
+        data, rng.integers(len(data), size=int(perturbed)), start, rng, segment, wrong_starts
     )
     order = rng.permutation(len(episodes.first) + len(extra.first))
     episodes = Episodes(*(np.concatenate(pair)[order] for pair in zip(episodes, extra)))
@@ -212,7 +213,12 @@ def _from_the_truth(episodes: Episodes, states: np.ndarray) -> Episodes:
 
 
 def _perturbed_episodes(
-    data: Trajectories, chosen: np.ndarray, start: Start, rng: np.random.Generator, segment: int
+    data: Trajectories,
+    chosen: np.ndarray,
+    start: Start,
+    rng: np.random.Generator,
+    segment: int,
+    wrong_starts: bool,
 ) -> Episodes:
     """Short episodes from anywhere, with the starts that the data lack: cold, exact or wrong.
 
@@ -226,7 +232,9 @@ def _perturbed_episodes(
         wanted = rng.random(len(chosen)) < (0.9 if data.x0 is None else 0.5)
         cold = ~(wanted & (first > 0) & np.isfinite(truth).all(-1))
         size = 10 ** rng.uniform(-1.5, 0, (len(chosen), 1)) * (rng.random((len(chosen), 1)) < 0.7)
-        wrong = truth + size * np.asarray(start.spread) * rng.normal(size=truth.shape)
+        wrong = truth + wrong_starts * size * np.asarray(start.spread) * rng.normal(
+            size=truth.shape
+        )
         x0 = np.where(cold[:, None], x0, wrong)
     end = np.minimum(episodes.end, first + segment)
     return Episodes(

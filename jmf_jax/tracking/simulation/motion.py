@@ -54,6 +54,10 @@ def simulate_motion(draw: Draws) -> Motion:
     period = np.where(draw.share(0.12), kind.shortest_period * draw.between(1, 2), period)
     dt = period * _steps(draw)
     positions, velocities, modes = _paths(draw, kind, dt)
+    # A body on legs or small wheels sways about its path, more so at speed.
+    sway = draw.correlated(dt, draw.between(0.2, 3), 2) * draw.between(0.02, 0.4)
+    sway *= draw.share(0.6) * (kind.fastest < 12) * np.tanh(np.abs(velocities))
+    positions, velocities = positions + sway, velocities + slope(sway, dt)
     return Motion(dt, period, positions, velocities, modes, kind.slowest > 40)
 
 
