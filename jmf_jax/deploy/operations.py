@@ -12,7 +12,7 @@ import scipy  # It imports `special` only when that is used.
 Operation = tuple[Callable[..., Any], str]
 
 # In a template, `$f` is the suffix of libm's functions and of literals, and `$name` the prefix.
-_LIBM = {
+_LIBM: dict[str, Callable[..., Any]] = {
     "sin": np.sin, "cos": np.cos, "tan": np.tan, "asin": np.arcsin, "acos": np.arccos,
     "atan": np.arctan, "sinh": np.sinh, "cosh": np.cosh, "asinh": np.arcsinh, "acosh": np.arccosh,
     "atanh": np.arctanh, "exp": np.exp, "exp2": np.exp2, "expm1": np.expm1, "log": np.log,

@@ -52,7 +52,7 @@ class Config(TrainingConfig):
     )
     tail: str = option("learned", "Student's t noise in the fitted IMM", choices=("learned", "off"))
     correction: str = option(
-        "learned", "a constant added to each mode's f in the fitted IMM", choices=("learned", "off")
+        "learned", "corrections to f, and a sensor's bias over the map", choices=("learned", "off")
     )
     features: str = option(
         "body",

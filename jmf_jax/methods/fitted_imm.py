@@ -96,7 +96,7 @@ def _bias_units(given: Setup) -> MapBias | None:
     if not np.isfinite(given.data.states[..., position]).any():
         return None
     unit = _BIAS_UNIT * np.min(given.scales.innovation, 0)
-    spread = pooled(robust_rms(given.data.states - start.mean), axes.states)
+    spread = pooled(robust_rms(np.asarray(given.data.states - start.mean)), axes.states)
     spread = positive(np.where(position, spread, 1), 1.0)
     return MapBias(unit, np.outer(unit, position / spread), start.mean, _BIAS_REACH * spread)
 

@@ -57,4 +57,4 @@ class MapBias:
     reach: Float[AnyArray, "state"]
 
     def at(self, x: Float[AnyArray, "state"]) -> Float[Array, "obs"]:
-        return self.offset + matvec(self.slope, jnp.clip(x - self.centre, -self.reach, self.reach))
+        return matvec(self.slope, jnp.clip(x - self.centre, -self.reach, self.reach)) + self.offset

@@ -92,7 +92,8 @@ def plot(
             np.asarray(data.observations)[0, : data.lengths[0]],
             estimate["trajectory"] == trajectory,
         )
-        labels = model.observations if model else [f"y{i}" for i in range(ys.shape[1])]
+        labels = model.observations if model else dict(data.labels).get("observations")
+        labels = labels or tuple(f"y{i}" for i in range(ys.shape[1]))
         modes = model.mode_names if model else list(estimate["mode"].unique())
         return plots.plot_segments(
             None if path is None else Path(path), estimate[own], ys, labels, modes

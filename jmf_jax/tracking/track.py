@@ -98,6 +98,15 @@ def skipped_text(log: Log) -> str:
 def cleaned(log: Log, causal: bool, progress: bool = False) -> tuple[pd.DataFrame, Summary]:
     numbers = pd.factorize(log.fixes["trajectory"], use_na_sentinel=False)[0]
     order = np.lexsort((log.fixes["seconds"], numbers))
+    values, summary = _estimates(log, order, numbers, causal, progress)
+    back = np.argsort(order)
+    return _table(log, {name: values.pop(name)[back] for name in list(values)}), summary
+
+
+def _estimates(
+    log: Log, order: np.ndarray, numbers: np.ndarray, causal: bool, progress: bool
+) -> tuple[dict[str, np.ndarray], Summary]:
+    """The output's columns, in the `order` of track and time."""
 
     def reported(name: str, least: float = 0) -> Float[np.ndarray, "fix"]:
         """Devices write such as -1 or -9999 for what they do not know."""
@@ -137,10 +146,16 @@ def cleaned(log: Log, causal: bool, progress: bool = False) -> tuple[pd.DataFram
         **{f"p_{mode}": each.astype(np.float32) for mode, each in zip(MODES, probs.T)},
         "outlier": outlier,
     }
-    back = np.argsort(order)
-    table = log.fixes[["trajectory", "time"]].assign(
-        **{name: v[back] for name, v in values.items()}
-    )
+    gaps, path = silences(dt, numbers[order]), (steps + np.diff(offset, axis=0, prepend=0))[~first]
+    raw_distance, distance = (float(np.hypot(*each.T).sum()) for each in (steps, path))
+    moving = float(dt[~gaps & (probs[:, 0] < 0.5)].sum())
+    counts = len(dt), int(first.sum()), int(outlier.sum()), int(gaps.sum())
+    summary = Summary(*counts, raw_distance, distance, moving, float(speed.max(initial=0)))
+    return values, summary
+
+
+def _table(log: Log, values: dict[str, np.ndarray]) -> pd.DataFrame:
+    table = pd.concat([log.fixes[["trajectory", "time"]], pd.DataFrame(values, copy=False)], axis=1)
     taken = list(table.columns)
     for name in log.others.columns:
         while name in taken:
@@ -148,9 +163,4 @@ def cleaned(log: Log, causal: bool, progress: bool = False) -> tuple[pd.DataFram
         taken.append(name)
     table = pd.concat([table, log.others], axis=1).set_axis(taken, axis=1)
     note_time_unit(table, log.fixes["seconds"].to_numpy(float))
-
-    gaps, path = silences(dt, numbers[order]), (steps + np.diff(offset, axis=0, prepend=0))[~first]
-    raw_distance, distance = (float(np.hypot(*each.T).sum()) for each in (steps, path))
-    moving = float(dt[~gaps & (probs[:, 0] < 0.5)].sum())
-    counts = len(table), int(first.sum()), int(outlier.sum()), int(gaps.sum())
-    return table, Summary(*counts, raw_distance, distance, moving, float(speed.max(initial=0)))
+    return table

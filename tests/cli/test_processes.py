@@ -101,10 +101,12 @@ def test_a_damaged_cache_entry_heals_and_the_cache_is_bounded(tmp_path):
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     first = finish(start_python(*command, **caching))
-    entry = max(cache.glob("*-cache"), key=lambda path: path.stat().st_size)
-    entry.write_bytes(entry.read_bytes()[:100])
+    (traced,), compiled = cache.glob("traced-*"), cache.glob("jit*-cache")
+    entries = traced, max(compiled, key=lambda path: path.stat().st_size)
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
     assert finish(start_python(*command, **caching)) == first
-    assert entry.stat().st_size > 100
+    assert all(entry.stat().st_size > 100 for entry in entries)
     prune(cache, 100)
     assert not list(cache.glob("*-cache"))
 

@@ -159,10 +159,9 @@ def test_every_primitive_agrees_with_jax(real):
     "kind",
     [
         "uint16",
-        "int32",
         *(
             pytest.param(kind, marks=pytest.mark.slow)
-            for kind in ("int8", "uint8", "int16", "uint32", "int64", "uint64")
+            for kind in ("int8", "uint8", "int16", "int32", "uint32", "int64", "uint64")
         ),
     ],
 )

@@ -96,6 +96,7 @@ def test_a_batch_without_gaps_gives_what_its_trajectories_give(linear, tracks):
         ("lorenz", {"noise_db": 0}, 2048, 0.3067, 0.3059, 0.03),
     ],
 )
+@pytest.mark.slow
 def test_reference_values_of_a_separate_implementation(
     name, options, count, imm, known_mode, tolerance
 ):
@@ -167,6 +168,7 @@ def test_solve_and_its_derivative_agree_with_lapack(size):
         np.testing.assert_allclose(a, b, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_rao_blackwellised_filter_agrees_with_enumeration():
     model, statistics, bank, transition, (ys, x0, P0, us) = random_system(1, 2, 2, 1)
     weights, means, steps = [], [], 6

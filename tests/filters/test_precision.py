@@ -71,6 +71,7 @@ def test_learned_filters_take_a_vague_start(name, stored, tracks):
 
 
 @pytest.mark.parametrize("modes", [1, 2])
+@pytest.mark.slow
 def test_smoothing_over_a_long_gap(modes):
     ys = 0.01 * np.arange(20_000) + np.random.default_rng(0).normal(size=20_000)
     ys[100:19_900], Q = np.nan, 0.1 * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])

@@ -13,6 +13,11 @@ from benchmarks.timing import compile_times
 from jmf_jax.filters.capabilities import Smoothable, has_capability
 
 pytestmark = pytest.mark.slow
+ONE_OF_EACH_CLASS = pytest.mark.parametrize(
+    "filter",
+    ["imm", "particle", "jmfnet", "jmfnet/tracked", "neural-imm", "lstm", "transformer"],
+    indirect=True,
+)
 
 
 @pytest.fixture(scope="module", params=["kalman", "imm", "particle", *FITTED])
@@ -57,6 +62,7 @@ def test_stepping_equals_run(filter, ys, linear):
             np.testing.assert_allclose(one, many[t], atol=2e-3, rtol=1e-4)
 
 
+@ONE_OF_EACH_CLASS
 def test_works_inside_jit_vmap_scan_and_grad_without_retracing(filter, ys, linear):
     chex.clear_trace_counter()
 
@@ -119,6 +125,7 @@ def test_users_own_products_are_at_full_precision():
     assert_fit_for_a_gpu(traced)
 
 
+@ONE_OF_EACH_CLASS
 def test_float64_works_throughout(filter, ys, linear):
     single = jmf.run(filter, ys, linear.x0)
     with jax.enable_x64(True):

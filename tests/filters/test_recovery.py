@@ -68,6 +68,7 @@ def test_the_plain_imm_stays_finite_after_any_outlier(linear, long):
 
 
 @pytest.mark.parametrize("name", ["jmfnet", "fitted-imm", "neural-imm"])
+@pytest.mark.slow
 def test_keeps_track_for_100_times_the_training_length(name, stored, linear):
     data = linear.sample(jax.random.key(4), 4, 5000)
     means = jmf.run(stored(name), data.observations).mean
@@ -80,6 +81,7 @@ def test_one_row_far_from_the_training_data(name, stored):
     np.testing.assert_allclose(estimate.mean[0, ::2], [500_000.25, 5_400_000.25], atol=3, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_sensors_at_different_rates_and_a_nonlinear_start():
     anchors = jnp.array([[0.0, 0], [30, 0], [0, 30]])
 

@@ -124,3 +124,13 @@ def test_parquet_that_expands_is_refused(tmp_path):
     pyarrow.parquet.write_table(table, tmp_path / "t.parquet", store_schema=False)
     with pytest.raises(jmf.InputError, match=f"limit is {limits.PARQUET_BYTES:,}"):
         jmf.read_trajectories(tmp_path / "t.parquet", clock_model())
+
+
+@pytest.mark.parametrize("last", ["nan,nan", "NA,NA", "1e400,-"])
+def test_numbers_parse_alike_as_numbers_and_as_text(tmp_path, last):
+    model = jmf.Model([jmf.Mode.linear([[1]], [[1]])], ["x"], ["y"])
+    (tmp_path / "t.csv").write_text(f"x,y\n1.5,+2\n-.5,\n1e3,1.234\n{last}\n")
+    with pytest.warns(UserWarning, match="no time column"):
+        data = jmf.read_trajectories(tmp_path / "t.csv", model)
+    np.testing.assert_array_equal(data.observations[0, :, 0], [2, np.nan, 1.234, np.nan])
+    np.testing.assert_array_equal(data.states[0, :3, 0], [1.5, -0.5, 1000])

@@ -14,9 +14,15 @@ BUDGET = (
     "--head-size 8 --context 8"
 )
 STORED = [
-    *((run, name) for run in ("few", "many") for name in LEARNED),
+    ("few", "neural-imm"),
+    *(
+        pytest.param(run, name, marks=pytest.mark.slow)
+        for run in ("few", "many")
+        for name in LEARNED
+        if (run, name) != ("few", "neural-imm")
+    ),
     ("few", "auto"),
-    ("unlabelled", "neural-imm"),
+    pytest.param("unlabelled", "neural-imm", marks=pytest.mark.slow),
 ]
 
 

@@ -68,3 +68,17 @@ def test_a_body_at_rest_or_climbing_straight_up_has_finite_estimates(session):
 
 def test_few_recordings_are_augmented(session):
     assert len(session.train("neural-imm").choices["augmented"]) == 2
+
+
+def test_a_sensor_that_is_turned_on_the_map_is_corrected(model):
+    def turned(data):
+        ys = data.states[..., ::2] + np.random.default_rng(0).normal(size=(10, 200, 3))
+        return jmf.Trajectories(ys @ Rotation.from_euler("z", 3e-4).as_matrix(), data.states)
+
+    filter = jmf.fit("fitted-imm", model, turned(flights(0)), **BUDGET)
+    test = turned(flights(1))
+    errors = jmf.run(filter, test.observations).mean - test.states
+    raw = test.observations - test.states[..., ::2]
+    assert (
+        np.abs(errors[:, -50:, :4:2].mean(1)).mean() < np.abs(raw[:, -50:, :2].mean(1)).mean() / 2
+    )

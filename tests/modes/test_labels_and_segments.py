@@ -156,3 +156,14 @@ def test_the_commands_from_a_table_to_segments(tmp_path, monkeypatch, capsys):
     assert_allclose(
         [stream.step(y).mode_probs for y in ys], jmf.run(fitted, ys).mode_probs, atol=1e-4
     )
+
+
+@pytest.mark.slow
+def test_a_coarse_sensor_does_not_collapse_the_fitted_noise():
+    rng = np.random.default_rng(0)
+    low = np.cumsum(rng.random((8, 300)) < 0.02, 1) % 2
+    ys = np.round(rng.normal(32 - 3 * low, 0.45))[..., None]
+    modes = [jmf.Mode(None, lambda x, u, level=level: np.array([level])) for level in (32.0, 29.0)]
+    fitted = jmf.fit("fitted-imm", jmf.Model(modes, [], ["flow"]), jmf.Trajectories(ys))
+    assert fitted.statistics.R.min() > 0.01
+    assert np.mean(jmf.run(fitted, ys).mode_probs.argmax(-1) == low) > 0.99

@@ -106,12 +106,14 @@ def test_hamiltons_model_with_its_last_five_regimes_as_the_modes():
     assert_allclose(flat(fitted, "value", ["ar"]), [0.013, -0.058, -0.247, -0.213], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_nile_as_a_local_level():
     flow = sm.datasets.nile.load_pandas().data["volume"].to_numpy()
     fitted = jmf.fit("mle", jmf.Model([jmf.Mode.linear([[1]], [[1]])]), jmf.Trajectories(flow))
     assert_allclose([fitted.statistics.Q.item(), fitted.statistics.R.item()], [1469, 15099], 0.01)
 
 
+@pytest.mark.slow
 def test_switching_that_depends_on_an_input_from_a_model_file(tmp_path):
     rng, modes = np.random.default_rng(0), [0]
     for z in (zs := rng.normal(size=600)):

@@ -88,3 +88,10 @@ def test_no_causal_deviation_looks_ahead():
         assert_allclose(
             jmf.track(log[:rows], True)["sd_position"], jmf.track(log, True)["sd_position"][:rows]
         )
+
+
+@pytest.mark.parametrize("step", [15, 30])
+def test_the_causal_tracker_keeps_sudden_stops_and_corners_between_sparse_fixes(step):
+    velocities = np.tile([6, 6, 6, 6, 6, 6, 0, 0, 5j, 5j, 5j, -5j], 8)
+    log = log_of(step * velocities.cumsum(), step=step)
+    assert not jmf.track(log, True)["outlier"].any()

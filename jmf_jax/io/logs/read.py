@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
@@ -65,7 +66,10 @@ def _read_file(path: Path, options: Options) -> Log:
             return nmea.read_nmea(path, _ascii(raw))
     sheet = read_sheet(path, table_names(options), raw)
     del raw
-    return read_fix_table(sheet, options)
+    log = read_fix_table(sheet, options)
+    del sheet
+    pa.default_memory_pool().release_unused()  # Arrow keeps the text's memory otherwise.
+    return log
 
 
 def _ascii(raw: bytes) -> str:
