@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,11 +12,12 @@ from tqdm import tqdm
 from jmf_jax.core.pytree import Params
 from jmf_jax.io.cache import traced_once
 from jmf_jax.tracking import smoother, tracker
-from jmf_jax.tracking.plane import MODES, Cleaned, Fixes
+from jmf_jax.tracking.plane import MODES, Cleaned, Fixes, manoeuvre_reach
 
 _WINDOW = 1024  # Fixes of one lane in one call.
 _MARGIN = 96  # Fixes on each side of a cut in a long track, which are smoothed twice.
 _LANES, _COST_OF_LANES = 16, 6  # So many side by side take about six times as long as one.
+_USUAL_ERROR = 5.0  # Metres, of a consumer receiver.
 _LONG = 2**16  # Fixes. A longer log shows its progress.
 
 Index = Int[np.ndarray, "lane row"]  # Into the fixes. -1 is padding.
@@ -38,6 +40,7 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
             for whole, part in zip(result, found):
                 whole[rows[rows >= 0]] = np.asarray(part)[rows >= 0]
             bar.update((rows >= 0).sum())
+    result = result if causal else _with_corners_kept(result, fixes)
     # Two fixes cannot judge each other. A causal tracker does not know that no third will come.
     short = (
         np.arange(count) - np.repeat(starts, lengths) < 2
@@ -49,6 +52,16 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
         np.where(short, -np.inf, result.outlier_logit),
     )
     return result._replace(offset=offset, outlier_logit=logit)  # type: ignore[arg-type]
+
+
+def _with_corners_kept(found: Any, fixes: Fixes) -> Cleaned:
+    """Between sparse fixes, the network may take a rare manoeuvre for an error."""
+    before = np.where(fixes.first, np.inf, fixes.dt)
+    seconds, moved = np.minimum(before, np.roll(before, -1)), np.hypot(*found.offset.T)
+    possible = moved < manoeuvre_reach(seconds)
+    found.offset[possible] /= np.maximum(moved[possible, None] / _USUAL_ERROR, 1)
+    found.outlier_logit[possible & (moved > _USUAL_ERROR)] = -np.inf
+    return found
 
 
 def _lanes(total: int, longest: int) -> int:

@@ -5,7 +5,7 @@ Q and R at every fix.
 """
 
 import functools
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ MODES = ("stopped", "steady", "manoeuvring")
 OUTLIER_LOGIT = 1.5  # Past it a fix is ignored. Losing a good fix is worse than keeping a bad one.
 Vector = Float[Array, "*fix 2"]
 Scalar = Float[Array, "*fix"]
+_ORDINARY_ACCELERATION = 2.0  # m/s², as in braking for a junction.
 _LARGEST_STRETCH = 0.4
 _LARGEST_ERROR = 40.0  # Metres. A fix is taken for either this good or an outlier, and marked so.
 
@@ -62,6 +63,11 @@ class Geometry(NamedTuple):
     period: Scalar  # The usual seconds between fixes.
     heading: Vector  # Of length 1 in motion, and shorter at rest.
     elongation: Vector  # The mean of the scatter's doubled directions. Round scatter has none.
+
+
+def manoeuvre_reach(seconds: Any) -> Any:
+    """Metres by which an ordinary manoeuvre leaves a straight line. No outlier is that near."""
+    return _ORDINARY_ACCELERATION * seconds**2 / 2
 
 
 def length(vectors: Vector) -> Scalar:

@@ -29,7 +29,6 @@ WEIGHTS = "weights.npz"
 _UNITS = 48
 _LONGEST_GAP = 60.0  # In usual steps. After a longer one the track begins again.
 _PATIENCE = 25.0  # Outliers in a run. After more, it is the filter that is wrong.
-_ORDINARY_ACCELERATION = 2.0  # m/s². A fix that it explains is no outlier.
 _LEADS = 4
 _DIFFUSE = 1e3  # Of a start, in squared units of the scale. Float32 has no room for more.
 
@@ -84,7 +83,7 @@ def advance(weights: Params, state: TrackState, fix: Fixes) -> tuple[TrackState,
     noise, outlier_logit = plane.settings(output)
     # Three fixes are needed before another can be judged.
     judged = ~restart & (state.age > 2)
-    judged &= length(innovation) > _ORDINARY_ACCELERATION * fix.dt**2 / 2
+    judged &= length(innovation) > plane.manoeuvre_reach(fix.dt)
     ignored = judged & (outlier_logit > plane.OUTLIER_LOGIT)
 
     # Until a track has two instants, its velocity is unknown, and so is the unit for it.

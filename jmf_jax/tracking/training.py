@@ -34,7 +34,7 @@ CONFIG = TrainingConfig(
 )
 _POSITION_FLOOR, _VELOCITY_FLOOR = 0.02, 0.01  # Metres, and metres a second, that matter to no one.
 _HARMLESS = 2.0  # Metres.
-_WEIGHT_OF_OUTLIERS, _WEIGHT_OF_MODES, _WEIGHT_OF_HARM, _WEIGHT_OF_SD = 15.0, 0.5, 0.25, 0.03
+_WEIGHT_OF_OUTLIERS, _WEIGHT_OF_MODES, _WEIGHT_OF_HARM, _WEIGHT_OF_SD = 15.0, 0.5, 0.15, 0.03
 
 
 @pytree

@@ -18,7 +18,7 @@ from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.segments import Rows
 
 _MARGIN = 0.02  # A share of the loss, or nats for each observation. Less is not worth having.
-_LABEL_WEIGHT, _LABEL_WEIGHT_ALONE = 3.0, 100.0  # Beside true states, and where labels are all.
+_LABEL_WEIGHT = 3.0
 _LEAST_PROBABILITY = 1e-3  # In validation, so that a few confident mistakes do not decide it.
 _NO_KNEE = 1e12  # In squared typical errors.
 _PERTURBED_KNEE = 4.0  # Two typical errors. Past that, a staged fault counts logarithmically.
@@ -78,8 +78,7 @@ def label_loss(estimate: Estimate, rows: Rows) -> Float[Array, ""]:
     """The cross-entropy of the labelled modes, summed as if each row had all of its terms."""
     assert estimate.mode_probs is not None and rows.modes is not None
     terms = (rows.observations if rows.states is None else rows.states).shape[-1]
-    weight = _LABEL_WEIGHT_ALONE if rows.states is None else _LABEL_WEIGHT
-    return weight * terms * _cross_entropy(jnp, estimate.mode_probs, rows.modes, 1e-20).sum()
+    return _LABEL_WEIGHT * terms * _cross_entropy(jnp, estimate.mode_probs, rows.modes, 1e-20).sum()
 
 
 def _cross_entropy(xp: Any, probs: Any, modes: Any, floor: float) -> Any:

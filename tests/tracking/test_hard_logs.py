@@ -91,7 +91,9 @@ def test_no_causal_deviation_looks_ahead():
 
 
 @pytest.mark.parametrize("step", [15, 30])
-def test_the_causal_tracker_keeps_sudden_stops_and_corners_between_sparse_fixes(step):
+def test_sudden_stops_and_corners_between_sparse_fixes_are_kept(step):
     velocities = np.tile([6, 6, 6, 6, 6, 6, 0, 0, 5j, 5j, 5j, -5j], 8)
     log = log_of(step * velocities.cumsum(), step=step)
     assert not jmf.track(log, True)["outlier"].any()
+    smoothed = jmf.track(log)
+    assert not smoothed["outlier"].any() and moved(smoothed, log).max() < 5.01

@@ -77,8 +77,6 @@ def _paths(draw: Draws, kind: Kind, dt: np.ndarray) -> tuple[np.ndarray, ...]:
     push, grip, yaw_rate = (
         (limit * draw.between(0.4, 1.6))[:, 0] for limit in (kind.push, kind.grip, kind.yaw_rate)
     )
-    # Drivers often take many seconds over a change of speed.
-    push = push * np.where(draw.share(0.5), draw.between(0.15, 1), 1)[:, 0]
     leg, stops = (kind.leg * draw.between(0.3, 8))[:, 0], (kind.stops * draw.between(0.1, 3))[:, 0]
     grounded, circles = kind.stops[:, 0] > 0.1, draw.share(0.07)[:, 0]
     grip = grip * np.where(circles, 2.5, 1)  # As on a test track, or in a thermal.
