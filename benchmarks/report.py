@@ -185,7 +185,7 @@ def committed_tables() -> dict[str, str]:
     return {
         **experiment_tables(Results(RESULTS / "quick")),
         **design_tables(Results(RESULTS / "quick")),
-        **real_tables(*(read_records(RESULTS / f"{n}.jsonl") for n in ("real", "ranges-a1c3b66"))),
+        **real_tables(read_records(RESULTS / "real.jsonl")),
         **track_tables(read_records(RESULTS / "tracks.jsonl")),
         "speed": speed_table([loaded("speed.json"), loaded("speed-a1c3b66.json")]),
         "scaling": scaling_table(loaded("scaling.json")),

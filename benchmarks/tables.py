@@ -31,11 +31,11 @@ def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
 
 
-def real_tables(records: Records, ranges_records: Records) -> dict[str, str]:
-    def seeds(pattern: str, name: str, source: Records = records) -> list[dict[str, Any]]:
+def real_tables(records: Records) -> dict[str, str]:
+    def seeds(pattern: str, name: str) -> list[dict[str, Any]]:
         """Each seed's folds as one result, for the seeds that have them all."""
         groups = defaultdict(list)
-        for run, record in source.items():
+        for run, record in records.items():
             if re.match(pattern, run) and name in record:
                 groups[run.partition("=")[2]].append(record[name])
         most = max(map(len, groups.values()), default=0)
@@ -81,9 +81,7 @@ def real_tables(records: Records, ranges_records: Records) -> dict[str, str]:
         for name, label in others.items()
     ]
     for name in _REAL_FILTERS:
-        drives, routes = (
-            seeds(f"uwb-ranges/{fold}", name, ranges_records) for fold in ("drives", "route")
-        )
+        drives, routes = (seeds(f"uwb-ranges/{fold}", name) for fold in ("drives", "route"))
         if not drives:
             continue
         ranges.append(
@@ -223,6 +221,7 @@ def speed_table(runs: list[Records]) -> str:
         "kalman": "Kalman filter, 1,024 trajectories, over dynamax",
         "smooth": "the same, smoothed, over dynamax",
         "segments": "`segments`, 1,024 series of 200 rows, over hmmlearn",
+        "mle": "`mle`, one fit to 1,000 such series, over statsmodels' fit to each",
         "read": "reading a million rows, over pandas",
         "jmfnet": "JMFNet, one trajectory by `Stream`, over PyTorch",
         "jmfnet-compiled": "the same, over `torch.compile`",
@@ -247,6 +246,7 @@ def speed_table(runs: list[Records]) -> str:
         )
         + f"\n\n`train --system lorenz` takes {lorenz['ours']:.0f} s with no cache, "
         f"{lorenz['compile']:.0f} s compiling, and scores {lorenz['mse_over_imm']:.3f} x `imm`.\n"
+        f"One `mle` fit of 200 rows takes {first['mle-first']['ours']:.1f} s, compiling included.\n"
         f"Hardware: {machine['cores']} cores, {machine['processor']}, JAX {machine['jax']} "
         f"on {', '.join(dict.fromkeys(machine['devices']))}."
     )
