@@ -12,12 +12,13 @@ from tqdm import tqdm
 from jmf_jax.core.pytree import Params
 from jmf_jax.io.cache import traced_once
 from jmf_jax.tracking import smoother, tracker
-from jmf_jax.tracking.plane import MODES, Cleaned, Fixes, manoeuvre_reach
+from jmf_jax.tracking.plane import MODES, Cleaned, Fixes, cross, manoeuvre_reach
 
 _WINDOW = 1024  # Fixes of one lane in one call.
 _MARGIN = 96  # Fixes on each side of a cut in a long track, which are smoothed twice.
 _LANES, _COST_OF_LANES = 16, 6  # So many side by side take about six times as long as one.
 _USUAL_ERROR = 5.0  # Metres, of a consumer receiver.
+_FAR = 10  # Standard deviations.
 _LONG = 2**16  # Fixes. A longer log shows its progress.
 
 Index = Int[np.ndarray, "lane row"]  # Into the fixes. -1 is padding.
@@ -40,7 +41,7 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
             for whole, part in zip(result, found):
                 whole[rows[rows >= 0]] = np.asarray(part)[rows >= 0]
             bar.update((rows >= 0).sum())
-    result = result if causal else _with_corners_kept(result, fixes)
+    result = result if causal else _with_corners_kept(_with_far_moves_marked(result), fixes)
     # Two fixes cannot judge each other. A causal tracker does not know that no third will come.
     short = (
         np.arange(count) - np.repeat(starts, lengths) < 2
@@ -52,6 +53,17 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
         np.where(short, -np.inf, result.outlier_logit),
     )
     return result._replace(offset=offset, outlier_logit=logit)  # type: ignore[arg-type]
+
+
+def _with_far_moves_marked(found: Any) -> Cleaned:
+    """The network can pass over a fix by its noise alone, without judging it an outlier.
+
+    Only a move across the track counts, since a late time stamp explains one along it.
+    """
+    across = np.abs(cross(found.offset, found.velocity)) / (np.hypot(*found.velocity.T) + 1e-12)
+    far = across > _FAR * np.maximum(found.sd, _USUAL_ERROR)
+    found.outlier_logit[far] = np.inf
+    return found
 
 
 def _with_corners_kept(found: Any, fixes: Fixes) -> Cleaned:

@@ -97,3 +97,9 @@ def test_sudden_stops_and_corners_between_sparse_fixes_are_kept(step):
     assert not jmf.track(log, True)["outlier"].any()
     smoothed = jmf.track(log)
     assert not smoothed["outlier"].any() and moved(smoothed, log).max() < 5.01
+
+
+def test_a_fix_that_is_passed_over_is_marked():
+    log = log_of(7 * np.arange(300) + 0j, 4)
+    log.loc[[60, 140, 230], "y"] += 120
+    assert np.flatnonzero(jmf.track(log)["outlier"]).tolist() == [60, 140, 230]
