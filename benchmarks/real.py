@@ -63,13 +63,11 @@ def trained(task: Task, kind: str, session: Session) -> Result:
     session.hyperparameters = tuning  # They concern only this filter, so the fitted IMM is kept.
     session.trained.pop(name, None)
     session.train(name)
-    kept = session.candidates() if name == "auto" else []
+    kept = {n: session.trained[n] for n in session.candidates()} if name == "auto" else {}
+    kept[kind] = session.trained[name]
     return {
         each: {**task.score(result.filter), "choices": result.choices, "verdict": result.verdict}
-        for each, result in {
-            **{n: session.trained[n] for n in kept},
-            kind: session.trained[name],
-        }.items()
+        for each, result in kept.items()
     }
 
 

@@ -41,7 +41,9 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
             for whole, part in zip(result, found):
                 whole[rows[rows >= 0]] = np.asarray(part)[rows >= 0]
             bar.update((rows >= 0).sum())
-    result = result if causal else _with_corners_kept(_with_far_moves_marked(result), fixes)
+    if not causal:
+        _mark_far_moves(result)
+        _keep_corners(result, fixes)
     # Two fixes cannot judge each other. A causal tracker does not know that no third will come.
     short = (
         np.arange(count) - np.repeat(starts, lengths) < 2
@@ -55,7 +57,7 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
     return result._replace(offset=offset, outlier_logit=logit)  # type: ignore[arg-type]
 
 
-def _with_far_moves_marked(found: Any) -> Cleaned:
+def _mark_far_moves(found: Any) -> None:
     """The network can pass over a fix by its noise alone, without judging it an outlier.
 
     Only a move across the track counts, since a late time stamp explains one along it.
@@ -63,17 +65,15 @@ def _with_far_moves_marked(found: Any) -> Cleaned:
     across = np.abs(cross(found.offset, found.velocity)) / (np.hypot(*found.velocity.T) + 1e-12)
     far = across > _FAR * np.maximum(found.sd, _USUAL_ERROR)
     found.outlier_logit[far] = np.inf
-    return found
 
 
-def _with_corners_kept(found: Any, fixes: Fixes) -> Cleaned:
+def _keep_corners(found: Any, fixes: Fixes) -> None:
     """Between sparse fixes, the network may take a rare manoeuvre for an error."""
     before = np.where(fixes.first, np.inf, fixes.dt)
     seconds, moved = np.minimum(before, np.roll(before, -1)), np.hypot(*found.offset.T)
     possible = moved < manoeuvre_reach(seconds)
     found.offset[possible] /= np.maximum(moved[possible, None] / _USUAL_ERROR, 1)
     found.outlier_logit[possible & (moved > _USUAL_ERROR)] = -np.inf
-    return found
 
 
 def _lanes(total: int, longest: int) -> int:

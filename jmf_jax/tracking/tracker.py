@@ -29,7 +29,7 @@ WEIGHTS = "weights.npz"
 _UNITS = 48
 _LONGEST_GAP = 60.0  # In usual steps. After a longer one the track begins again.
 _PATIENCE = 25.0  # Outliers in a run. After more, it is the filter that is wrong.
-_LEADS = 4
+_LEADS = 4  # The gains of `_lead`: two corrections, each along and across the track.
 _DIFFUSE = 1e3  # Of a start, in squared units of the scale. Float32 has no room for more.
 
 

@@ -15,7 +15,7 @@ from jmf_jax.filters.capabilities import Smoothable, has_capability
 pytestmark = pytest.mark.slow
 ONE_OF_EACH_CLASS = pytest.mark.parametrize(
     "filter",
-    ["imm", "particle", "jmfnet", "jmfnet/tracked", "neural-imm", "lstm", "transformer"],
+    ["kalman", "imm", "particle", "jmfnet", "jmfnet/tracked", "neural-imm", "lstm", "transformer"],
     indirect=True,
 )
 

@@ -126,7 +126,7 @@ def test_parquet_that_expands_is_refused(tmp_path):
         jmf.read_trajectories(tmp_path / "t.parquet", clock_model())
 
 
-@pytest.mark.parametrize("last", ["nan,nan", "NA,NA", "1e400,-"])
+@pytest.mark.parametrize("last", ["2,", "nan,nan", "NA,NA", "1e400,-"])
 def test_numbers_parse_alike_as_numbers_and_as_text(tmp_path, last):
     model = jmf.Model([jmf.Mode.linear([[1]], [[1]])], ["x"], ["y"])
     (tmp_path / "t.csv").write_text(f"x,y\n1.5,+2\n-.5,\n1e3,1.234\n{last}\n")
