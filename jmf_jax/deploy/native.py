@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from jmf_jax.io.cache import cache_folder, prune
+from jmf_jax.io.cache import cache_folder, prune, read_checked, with_checksum
 
 _FLAGS = (
     "-std=gnu99",
@@ -39,7 +39,7 @@ def load_library(files: Mapping[str, str], source: str) -> ctypes.CDLL:
     cache = _private_cache()
     with tempfile.TemporaryDirectory(dir=cache, ignore_cleanup_errors=True) as scratch:
         built, entry = Path(scratch, "filter.so"), cache and cache / f"{key}-cache"
-        if code := _read_whole(entry):
+        if entry and (code := read_checked(entry)):  # Loading a damaged library would crash.
             built.write_bytes(code)
             return ctypes.CDLL(str(built))
         for path, text in files.items():
@@ -55,17 +55,10 @@ def load_library(files: Mapping[str, str], source: str) -> ctypes.CDLL:
         library = ctypes.CDLL(str(built))
         if cache and entry:
             with contextlib.suppress(OSError):
-                code = built.read_bytes()
-                (whole := Path(scratch, "entry")).write_bytes(hashlib.sha256(code).digest() + code)
+                (whole := Path(scratch, "entry")).write_bytes(with_checksum(built.read_bytes()))
                 whole.replace(entry)
             prune(cache, _CACHE_BYTES)
         return library
-
-
-def _read_whole(entry: Path | None) -> bytes | None:
-    """Loading a damaged library would crash the process."""
-    stored = entry.read_bytes() if entry and entry.is_file() else b""
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
 
 
 def _private_cache() -> Path | None:

@@ -35,6 +35,19 @@ def prune(cache: Path, most_bytes: int) -> None:
                 path.unlink()
 
 
+def with_checksum(content: bytes) -> bytes:
+    return sha256(content).digest() + content
+
+
+def read_checked(path: Path) -> bytes | None:
+    """What was stored `with_checksum`, or None if it is absent or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    return stored[32:] if sha256(stored[32:]).digest() == stored[:32] else None
+
+
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     """Like `jit`, with the traced program kept beside JAX's cache of compiled ones.
 
@@ -48,14 +61,11 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
         facts = function.__qualname__, jax.__version__, jax.default_backend(), structure, types
         sources = b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
         path = folder / f"traced-{sha256(str(facts).encode() + sources).hexdigest()}-cache"
-        checksum = program = b""
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            checksum, program = file.read(sha256().digest_size), file.read()
-        if sha256(program).digest() != checksum:  # It is absent or damaged.
+        if (program := read_checked(path)) is None:
             flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
             program = bytes(jax.export.export(flat)(*types).serialize())
             with contextlib.suppress(OSError), replacing(path, "wb") as file:
-                file.write(sha256(program).digest() + program)
+                file.write(with_checksum(program))
         return tuned_jit(jax.export.deserialize(bytearray(program)).call)
 
     def call(*arguments: PyTree) -> T:
