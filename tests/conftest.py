@@ -9,6 +9,7 @@ from filelock import FileLock
 from helpers import RUN, TINY
 
 import jmf_jax as jmf
+from jmf_jax.core.compiling import make_room_for_programs
 from jmf_jax.methods.session import Session
 
 # Most of a test's time is compilation, so all tests and the processes they start share a cache.
@@ -26,6 +27,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """A worker compiles more programs than one process can hold."""
+    make_room_for_programs()
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,6 +31,18 @@ def _cpu_options(long_running: bool) -> dict[str, object]:
             jax.jit(lambda: 0.0, compiler_options={name: value}).lower().compile()
             supported[name] = value
     return supported
+
+
+def make_room_for_programs() -> None:
+    """Drop JAX's compiled programs before Linux runs out of memory maps, which crashes XLA.
+
+    A training adds some 2,000 maps, of the 65,530 that a process usually may have.
+    """
+    with contextlib.suppress(OSError):  # Other systems have no such limit.
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > most // 2:
+            jax.clear_caches()
+            gc.collect()
 
 
 def inside_transformation() -> bool:

@@ -1,4 +1,4 @@
-"""What every filter has_capability, and the checks that their `init` and `step` share."""
+"""What every filter offers, and the checks that their `init` and `step` share."""
 
 from typing import NamedTuple, Protocol, runtime_checkable
 

@@ -14,6 +14,7 @@ from jmf_jax.calibration.augmentation import augmented
 from jmf_jax.calibration.calibration import Calibration, calibrate, keeps_covariances
 from jmf_jax.calibration.context import pooled
 from jmf_jax.core import limits
+from jmf_jax.core.compiling import make_room_for_programs
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.precision import as_device_floats, keep_precision, precision_for
 from jmf_jax.core.pytree import AnyArray, replace
@@ -137,6 +138,7 @@ class Session:
 
     def train(self, name: str) -> Trained:
         if name not in self.trained:
+            make_room_for_programs()
             with precision_for(self.data.observations, self.data.states):
                 if name == AUTO:
                     tried = {each: self.train(each) for each in self.candidates()}
