@@ -42,7 +42,7 @@ class Scales:
 
 @pytree
 class Context:
-    """What a network sees and does beyond the innovations. The default is nothing.
+    """What a network sees and does beyond the innovations. The default has no body's frame.
 
     Attributes:
         axes: Define the body's frame, in which it then sees and acts.
@@ -51,6 +51,7 @@ class Context:
         mean: Of those states, in the body's frame, and then of those inputs.
         spread: Likewise.
         shift_unit: The size of the correction that it may add to each state's prediction.
+        offsets_observations: Whether the neural IMM may add an offset to the observations.
     """
 
     axes: BodyAxes | None = None
@@ -59,6 +60,7 @@ class Context:
     mean: Float[AnyArray, "seen"] | None = None
     spread: Float[AnyArray, "seen"] | None = None
     shift_unit: Float[AnyArray, "state"] | None = None
+    offsets_observations: bool = static(default=True)
 
 
 class Memory(NamedTuple):

@@ -80,8 +80,9 @@ class NeuralIMM(AdaptiveIMM):
         # 3) Its output adapts the prediction, and 4) the fitted IMM updates.
         R_factor = triangular(now.R_shape)[None] * jnp.exp(now.R)[..., None]
         prediction = self.adapted(prediction, row, now.modes, now.Q, R_factor, now.shift)
-        bias = row.observation_to_map(now.R_mean[None] * self.scales.innovation)
-        prediction = prediction._replace(expected=prediction.expected + bias)
+        if self.context.offsets_observations:
+            offset = row.observation_to_map(now.R_mean[None] * self.scales.innovation)
+            prediction = prediction._replace(expected=prediction.expected + offset)
         inflation = now.inflation + (0 if self.log_inflation is None else self.log_inflation)
         fitted, estimate, record = self.correct(prediction, gated, inflation)
         memory = self.remembered(state.memory, row, fitted)

@@ -95,7 +95,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
         "model params regression scales start width heads head_width context dropout",
     ),
     "Start": (Start, "mean spread noise reveals=depends_on needed"),
-    "Context": (Context, "axes states inputs mean spread shift_unit"),
+    "Context": (Context, "axes states inputs mean spread shift_unit offsets_observations"),
     "BodyAxes": (BodyAxes, "slow states observations velocity"),
     "BodyNoise": (BodyNoise, "axes Q R"),
     "MapBias": (MapBias, "offset slope centre reach"),

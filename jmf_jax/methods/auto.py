@@ -21,7 +21,7 @@ def candidates(model: Model, labelled: bool) -> list[str]:
 
 
 def chosen(trained: Mapping[str, Trained], knee: np.ndarray) -> Trained:
-    """A later filter must gain the margin, and more than the standard error over the recordings."""
+    """A later filter must be clearly better than the best before it."""
     sums = {name: recording_losses(r.validated, r.validation, knee) for name, r in trained.items()}
     loss = {name: mean_loss(each) for name, each in sums.items()}
     best, *others = trained

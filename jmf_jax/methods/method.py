@@ -15,7 +15,7 @@ from jmf_jax.core.errors import unknown
 from jmf_jax.core.precision import as_device_floats
 from jmf_jax.core.pytree import Params, replace
 from jmf_jax.filters.capabilities import LearnedFilter
-from jmf_jax.filters.features import Context, Scales
+from jmf_jax.filters.features import Context, Scales, shows_jacobian
 from jmf_jax.methods.config import PRESETS, Config, Preset
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Entry
@@ -60,7 +60,10 @@ class Setup(NamedTuple):
         """What its networks see and do beyond the innovations."""
         if self.config.features != "body":
             return Context()
-        context = self.calibration.context
+        # A Jacobian gives the place away, and offsets learned by place fail on any other route.
+        context = replace(
+            self.calibration.context, offsets_observations=not shows_jacobian(self.model)
+        )
         return context if self.config.correction == "learned" else replace(context, shift_unit=None)
 
     @property

@@ -18,6 +18,8 @@ from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training.segments import Rows
 
 _MARGIN = 0.02  # A share of the loss, or nats for each observation. Less is not worth having.
+# Likewise. The standard error over two or three recordings is too rough to veto so large a gain.
+_SURE_GAIN = 0.1
 _LABEL_WEIGHT = 3.0
 _LEAST_PROBABILITY = 1e-3  # In validation, so that a few confident mistakes do not decide it.
 _NO_KNEE = 1e12  # In squared typical errors.
@@ -137,7 +139,8 @@ def loss_knee(tempering: float, unit: Float[AnyArray, "state"]) -> Float[np.ndar
 def clearly_better(
     new: Float[np.ndarray, "recording 2"], old: Float[np.ndarray, "recording 2"], data: Trajectories
 ) -> bool:
-    """By a margin, and by more than the standard error over the recordings."""
+    """By the standard error over the recordings, kept between a margin and a sure gain."""
     gains = (old - new)[:, 0] / max(old[:, 1].sum(), 1)
     chance = np.sqrt(len(gains)) * gains.std(ddof=1) if len(gains) > 1 else 0
-    return bool(gains.sum() > max(_MARGIN * (1 if is_likelihood(data) else mean_loss(old)), chance))
+    unit = 1 if is_likelihood(data) else mean_loss(old)
+    return bool(gains.sum() > np.clip(chance, _MARGIN * unit, _SURE_GAIN * unit))
