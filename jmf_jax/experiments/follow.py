@@ -38,9 +38,8 @@ def follow(filter: Filter, dt: float | None, x0: list[str] | None, layout: Layou
     _, text, delimiter, _ = find_layout(
         Path(_WHERE), first.encode(), set(map(fold, [*required, *layout.columns.values()]))
     )
-    sheet = Sheet(
-        _WHERE, split_line(text.strip("\n"), delimiter), [], np.zeros(0, int), "line", 1, delimiter
-    )
+    header = split_line(text.decode().strip("\n"), delimiter)
+    sheet = Sheet(_WHERE, header, [], np.zeros(0, int), "line", 1, delimiter)
     positions, faults = find_columns(sheet, model, False, layout), 0
     example = blank.fresh().step(
         np.full(len(model.observations), np.nan), np.ones(len(model.inputs))

@@ -94,9 +94,8 @@ def lay_out(
             seconds, elapsed, np.clip(np.round(ratio), 1, _MOST_STEPS_IN_A_GAP).astype(int), dt
         )
     # Jitter may bring two rows close. Rows that are steadily closer than dt are an error.
-    crowded = (ratio > 0) & (
-        (ratio < 0.1) | ((ratio < 0.75) & (np.median(ratio[ratio > 0]) < 0.75))
-    )
+    close = (ratio > 0) & (ratio < 0.75)
+    crowded = close & ((ratio < 0.1) | (2 * close.sum() > (ratio > 0).sum()))
     if crowded.any():
         row = int(np.argmax(crowded))
         raise cells.error(

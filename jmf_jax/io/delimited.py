@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from jmf_jax.io.files import decodings
 
 HEADER_LINES = 100  # Loggers' preambles are shorter than this.
 _HEADING_LINES = 16  # That the quoted headings of one header may span.
-_HEAD = 2**22  # Characters, within which the header lies.
+_HEAD = 2**22  # Bytes, within which the header lies.
 _DELIMITERS = ",;\t| "
 _OF_NUMBERS = "0123456789+-.:" + _DELIMITERS
 
@@ -24,27 +25,35 @@ _OF_NUMBERS = "0123456789+-.:" + _DELIMITERS
 def read_delimited(path: Path, raw: bytes, names: set[str], numeric: set[str]) -> Sheet:
     """Columns with `numeric` names are parsed as numbers, if all of their cells plainly are."""
     encoding, text, delimiter, skipped = find_layout(path, raw, names)
-    head = text[:_HEAD].split("\n", skipped + _HEADING_LINES)
+    head = _first_lines(text, skipped + _HEADING_LINES)
     header, spanned = _record_at(head, skipped, delimiter)
     while len(header) > 1 and not header[-1].strip():
         header.pop()
-    first, end = sum(len(each) + 1 for each in head[: skipped + spanned]), len(text)
-    while end > first and text[end - 1] in "\x1a\n":
+    first, end = sum(len(each.encode()) + 1 for each in head[: skipped + spanned]), len(text)
+    while end > first and text[end - 1] in b"\x1a\n":
         end -= 1
-    body, line = text[first:end], skipped + spanned + 1
+    body, line = memoryview(text)[first:end], skipped + spanned + 1
+
+    def holds(part: str) -> bool:
+        return text.find(part.encode(), first, end) >= 0
+
+    def regular(numbers: list[bool]) -> list[pa.Array] | None:
+        padded = (holds('"') and holds(f'{delimiter} "')) or (delimiter == " " and holds("  "))
+        return None if padded else _read_regular(body, delimiter, numbers)
+
     # Only where no cell can hold a comma is the decimal mark beyond doubt.
     numbers = [bare(cell) in numeric for cell in header] if delimiter == "," else []
-    columns = _read_regular(body, delimiter, numbers) if any(numbers) and '"' not in body else None
+    columns = regular(numbers) if any(numbers) and not holds('"') else None
     if columns and all(is_empty(column[-1:]).all() for column in columns):
         columns = None  # Only the text tells a last row of NaN from a blank one.
-    if (columns := columns or _read_regular(body, delimiter, [False] * len(header))) is not None:
+    if (columns := columns or regular([False] * len(header))) is not None:
         lines = line + np.arange(len(columns[0]))
     elif not names_found(header, names):  # The caller says what is missing, which helps more.
         return Sheet(
             str(path), header, [pa.array([""])] * len(header), np.array([line]), "line", line - 1
         )
     else:
-        columns, lines = _read_row_by_row(path, body, delimiter, len(header), line)
+        columns, lines = _read_row_by_row(path, str(body, "utf-8"), delimiter, len(header), line)
     return without_headings(
         Sheet(str(path), header, columns, lines, "line", line - 1, delimiter, encoding)
     )
@@ -66,13 +75,25 @@ def _record_at(lines: list[str], first: int, delimiter: str) -> tuple[list[str],
     return split_line(lines[first], delimiter), 1
 
 
-def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str, int]:
-    """The encoding, text, delimiter and header line that bring out most of the wanted names."""
+def _in_utf8(path: Path, raw: bytes) -> Iterator[tuple[str, bytes]]:
+    """Like `decodings`, but an ASCII file is not copied, since that takes as long as parsing it."""
+    if raw.isascii() and next(decodings(path, raw[:_HEAD]))[0] == "utf-8":
+        yield "utf-8", raw
+    else:
+        yield from ((encoding, text.encode()) for encoding, text in decodings(path, raw))
+
+
+def _first_lines(text: bytes, count: int) -> list[str]:
+    return [line.decode(errors="ignore") for line in text[:_HEAD].split(b"\n", count)[:count]]
+
+
+def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, bytes, str, int]:
+    """The encoding, UTF-8 text, delimiter and header line that bring out most of the names."""
     best, layout = (-1, 0), None
-    for encoding, text in decodings(path, raw):
-        if "\r" in text:
-            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        head = text[:_HEAD].split("\n", HEADER_LINES)[:HEADER_LINES]
+    for encoding, text in _in_utf8(path, raw):
+        if b"\r" in text:
+            text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        head = _first_lines(text, HEADER_LINES)
         for (index, line), delimiter in itertools.product(enumerate(head), _DELIMITERS):
             if not line.strip() or len(line) > csv.field_size_limit():
                 continue
@@ -88,15 +109,12 @@ def find_layout(path: Path, raw: bytes, names: set[str]) -> tuple[str, str, str,
     return layout
 
 
-def _read_regular(body: str, delimiter: str, numbers: list[bool]) -> list[pa.Array] | None:
+def _read_regular(body: memoryview, delimiter: str, numbers: list[bool]) -> list[pa.Array] | None:
     """Arrow's reader, for the usual file in which each line is one whole row."""
-    if ('"' in body and f'{delimiter} "' in body) or (delimiter == " " and "  " in body):
-        return None
     types = {str(i): pa.float64() if number else pa.string() for i, number in enumerate(numbers)}
-    encoded = body.encode()
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(encoded),
+            pa.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=list(types)),
             pyarrow.csv.ParseOptions(delimiter=delimiter),
             pyarrow.csv.ConvertOptions(column_types=types, null_values=[""]),
@@ -104,7 +122,10 @@ def _read_regular(body: str, delimiter: str, numbers: list[bool]) -> list[pa.Arr
     except pa.ArrowException:
         return None
     # With fewer rows than lines, it passed over blank lines or joined some.
-    whole = len(table) == np.count_nonzero(np.frombuffer(encoded, np.uint8) == ord("\n")) + 1
+    whole = len(table) == 1 + sum(
+        np.count_nonzero(np.frombuffer(body[at : at + _HEAD], np.uint8) == ord("\n"))
+        for at in range(0, len(body), _HEAD)
+    )
     return [column.combine_chunks() for column in table.columns] if whole else None
 
 

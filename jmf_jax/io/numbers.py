@@ -105,6 +105,7 @@ def number_text(cells: Cells, name: str, mark: str) -> pa.Array:
 
 
 def read_numbers(cells: Cells, name: str, mark: str) -> Float[np.ndarray, "row"]:
+    """The result may share the sheet's memory, and is then read-only."""
     column = cells.column(name)
     if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
         raise cells.error(0, name, f"it holds {column.type}, not numbers.")
@@ -118,4 +119,4 @@ def read_numbers(cells: Cells, name: str, mark: str) -> Float[np.ndarray, "row"]
         except pa.ArrowInvalid:
             quick = None
         column = number_text(cells, name, mark) if quick is None else quick
-    return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)

@@ -316,7 +316,7 @@ def _input(
             raise cells.error(int(np.argmax(values < 0)), name, problem)
         return values
     if not np.isfinite(values).all():
-        values[~np.isfinite(values) & _is_unused(cells, name, mark, model)] = 0
+        values = np.where(~np.isfinite(values) & _is_unused(cells, name, mark, model), 0, values)
     if not np.isfinite(values).all():
         problem = "an input must be known on every row. Fill it in, or remove the row."
         raise cells.error(int(np.argmin(np.isfinite(values))), name, problem)

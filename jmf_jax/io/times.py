@@ -87,8 +87,12 @@ def time_columns(sheet: Sheet, taken: Mapping[str, int]) -> dict[str, int]:
 
 def usual_gap(gaps: Float[np.ndarray, "gap"]) -> float | None:
     """The step between rows, leaving out dropped rows and rows of one instant."""
-    gaps = np.abs(gaps[gaps != 0])
-    return float(np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.25)])) if gaps.size else None
+    if not (gaps := np.sort(np.abs(gaps[gaps != 0]))).size:
+        return None
+    at, share = divmod(len(gaps) - 1, 4)
+    quartile = np.interp(share / 4, (0, 1), gaps[[at, at + bool(share)]])
+    count = np.searchsorted(gaps, 1.5 * quartile)
+    return float(gaps[[(count - 1) // 2, count // 2]].mean())
 
 
 def read_times(

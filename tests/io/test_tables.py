@@ -12,6 +12,7 @@ from helpers import ROBOT
 import jmf_jax as jmf
 from jmf_jax.core import limits
 from jmf_jax.io.tables import read_table
+from jmf_jax.io.times import usual_gap
 
 HEADER = "trajectory,time,x,vx,y,vy,meas_x,meas_y"
 ROWS = [
@@ -272,3 +273,10 @@ def test_truth_for_only_some_states(read):
     with pytest.warns(UserWarning, match="no column for vy"):
         states = read(TEXT.replace("vy", "speed")).states
     assert np.isnan(states[..., 3]).all() and states[0, 0, 0] == 0.5
+
+
+@pytest.mark.parametrize("count", range(1, 12))
+def test_the_usual_gap_is_the_median_of_those_near_the_lower_quartile(count):
+    gaps = np.random.default_rng(count).choice([1, 1, 2, 5], count) + np.linspace(0, 0.4, count)
+    expected = np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.25)])
+    assert usual_gap(np.append(-gaps, 0)) == pytest.approx(expected)
