@@ -16,8 +16,7 @@ def on_any_mesh(function: Callable[..., T], *arguments: PyTree) -> T:
 
     Each result is split along its first axis, as the largest argument is.
     """
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    arrays = [a for a in arrays if AxisType.Explicit in jax.typeof(a).sharding.mesh.axis_types]
+    arrays = list(filter(_has_explicit_axes, jax.tree.leaves(arguments)))
     if not arrays:
         return function(*arguments)
     largest = max(arrays, key=lambda array: (array.ndim, array.size))
@@ -29,3 +28,10 @@ def on_any_mesh(function: Callable[..., T], *arguments: PyTree) -> T:
             return placed(*arguments)
     with jax.set_mesh(cast(Any, largest.sharding).mesh):
         return jax.jit(placed)(*arguments)
+
+
+def _has_explicit_axes(leaf: object) -> bool:
+    if not isinstance(leaf, jax.Array):
+        return False
+    sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+    return isinstance(sharding, NamedSharding) and AxisType.Explicit in sharding.mesh.axis_types

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
@@ -14,6 +13,7 @@ from jmf_jax.core import limits
 from jmf_jax.core.arrays import as_array, as_covariance, as_vector
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError
+from jmf_jax.core.linalg import total
 from jmf_jax.core.meshes import on_any_mesh
 from jmf_jax.core.precision import as_device_floats, keep_precision, needs_float64, precision_for
 from jmf_jax.core.pytree import AnyArray, replace
@@ -125,21 +125,26 @@ def apply_pass(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs:
         if padding:
             ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
             inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")
-        estimate, first_bad = on_any_mesh(
+        estimate, finite = on_any_mesh(
             functools.partial(_batched, process), filter, ys, x0, P0, inputs
         )
-    if (row := int(np.asarray(first_bad).min())) < length:
-        warnings.warn(
-            f"The estimate is not finite from row {row}. Check that f and h are finite there, "
-            "that R is not zero, and that the model does not blow up.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    if not np.asarray(finite).all():
+        _warn_if_not_finite(np.asarray(_telling(filter.model, estimate))[..., :length, :])
     if padding:
         estimate = jax.tree.map(lambda leaf: np.asarray(leaf)[:length], estimate)
     return (
         as_device_floats(estimate) if ill_conditioned and not double else keep_precision(estimate)
     )
+
+
+def _warn_if_not_finite(values: Float[np.ndarray, "*batch time n"]) -> None:
+    if (rows := np.nonzero(~np.isfinite(values))[-2]).size:
+        warnings.warn(
+            f"The estimate is not finite from row {rows.min()}. Check that f and h are finite "
+            "there, that R is not zero, and that the model does not blow up.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _has_long_gap(ys: AnyArray) -> bool:
@@ -177,13 +182,14 @@ def _process_batch(
     estimate = jax.lax.switch(is_seen(ys).all().astype(int), ways)
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
     limits.check("the number of output values", size, limits.VALUES, "Filter the data in parts.")
-    rows = np.arange(ys.shape[-2]).reshape((1,) * (ys.ndim - 2) + (-1, 1))
-    checked = (
-        estimate.mean if filter.model.states or estimate.mode_probs is None else estimate.mode_probs
-    )
-    return estimate, jnp.where(jnp.isfinite(checked), ys.shape[-2], rows).min(
-        (-2, -1), initial=ys.shape[-2]
-    )
+    values = _telling(filter.model, estimate)
+    # Zero times NaN or inf is NaN, and a sum is several times faster than a search.
+    return estimate, total(total(0 * values, -2), -1) == 0
+
+
+def _telling(model: Model, estimate: Estimate) -> Float[Array, "*batch time n"]:
+    """The part of an estimate that shows whether it is finite."""
+    return estimate.mean if model.states or estimate.mode_probs is None else estimate.mode_probs
 
 
 _batched = tuned_jit(_process_batch, static_argnums=0)
@@ -196,7 +202,7 @@ def as_rows(what: str, value: Any, names: Sequence[str]) -> Any:
 
 
 def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[Any, Any, Any, Any]:
-    if not isinstance(filter, Filter):
+    if not all(hasattr(filter, part) for part in ("model", "init", "step")):
         raise InputError("The first argument must be a filter, with a model, init and step.")
     model, (_, states, observations) = filter.model, filter.model.shape
     ys, x0 = as_rows("ys", ys, model.observations), as_array("x0", x0, model.states)
