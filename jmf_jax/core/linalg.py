@@ -59,6 +59,16 @@ def matvec(
     return total(a * x[..., None, :], -1)
 
 
+def combination(
+    weights: Float[Array, "*batch k"], matrices: Float[np.ndarray, "k m n"]
+) -> Float[Array, "*batch m n"]:
+    """A weighted sum of constant matrices.
+
+    As multiply-and-sum, XLA would work the weights out again for every entry of the result.
+    """
+    return jnp.tensordot(weights, matrices, 1, precision="highest")
+
+
 def sandwich(
     a: Float[Array, "*batch m n"], p: Float[Array, "*batch n n"]
 ) -> Float[Array, "*batch m m"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matvec, sandwich, total, transpose
+from jmf_jax.core.linalg import combination, matvec, sandwich, total, transpose
 from jmf_jax.core.pytree import AnyArray, pytree, static
 from jmf_jax.model.equations import for_each_mode, move
 from jmf_jax.model.mode import Inputs
@@ -102,5 +102,5 @@ def _embedded(
         rest[vector, vector] = 0
         for i, j in np.ndindex(axes, axes):
             places[i, j, vector[i], vector[j]] = 1
-    flat = rotations.reshape(len(rotations), -1, 1, 1)
-    return total(flat * places.reshape(1, -1, size, size), 1) + rest[None]
+    flat = rotations.reshape(len(rotations), -1)
+    return combination(flat, places.reshape(-1, size, size)) + rest[None]

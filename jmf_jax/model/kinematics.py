@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matvec, outer, sandwich, total
+from jmf_jax.core.linalg import combination, matvec, outer, sandwich, total
 from jmf_jax.core.pytree import pytree, static
 from jmf_jax.model.mode import Inputs, StockMotion
 from jmf_jax.model.parameters import names_in
@@ -103,7 +103,7 @@ class Kinematic(StockMotion):
         rest = np.eye(self.size) - block(v, v) - block(a, a)
         # The first term is always kept, so that there is one even with no velocity states.
         weights, blocks = zip(terms[0], *(term for term in terms[1:] if term[1].any()))
-        return rest + total(jnp.stack(weights)[:, None, None] * np.stack(blocks), 0)
+        return rest + combination(jnp.stack(weights), np.stack(blocks))
 
     def _block(self, to: int, source: int, plane: np.ndarray | None = None) -> np.ndarray:
         """Maps one derivative to another on every axis, or by `plane` on the first two."""
