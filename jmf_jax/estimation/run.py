@@ -75,7 +75,7 @@ def process_rows(
 ) -> tuple[PyTree, Estimate]:
     """Step through the rows."""
     if has_capability(filter, ProcessesSequences):
-        return filter.process_rows(state, ys, us, key)
+        return filter.process_rows(state, ys, resolve_inputs(filter.model, us, ys.shape[:1]), key)
     return jax.lax.scan(lambda state, row: filter.step(state, *row), state, (ys, us))
 
 

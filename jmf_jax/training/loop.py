@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree
 from jmf_jax.core.errors import DivergenceError
 from jmf_jax.core.pytree import AnyArray, Params
 from jmf_jax.filters.capabilities import LearnedFilter, Smoothable, has_capability
+from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.training import als, devices
 from jmf_jax.training.config import TrainingConfig
@@ -245,9 +246,10 @@ class Trainer:
         whole = data.rows or Rows._make(
             (own.observations, own.states, own.inputs, None, own.modes, None)
         )
-        return devices.place(
-            (cut(whole, slots, plan.segment), slots), self.mesh, devices.BY_UPDATE_AND_SLOT
-        )
+        rows = cut(whole, slots, plan.segment)
+        if _has_only_the_usual_dt(self.untrained.template.model, own):
+            rows = rows._replace(inputs=None)  # F and Q are then worked out once for all rows.
+        return devices.place((rows, slots), self.mesh, devices.BY_UPDATE_AND_SLOT)
 
     def idle_slots(self) -> CarriedState:
         template = self.untrained.template
@@ -270,6 +272,14 @@ class Trainer:
 
 
 _build = jax.jit(assembled, static_argnums=0)
+
+
+def _has_only_the_usual_dt(model: Model, data: Trajectories) -> bool:
+    if model.inputs != ("dt",) or model.dt is None or data.inputs is None:
+        return False
+    steps = np.asarray(data.inputs, np.float32)[..., 0]
+    real = np.arange(steps.shape[1]) < np.asarray(data.lengths)[:, None]
+    return bool((steps[real] == np.float32(model.dt)).all())
 
 
 def _far_worse(after: float, before: float, labelled: bool) -> bool:

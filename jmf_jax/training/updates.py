@@ -16,7 +16,6 @@ from jmf_jax.core.pytree import AnyArray, Params, choose, replace
 from jmf_jax.estimation.run import process_rows
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.protocol import Estimate
-from jmf_jax.model.equations import resolve_inputs
 from jmf_jax.model.model import with_shifts
 from jmf_jax.training import als
 from jmf_jax.training.als import Phase
@@ -180,7 +179,6 @@ def _batch_loss(
 
         return own_loss
     rows = rows._replace(observations=thinned(rows.observations, task.thinning))
-    us = resolve_inputs(template.model, rows.inputs, rows.observations.shape[:2])
     fresh = jax.vmap(template.init)(batch.x0, batch.cold[..., None] * template.start.cov[None])
     states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
     slot = jax.lax.axis_index(AXIS) * len(alive) + jnp.arange(len(alive))
@@ -194,7 +192,7 @@ def _batch_loss(
                 filter, state, ys, us, jax.random.fold_in(jax.random.key(seed), slot)
             )
 
-        ends, estimate = jax.vmap(one)(states, rows.observations, us, slot)
+        ends, estimate = jax.vmap(one)(states, rows.observations, rows.inputs, slot)
         total, count = segment_loss(
             template.model,
             estimate,
