@@ -63,7 +63,6 @@ class Times(NamedTuple):
 
     seconds: Float[np.ndarray, "row"]
     origin: int | None
-    is_date: bool
 
 
 def time_columns(sheet: Sheet, taken: Mapping[str, int]) -> dict[str, int]:
@@ -126,7 +125,7 @@ def read_times(
         return (
             _from_instants(instants)
             if pa.types.is_timestamp(column.type)
-            else Times(instants / 1e9, None, False)
+            else Times(instants / 1e9, None)
         )
     if is_spelled(column) and plain(column[0].as_py().strip(), mark) is None:
         instants, dated = moments("time", cells.text("time"))
@@ -170,16 +169,14 @@ def read_times(
         )
     smallest = np.abs(values).min()
     if smallest < EPOCH or np.ptp(values) > smallest:
-        return Times(values * unit, None, False)
+        return Times(values * unit, None)
     shift = counted.min()
     origin = int(whole.min()) * round(unit * 1e9) + round(shift * unit * 1e9)
-    return Times(
-        (counted - shift) * unit, origin if EPOCH <= origin / 1e9 < 90 * EPOCH else None, True
-    )
+    return Times((counted - shift) * unit, origin if EPOCH <= origin / 1e9 < 90 * EPOCH else None)
 
 
 def _from_instants(nanoseconds: Int[np.ndarray, "row"]) -> Times:
-    return Times((nanoseconds - nanoseconds.min()) / 1e9, int(nanoseconds.min()), True)
+    return Times((nanoseconds - nanoseconds.min()) / 1e9, int(nanoseconds.min()))
 
 
 def _exactly(cells: Cells, mark: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
