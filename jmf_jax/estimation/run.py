@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
@@ -182,9 +183,8 @@ def _process_batch(
     estimate = jax.lax.switch(is_seen(ys).all().astype(int), ways)
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
     limits.check("the number of output values", size, limits.VALUES, "Filter the data in parts.")
-    values = _telling(filter.model, estimate)
-    # Zero times NaN or inf is NaN, and a sum is several times faster than a search.
-    return estimate, total(total(0 * values, -2), -1) == 0
+    # One NaN or inf spoils a sum, which is several times faster than a search.
+    return estimate, jnp.isfinite(total(total(_telling(filter.model, estimate), -2), -1))
 
 
 def _telling(model: Model, estimate: Estimate) -> Float[Array, "*batch time n"]:

@@ -70,21 +70,22 @@ def stretches(
         np.asarray(found.mean),
         np.arange(found.mean.shape[1]) < np.asarray(lengths)[:, None],
     )
-    if not np.isfinite(probs[real]).all():
+    path = _likeliest_paths(probs, found.cov, lengths)
+    cells = np.flatnonzero(real)
+    modes = np.take(np.asarray(path), cells)
+    chances = np.take(probs, cells * probs.shape[2] + modes).astype(float)
+    if not np.isfinite(chances).all():
         raise DivergenceError("The modes' probabilities are not finite. Check f, h and R.")
-    path = np.asarray(_likeliest_paths(probs, found.cov, lengths))
-    trajectory, row = np.nonzero(real)
-    modes = path[real]
-    begins = np.flatnonzero((row == 0) | (modes != np.roll(modes, 1)))
+    begins = np.flatnonzero((cells % real.shape[1] == 0) | (modes != np.roll(modes, 1)))
     sizes = np.diff(begins, append=len(modes))
+    trajectory, first = np.divmod(cells[begins], real.shape[1])
     return pd.DataFrame(
         {
-            "trajectory": trajectory[begins],
+            "trajectory": trajectory,
             "mode": np.array(names, object)[modes[begins]],
-            "first": row[begins],
-            "last": row[begins] + sizes - 1,
-            "probability": np.add.reduceat(probs[trajectory, row, modes].astype(float), begins)
-            / sizes,
+            "first": first,
+            "last": first + sizes - 1,
+            "probability": np.add.reduceat(chances, begins) / sizes,
         }
     )
 
