@@ -71,6 +71,12 @@ RB_PARTICLE_RUN = Run(setting("linear"), REFERENCES, 0, (("only", "rb-particle")
 # The paper's own design, on the `quick` preset's data. Each network gets 512 updates an epoch.
 PAPER_SYSTEMS = ("linear", "quadratic", "pendulum", "lorenz")
 AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 40), ("batches", 512))
+# The same design with all of its data and updates, which takes `--preset paper`.
+FULL_LENGTH = [
+    Run(setting(system), name)
+    for name in (REFERENCES, "jmfnet", "kalmannet")
+    for system in ("lorenz", "linear")
+]
 _BRIEFLY = (("preset", "paper"), ("epochs", 10), ("batches", 512))
 _CHANGES = {
     "the paper's design": (),
@@ -148,6 +154,8 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         return [run for study in sensitivity(preset).values() for run in study]
     if experiment == "particles":
         return [*PARTICLE_RUNS.values(), RB_PARTICLE_RUN]
+    if experiment == "full-length":
+        return FULL_LENGTH if preset == "paper" else []
     extras = {
         "as-in-the-paper": [
             Run(setting(s), f, 0, AS_IN_THE_PAPER)
@@ -185,6 +193,7 @@ EXPERIMENTS = (
     "sensitivity",
     "ablations",
     "as-in-the-paper",
+    "full-length",
     "ladder",
     "longer",
     "tracked",

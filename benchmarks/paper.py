@@ -58,7 +58,8 @@ def session_of(task: tasks.Task, preset: str, seed: int, tuning: tuple[Any, ...]
 def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
     train_size = None
     if run.setting.system in SIMULATED:
-        train_size = sample_sizes(preset, SIMULATED[run.setting.system]().length, run.filter)[0]
+        learner = "jmfnet" if run.filter == REFERENCES else run.filter
+        train_size = sample_sizes(preset, SIMULATED[run.setting.system]().length, learner)[0]
     task = task_of(run.setting, preset, metr_la, train_size)
     if run in PARTICLE_RUNS.values():
         larger = dataclasses.replace(task.references["particle"], **dict(run.tuning))

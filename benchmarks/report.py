@@ -29,6 +29,7 @@ from benchmarks.tables import (
     scaling_table,
     speed_table,
     track_tables,
+    waiting_table,
 )
 
 PAGES = [page for page in (ROOT / "docs").glob("*.md") if "<!-- table" in page.read_text("utf-8")]
@@ -178,6 +179,13 @@ def design_tables(results: Results) -> dict[str, str]:
     }
 
 
+def full_length_table(results: Results) -> str:
+    """The paper's own design, with all of its data and updates."""
+    systems = dict.fromkeys(run.setting for run in experiments.FULL_LENGTH)
+    columns = {f"`{each.name}`": results.scores(each) for each in systems}
+    return by_filter("", {name: scores for name, scores in columns.items() if "jmfnet" in scores})
+
+
 def committed_tables() -> dict[str, str]:
     def loaded(name: str) -> dict[str, Any]:
         return json.loads((RESULTS / name).read_text())
@@ -185,9 +193,11 @@ def committed_tables() -> dict[str, str]:
     return {
         **experiment_tables(Results(RESULTS / "quick")),
         **design_tables(Results(RESULTS / "quick")),
+        "full_length": full_length_table(Results(RESULTS / "paper")),
         **real_tables(read_records(RESULTS / "real.jsonl")),
         **track_tables(read_records(RESULTS / "tracks.jsonl")),
-        "speed": speed_table([loaded("speed.json"), loaded("speed-a1c3b66.json")]),
+        "speed": speed_table(loaded("speed.json")),
+        "waiting": waiting_table(read_records(RESULTS / "waiting.jsonl")),
         "scaling": scaling_table(loaded("scaling.json")),
         "embedded": embedded_table(read_records(RESULTS / "embedded.jsonl")),
         "commands": command_tables(),

@@ -8,7 +8,6 @@ Each peer must first give our outputs. JAX and PyTorch use a GPU if they find on
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -22,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import ctypes
 import functools
@@ -309,24 +308,6 @@ def reading() -> Result:
         )
 
 
-def lorenz_command() -> Result:
-    """The whole command, in a new process with no compilation cache."""
-    program = (
-        "import sys; from benchmarks.timing import compile_times\n"
-        "from jmf_jax.cli.main import main\n"
-        "with compile_times() as seconds: code = main(sys.argv[1:])\n"
-        "print(sum(seconds)); sys.exit(code)"
-    )
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-c", program, "train", "--system", "lorenz", "--out", out]
-        uncached, start = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "0"}, time.perf_counter()
-        done = subprocess.run(command, env=uncached, cwd=ROOT, capture_output=True, check=True)
-        seconds = time.perf_counter() - start
-        test = json.loads(Path(out, "metrics.json").read_text())["test"]
-    accuracy = test["jmfnet"]["mse"] / test["imm"]["mse"]
-    return {"ours": seconds, "compile": float(done.stdout.split()[-1]), "mse_over_imm": accuracy}
-
-
 def matmul_peak() -> Result:
     """The better of XLA and NumPy's BLAS on a large float32 product."""
     a = np.random.default_rng(0).normal(size=(2048, 2048)).astype(np.float32)
@@ -352,7 +333,6 @@ CASES: dict[str, Callable[[], Result]] = {
     "mle": mle_batch,
     "mle-first": mle_first_fit,
     "read": reading,
-    "lorenz": lorenz_command,
     "matmul": matmul_peak,
 }
 

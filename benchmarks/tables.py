@@ -213,7 +213,7 @@ def track_tables(records: Records) -> dict[str, str]:
     }
 
 
-def speed_table(runs: list[Records]) -> str:
+def speed_table(run: Records) -> str:
     cases = {
         "imm-step": "IMM, a step of `Stream`, over filterpy",
         "imm-c": "IMM, a step in C, over filterpy",
@@ -237,18 +237,30 @@ def speed_table(runs: list[Records]) -> str:
     def shown(found: dict[str, float] | None) -> str:
         return f"{found['ratio']:,.1f} x ({1e3 * found['ours']:,.2f} ms)" if found else "-"
 
-    rows = [[work, *(shown(run.get(key)) for run in runs)] for key, work in cases.items()]
-    first = runs[0]
-    lorenz, machine = first["lorenz"], first["hardware"]
+    rows, machine = [[work, shown(run.get(key))] for key, work in cases.items()], run["hardware"]
     return (
-        markdown(
-            ["speed, and our time", *(run.get("commit", "today's code") for run in runs)], rows
-        )
-        + f"\n\n`train --system lorenz` takes {lorenz['ours']:.0f} s with no cache, "
-        f"{lorenz['compile']:.0f} s compiling, and scores {lorenz['mse_over_imm']:.3f} x `imm`.\n"
-        f"One `mle` fit of 200 rows takes {first['mle-first']['ours']:.1f} s, compiling included.\n"
+        markdown(["", "speed, and our time"], rows)
+        + f"\n\nOne `mle` fit of 200 rows takes {run['mle-first']['ours']:.1f} s, with compiling.\n"
         f"Hardware: {machine['cores']} cores, {machine['processor']}, JAX {machine['jax']} "
         f"on {', '.join(dict.fromkeys(machine['devices']))}."
+    )
+
+
+def waiting_table(records: Records) -> str:
+    cases = {
+        "flights": ("`--filter auto` on the flights", "auto"),
+        "uwb": ("`--filter auto` on the UWB fixes", "auto"),
+        "lorenz": ("`--system lorenz`", "jmfnet"),
+    }
+    rows = []
+    for key, (command, filter) in cases.items():
+        now, then = both = records[key]["today"], records[key]["earlier"]
+        shown = [f"{each['seconds']:.0f} s, MSE {each['mse'][filter]:.4g}" for each in both]
+        rows.append([command, *shown, f"{now['seconds'] / then['seconds']:.2f} x"])
+    mse = records["lorenz"]["today"]["mse"]
+    return (
+        markdown(["`train`", "today", f"commit {records['lorenz']['commit']}", "time"], rows)
+        + f"\n\nOn `lorenz`, JMFNet's MSE is {mse['jmfnet'] / mse['imm']:.3f} x that of `imm`."
     )
 
 
