@@ -44,6 +44,7 @@ def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
     system = rotating(modes, states, length)
     data = system.sample(jax.random.key(0), batch)
     tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
+    tuning["gain"] = "auto"  # With few recordings the default would carry a covariance.
     session = Session(system.model, data, data, 0, "quick", tuning)
     trainer = session.trainer("jmfnet")
     learner, imm = trainer.first_progress().state, jmf.IMM(system.model, system.statistics)

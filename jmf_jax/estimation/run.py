@@ -184,7 +184,8 @@ def _process_batch(
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))
     limits.check("the number of output values", size, limits.VALUES, "Filter the data in parts.")
     # One NaN or inf spoils a sum, which is several times faster than a search.
-    return estimate, jnp.isfinite(total(total(_telling(filter.model, estimate), -2), -1))
+    values = _telling(filter.model, estimate).astype(float)
+    return estimate, jnp.isfinite(total(total(values, -2), -1))
 
 
 def _telling(model: Model, estimate: Estimate) -> Float[Array, "*batch time n"]:
