@@ -17,6 +17,7 @@ from jmf_jax.estimation.start import locate
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
 from jmf_jax.model.axes import find_axes
+from jmf_jax.model.measurements import without_lags
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observes_linearly
 from jmf_jax.model.statistics import Statistics, name_ranks, sticky
@@ -59,8 +60,10 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
 
     if not states:
         return _without_state(model, sample, change)
-    points, us = _typical_points(model, sample, r)
-    F, H = (jacobian[0] for jacobian in _jacobians(model, points[None], us))
+    # Through a lag a sensor depends on every state that moves it, yet one row fixes none of those.
+    punctual = without_lags(model)
+    points, us = _typical_points(punctual, sample, r)
+    F, H = (jacobian[0] for jacobian in _jacobians(punctual, points[None], us))
     q = _visible_change(F, H, r)
     mean, spread = (
         robust_mean(points),

@@ -88,9 +88,12 @@ def _build(given: Setup) -> Untrained:
 
 
 def _bias_units(given: Setup) -> MapBias | None:
-    """The bias that weights of 1 would give. Only true positions tell a bias from the path."""
+    """The bias that weights of 1 would give. Only true positions tell a bias from the path.
+
+    It needs a position fix. With ranges alone, a small wrong bias moves a distant target far.
+    """
     axes, start = given.context.axes, given.calibration.start
-    if axes is None or given.data.states is None or "R" in given.known:
+    if axes is None or not axes.observations or given.data.states is None or "R" in given.known:
         return None
     position = np.isin(range(len(start.mean)), axes.states[0])
     if not np.isfinite(given.data.states[..., position]).any():

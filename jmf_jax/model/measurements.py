@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmf_jax.core.arrays import wrap
-from jmf_jax.core.pytree import form_of, pytree, stack, static
+from jmf_jax.core.pytree import T, form_of, pytree, replace, stack, static
 from jmf_jax.model.mode import Inputs, StockMotion, StockSensor
 
 _TINY = 1e-12  # Keeps the slope of a length or a bearing finite at zero.
@@ -83,3 +83,14 @@ class Sensors(StockSensor):
     @property
     def measured(self) -> tuple[int | None, ...]:
         return tuple(state for sensor in self.sensors for state in sensor.measured)
+
+
+def without_lags(tree: T) -> T:
+    """The same model or equation, with every stock sensor on time."""
+
+    def is_sensor(node: object) -> bool:
+        return isinstance(node, Sensor)
+
+    return jax.tree.map(
+        lambda node: replace(node, lag=None) if is_sensor(node) else node, tree, is_leaf=is_sensor
+    )

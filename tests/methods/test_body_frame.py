@@ -82,3 +82,14 @@ def test_a_sensor_that_is_turned_on_the_map_is_corrected(model):
     assert (
         np.abs(errors[:, -50:, :4:2].mean(1)).mean() < np.abs(raw[:, -50:, :2].mean(1)).mean() / 2
     )
+
+
+def test_ranges_alone_get_no_bias_over_the_map():
+    states, data = STATES[:4], flights(0)
+    anchors = np.array([[0, 2e4], [2e4, 0], [-2e4, -2e4]])
+    ranges = np.linalg.norm(data.states[:, :, None, :4:2] - anchors, axis=-1)
+    ys = 1.0001 * ranges + np.random.default_rng(0).normal(size=ranges.shape)
+    h = jmf.sensors.combine(*(jmf.sensors.range(states, at) for at in anchors))
+    model = jmf.Model([jmf.Mode(jmf.motion.constant_velocity(states, 1.0), h)], states, list("abc"))
+    filter = jmf.fit("fitted-imm", model, jmf.Trajectories(ys, data.states[..., :4]), epochs=1)
+    assert filter.statistics.bias is None

@@ -1,0 +1,25 @@
+"""The first guesses of the noise and of the start."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jmf_jax as jmf
+from jmf_jax.calibration.guesses import first_guesses
+
+STATES = ["x", "vx", "y", "vy"]
+
+
+def guessed(lag):
+    mode = jmf.Mode(
+        jmf.motion.constant_velocity(STATES, 1.0), jmf.sensors.position(STATES, lag=lag)
+    )
+    rng = np.random.default_rng(0)
+    ys = 500 + rng.normal(size=(4, 100, 2)).cumsum(1).cumsum(1) + rng.normal(size=(4, 100, 2))
+    data = jmf.Trajectories(ys, np.full((4, 100, 4), np.nan))
+    return first_guesses(jmf.Model([mode], STATES, ["meas_x", "meas_y"]), data)[:2]
+
+
+def test_a_lag_does_not_make_a_velocity_look_measured():
+    ([late], start), ([punctual], _) = guessed(0.3), guessed(0.0)
+    assert start.depends_on.tolist() == [[1, 0, 0, 0], [0, 0, 1, 0]]
+    assert_allclose(late.q, punctual.q, rtol=1e-5)
