@@ -22,7 +22,7 @@ from jmf_jax.model.frames import BodyAxes
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observation_angles
 from jmf_jax.model.noise_models import MapBias
-from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.model.trajectories import Trajectories, real_rows
 from jmf_jax.training.loop import TrainingSet
 from jmf_jax.training.segments import ErrorPool, Rows
 
@@ -111,7 +111,7 @@ def _with_pooled_errors(
         _errors(model, data, ideal),
         np.nan_to_num(data.states - robust_mean(np.asarray(data.states))),
     )
-    real = np.arange(errors.shape[1]) < np.asarray(data.lengths)[:, None]
+    real = real_rows(data)
     local = xs[..., calibration.structure.local_states]
     trend = local @ np.linalg.lstsq(local[real], _capped(errors[real]))[0]
     errors, turns = errors - trend, None

@@ -30,7 +30,7 @@ from jmf_jax.model.model import Model
 from jmf_jax.model.noise import entry_at
 from jmf_jax.model.noise_models import AccuracyCalibration
 from jmf_jax.model.statistics import Entry, Statistics
-from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.model.trajectories import Trajectories, real_rows
 
 _LONGEST_SAMPLE = 4000  # Rows of a recording. The search filters the sample a hundred times.
 _SHORTEST_SAMPLE, _SAMPLE_ROWS = 1000, 2**14
@@ -115,7 +115,7 @@ def _by_filtering(
     )
     labelled = np.isfinite(truth)
     start = replace(start, noise=np.minimum(start.noise, np.atleast_2d(guess.r).max(0)))
-    real = np.arange(truth.shape[1]) < np.asarray(sample.lengths)[:, None]
+    real = real_rows(sample)
     means = np.where(real[..., None], estimate.mean, np.nan)
     believed = robust_rms(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
     error = positive(robust_rms(equations.state_error(model, means, truth)), believed)

@@ -28,7 +28,7 @@ from jmf_jax.model.measurements import Sensors
 from jmf_jax.model.mode import StockMotion
 from jmf_jax.model.model import Model, accuracy_inputs
 from jmf_jax.model.parameters import names_in
-from jmf_jax.model.trajectories import Trajectories, checked_data, with_mode_indices
+from jmf_jax.model.trajectories import Trajectories, checked_data, real_rows, with_mode_indices
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
 _FOOTERS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -167,8 +167,7 @@ def _from_arrays(path: Path, arrays: dict[str, np.ndarray], model: Model) -> Tab
         raise InputError(f"{path}: {unknown('array', name, _ARRAYS)}")
     data = Trajectories(**arrays)
     checked_data(model, data)
-    real = np.arange(data.observations.shape[1]) < np.asarray(data.lengths)[:, None]
-    trajectory, step = np.nonzero(real)
+    trajectory, step = np.nonzero(real_rows(data))
     return Table(data, [str(i) for i in range(len(data))], trajectory, step, None, model.dt)
 
 

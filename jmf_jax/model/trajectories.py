@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jmf_jax.core.arrays import as_array, labels_of, order_by_name, unmasked
 from jmf_jax.core.errors import InputError, unknown
@@ -181,6 +181,11 @@ def check_inputs(model: Model, inputs: Float[np.ndarray, "*batch input"]) -> Non
 
 def has_true_states(data: Trajectories) -> bool:
     return data.states is not None and any(np.isfinite(xs).any() for xs in np.asarray(data.states))
+
+
+def real_rows(data: Trajectories) -> Bool[np.ndarray, "trajectory time"]:
+    """Which rows are not padding."""
+    return np.arange(data.observations.shape[1]) < np.asarray(data.lengths)[:, None]
 
 
 def hold_latest(values: Float[np.ndarray, "*batch time n"]) -> Float[np.ndarray, "*batch time n"]:

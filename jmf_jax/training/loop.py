@@ -12,7 +12,7 @@ from jmf_jax.core.errors import DivergenceError
 from jmf_jax.core.pytree import AnyArray, Params
 from jmf_jax.filters.capabilities import LearnedFilter, Smoothable, has_capability
 from jmf_jax.model.model import Model
-from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.model.trajectories import Trajectories, real_rows
 from jmf_jax.training import als, devices
 from jmf_jax.training.config import TrainingConfig
 from jmf_jax.training.losses import is_likelihood, loss_knee, mean_loss, recording_losses
@@ -218,6 +218,7 @@ class Trainer:
         update = train_updates if config.batches else train_updates_for_hours  # Whole passes.
         # A covariance finds a lost track by itself, and a network that does so follows outliers.
         wrong_starts = not has_capability(template, Smoothable)
+        evenly_spaced = _has_only_the_usual_dt(template.model, data.data)
         for turn in range(passes):
             rng = np.random.default_rng([self.seed, epoch, turn])
             plan = make_plan(
@@ -232,7 +233,7 @@ class Trainer:
                 chunk = (np.resize(column[first:][:count], _UPDATES_PER_CALL) for column in columns)
                 settings: PyTree = count, *weights, *chunk
                 schedule = devices.place(Schedule(*settings), self.mesh)
-                rows, slots = self.feed(data, plan, first)
+                rows, slots = self.feed(data, plan, first, evenly_spaced)
                 state, values, carried = update(
                     self.task, *self.constants, rows, schedule, state, slots, carried
                 )
@@ -240,14 +241,16 @@ class Trainer:
                 advance(epoch + done[first + count - 1])
         return devices.fetch(state), np.concatenate(losses)
 
-    def feed(self, data: TrainingSet, plan: Plan, first: int) -> tuple[Rows, Slots]:
+    def feed(
+        self, data: TrainingSet, plan: Plan, first: int, evenly_spaced: bool = False
+    ) -> tuple[Rows, Slots]:
         """The rows of one call's updates. Cut on the host, they have one shape for any data set."""
         slots, own = plan.slots(first, _UPDATES_PER_CALL, self.width), data.data
         whole = data.rows or Rows._make(
             (own.observations, own.states, own.inputs, None, own.modes, None)
         )
         rows = cut(whole, slots, plan.segment)
-        if _has_only_the_usual_dt(self.untrained.template.model, own):
+        if evenly_spaced:
             rows = rows._replace(inputs=None)  # F and Q are then worked out once for all rows.
         return devices.place((rows, slots), self.mesh, devices.BY_UPDATE_AND_SLOT)
 
@@ -277,9 +280,8 @@ _build = jax.jit(assembled, static_argnums=0)
 def _has_only_the_usual_dt(model: Model, data: Trajectories) -> bool:
     if model.inputs != ("dt",) or model.dt is None or data.inputs is None:
         return False
-    steps = np.asarray(data.inputs, np.float32)[..., 0]
-    real = np.arange(steps.shape[1]) < np.asarray(data.lengths)[:, None]
-    return bool((steps[real] == np.float32(model.dt)).all())
+    steps = np.asarray(data.inputs, np.float32)[real_rows(data)]
+    return bool((steps == np.float32(model.dt)).all())
 
 
 def _far_worse(after: float, before: float, labelled: bool) -> bool:
