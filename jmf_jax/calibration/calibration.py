@@ -67,8 +67,8 @@ def calibrate(
     data: Trajectories,
     validation: Trajectories,
     known: Mapping[str, Entry],
+    lacks_modes: bool = False,
 ) -> Calibration:
-
     sample = sample_of(model, data, _SAMPLE_ROWS if keeps_covariances(model) else 2**17)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
@@ -76,7 +76,7 @@ def calibrate(
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         candidates, start, probes = guesses.first_guesses(model, sample)
         if keeps_covariances(model):
-            best, inflation = best_imm(model, sample, candidates, start, known)
+            best, inflation = best_imm(model, sample, candidates, start, known, lacks_modes)
             return _by_filtering(
                 model, sample, best, inflation, known, find_structure(model, probes)
             )

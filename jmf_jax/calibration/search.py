@@ -74,10 +74,12 @@ def best_imm(
     candidates: list[guesses.Guess],
     start: Start,
     known: Mapping[str, Entry],
+    lacks_modes: bool,
 ) -> tuple[Attempt, float]:
     """Try each guess at several levels of process noise, then with tighter outlier gates.
 
-    Also returns the factor by which its observation noise falls short of the true errors.
+    Also returns the factor by which its observation noise falls short of the true errors. If the
+    model `lacks_modes` of the data, no narrower noise is tried: it would make outliers of them.
     """
     truth = np.asarray(sample.states)
     labelled, trust = np.isfinite(truth).any((0, 1)), first_accuracy(model, sample)
@@ -149,11 +151,12 @@ def best_imm(
         best = _least(search(guess, gated.filter.gate) for guess in candidates)
     inflation = 1.0
     if labelled.any():
+        best = _least([best, shifted(best.guess, best.filter.gate)])
+    if labelled.any() and not lacks_modes:
         # From the first guess: a wrong parameter inflates the best Q, which then hides it.
         first = candidates[0]
         narrowed = [first._replace(q=f * first.q, r=f * first.r) for f in _R_FACTORS]
         narrow = _least(search(shifted(guess, WIDE_GATE).guess, WIDE_GATE) for guess in narrowed)
-        best = _least([best, shifted(best.guess, best.filter.gate)])
         if narrow.cost < best.cost - _MARGIN:
             best, inflation = narrow, float(np.mean(best.guess.r / narrow.guess.r))
     # The search uses a heavy tail, without which it misses optima such as coasting through a fault.

@@ -59,10 +59,11 @@ def _recalibrated(given: Setup, switching: bool) -> Setup:
     elif switching or len(model.modes) == 1:
         return given
     assumed = model if switching else first_mode_only(model)
-    known = given.known if assumed.shape == model.shape else {}
+    lacks_modes = assumed.shape != model.shape
+    known = {} if lacks_modes else given.known
     return given._replace(
         model=model,
-        calibration=calibrate(assumed, given.data, given.validation, known),
+        calibration=calibrate(assumed, given.data, given.validation, known, lacks_modes),
     )
 
 

@@ -115,3 +115,12 @@ def test_a_constant_correction_mends_a_biased_model():
         for c in ("learned", "off")
     )
     assert with_it < 0.9 * without
+
+
+def test_kalmannet_expects_the_innovations_of_the_modes_that_it_lacks():
+    system = jmf.systems.lorenz()
+    data = system.sample(jax.random.key(0), 256)
+    net = jmf.fit("kalmannet", system.model, data, epochs=1, batches=1)
+    seen = jax.vmap(lambda x: system.model.modes[0].h(x, None))(data.states.reshape(-1, 3))
+    misfit = np.std(data.observations.reshape(-1, 3) - seen, axis=0)
+    np.testing.assert_allclose(net.scales.innovation[0], misfit, rtol=0.5)
