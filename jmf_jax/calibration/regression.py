@@ -5,6 +5,7 @@ import numpy as np
 from jmf_jax.calibration.calibration import sample_of
 from jmf_jax.calibration.moments import positive, robust_mean, robust_rms
 from jmf_jax.calibration.ridge import Pairs, ridge
+from jmf_jax.core.pytree import replace
 from jmf_jax.filters.features import Scales
 from jmf_jax.filters.model_free import Regression
 from jmf_jax.model.model import Model
@@ -15,11 +16,15 @@ _OUTLIER = 30.0  # Standard deviations. One such row would dominate a least-squa
 
 def regression(
     model: Model, data: Trajectories, validation: Trajectories, scales: Scales
-) -> Regression:
-    """Where x0 is known and varies, the regression is between changes since x0."""
+) -> tuple[Regression, Scales]:
+    """Where x0 is known and varies, the regression is between changes since x0.
+
+    It has no intercept, so the scales come back centred on the rows that it was fitted to.
+    """
     train, check = sample_of(model, data), sample_of(model, validation)
     xs, us = np.asarray(train.states), train.inputs if model.inputs else None
     mean = robust_mean(xs)
+    scales = replace(scales, observation_mean=robust_mean(np.asarray(train.observations)))
 
     def standard(sample: Trajectories) -> np.ndarray:
         held = hold_latest(np.asarray(sample.observations))
@@ -52,4 +57,4 @@ def regression(
             positive(np.maximum(robust_rms(us - robust_mean(us)), robust_rms(us) / 1e3), 1.0),
         )
     parts = mean, weights.T, from_x0, positive(robust_rms(targets - inputs @ weights), 1.0)
-    return Regression(*parts, *input_scaling)
+    return Regression(*parts, *input_scaling), scales

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
 from jmf_jax.calibration.guesses import first_guesses
+from jmf_jax.calibration.regression import regression
+from jmf_jax.filters.features import Scales
 
 STATES = ["x", "vx", "y", "vy"]
 
@@ -23,3 +25,12 @@ def test_a_lag_does_not_make_a_velocity_look_measured():
     ([late], start), ([punctual], _) = guessed(0.3), guessed(0.0)
     assert start.depends_on.tolist() == [[1, 0, 0, 0], [0, 0, 1, 0]]
     assert_allclose(late.q, punctual.q, rtol=1e-5)
+
+
+def test_the_linear_guess_is_unbiased_with_scales_from_other_rows():
+    xs = np.random.default_rng(0).normal(50, 10, (4, 100, 1))
+    data, one = jmf.Trajectories(xs, xs), np.ones(1)
+    model = jmf.Model([jmf.Mode(lambda x, u: x, lambda x, u: x)], ["level"], ["gauge"])
+    guess, scales = regression(model, data, data, Scales(one, one, one, 40 * one, 10 * one, one))
+    standard = (xs - scales.observation_mean) / scales.observation_spread
+    assert_allclose(standard @ guess.from_y.T + guess.mean, xs, atol=0.1)
