@@ -11,9 +11,9 @@ from jmf_jax.training.loop import Untrained
 
 def _build(cell: str, given: Setup) -> Untrained:
     model, calibration, units = given.model, given.calibration, given.config.hidden_size
-    fitted = regression(model, given.data, given.validation, calibration.scales)
+    guess, scales = regression(model, given.data, given.validation, calibration.scales)
     sizes = units or 8 * paper_input_size(model), units or 12 * paper_input_size(model)
-    template = RecurrentFilter(model, {}, *fitted, calibration.start, cell, sizes)
+    template = RecurrentFilter(model, {}, guess, scales, calibration.start, cell, sizes)
     return with_initial_weights(template, given, "net")
 
 

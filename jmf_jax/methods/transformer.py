@@ -15,9 +15,9 @@ def _build(given: Setup) -> Untrained:
     width = config.hidden_size or _PAPER_WIDTH
     if width % config.heads:
         raise InputError(f"hidden_size ({width}) must be a multiple of heads ({config.heads}).")
-    fitted = regression(model, given.data, given.validation, calibration.scales)
+    guess, scales = regression(model, given.data, given.validation, calibration.scales)
     shape = width, config.heads, config.head_size, config.context, config.dropout
-    template = TransformerFilter(model, {}, *fitted, calibration.start, *shape)
+    template = TransformerFilter(model, {}, guess, scales, calibration.start, *shape)
     return with_initial_weights(template, given, "net")
 
 
