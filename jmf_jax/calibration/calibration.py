@@ -83,11 +83,14 @@ def calibrate(
         return _by_regression(model, sample, sample_of(model, validation), candidates[0], start)
 
 
-def sample_of(model: Model, data: Trajectories, rows: int = 2**17) -> Trajectories:
-    """A part of the data that is quick to filter, with its inputs and its unknowns spelled out."""
-    steps = min(
-        int(np.max(data.lengths)), _LONGEST_SAMPLE, max(rows // len(data), _SHORTEST_SAMPLE)
-    )
+def sample_of(
+    model: Model, data: Trajectories, rows: int = 2**17, shortest: int = _SHORTEST_SAMPLE
+) -> Trajectories:
+    """A part of the data that is quick to filter, with its inputs and its unknowns spelled out.
+
+    To fit more recordings into `rows`, each may be cut to as few as its first `shortest` rows.
+    """
+    steps = min(int(np.max(data.lengths)), _LONGEST_SAMPLE, max(rows // len(data), shortest))
     count = min(len(data), group_size(model, steps), max(rows // steps, 1))
     sample = resized(data[np.linspace(0, len(data) - 1, count).astype(int)], steps)
     ys, xs, us = np.asarray(sample.observations), sample.states, sample.inputs

@@ -19,12 +19,14 @@ def regression(
 ) -> tuple[Regression, Scales]:
     """Where x0 is known and varies, the regression is between changes since x0.
 
-    It has no intercept, so the scales come back centred on the rows that it was fitted to.
+    These networks see the observations themselves, which may spread as a recording goes on. So the
+    scales come back with the mean and the spread of the longer stretches that it is fitted to.
     """
-    train, check = sample_of(model, data), sample_of(model, validation)
+    train, check = (sample_of(model, d, shortest=np.max(d.lengths)) for d in (data, validation))
     xs, us = np.asarray(train.states), train.inputs if model.inputs else None
-    mean = robust_mean(xs)
-    scales = replace(scales, observation_mean=robust_mean(np.asarray(train.observations)))
+    mean, centre = robust_mean(xs), robust_mean(ys := np.asarray(train.observations))
+    spread = positive(robust_rms(ys - centre), np.asarray(scales.observation_spread))
+    scales = replace(scales, observation_mean=centre, observation_spread=spread)
 
     def standard(sample: Trajectories) -> np.ndarray:
         held = hold_latest(np.asarray(sample.observations))

@@ -34,3 +34,12 @@ def test_the_linear_guess_is_unbiased_with_scales_from_other_rows():
     guess, scales = regression(model, data, data, Scales(one, one, one, 40 * one, 10 * one, one))
     standard = (xs - scales.observation_mean) / scales.observation_spread
     assert_allclose(standard @ guess.from_y.T + guess.mean, xs, atol=0.1)
+
+
+def test_the_model_free_scales_span_long_recordings():
+    ramp = np.tile(np.arange(3000.0)[:, None], (200, 1, 1))
+    data, one = jmf.Trajectories(ramp, ramp), np.ones(1)
+    model = jmf.Model([jmf.Mode(lambda x, u: x, lambda x, u: x)], ["level"], ["gauge"])
+    _, scales = regression(model, data, data, Scales(*[one] * 6))
+    assert_allclose(scales.observation_mean, ramp.mean(), rtol=0.01)
+    assert_allclose(scales.observation_spread, ramp.std(), rtol=0.01)
