@@ -1,5 +1,7 @@
 import functools
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -22,6 +24,15 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_num_cpu_devices", 1)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# The package sets these on its own programs. Here they also speed up the tests' `jit` and eager
+# operations. XLA aborts on a flag that it does not know, so another process tries them first.
+QUICK_COMPILING = {
+    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+}
+if "XLA_FLAGS" not in os.environ:
+    trial = sys.executable, "-c", "import jax; jax.numpy.ones(1)"
+    if not subprocess.run(trial, env=os.environ | QUICK_COMPILING, capture_output=True).returncode:
+        os.environ |= QUICK_COMPILING
 
 # Workers that each keep to one core run far faster than ones whose XLA threads compete.
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
