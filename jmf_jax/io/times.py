@@ -88,10 +88,8 @@ def usual_gap(gaps: Float[np.ndarray, "gap"]) -> float | None:
     """The step between rows, leaving out dropped rows and rows of one instant."""
     if not (gaps := np.sort(np.abs(gaps[gaps != 0]))).size:
         return None
-    at, share = divmod(len(gaps) - 1, 4)
-    quartile = np.interp(share / 4, (0, 1), gaps[[at, at + bool(share)]])
-    count = np.searchsorted(gaps, 1.5 * quartile)
-    return float(gaps[[(count - 1) // 2, count // 2]].mean())
+    count = np.searchsorted(gaps, 1.5 * np.quantile(gaps, 0.25))
+    return float(gaps[[(count - 1) // 2, count // 2]].mean())  # Their median.
 
 
 def read_times(
