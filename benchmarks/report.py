@@ -162,8 +162,9 @@ def design_tables(results: Results) -> dict[str, str]:
         "`particle`",
     ]
     ladder = [
-        [name, mse(Run(Setting("lorenz"), "jmfnet", 0, tuning))]
+        [name, mse(run, split="validation"), mse(run)]
         for name, tuning in experiments.LADDER.items()
+        for run in [Run(Setting("lorenz"), "jmfnet", 0, tuning)]
     ]
     longer = [
         [f"`{run.filter}`", mse(run, split="validation"), mse(run)]
@@ -171,7 +172,7 @@ def design_tables(results: Results) -> dict[str, str]:
     ]
     return {
         "paper": markdown(header, rows),
-        "ladder": markdown(["JMFNet on `lorenz`", "test MSE"], ladder),
+        "ladder": markdown(["JMFNet on `lorenz`", "validation", "test"], ladder),
         "longer": markdown(["2,500 updates", "validation", "test"], longer),
         "tracked": markdown(
             ["", "gaussian"], [["`jmfnet --gain tracked`", mse(*experiments.TRACKED_RUNS)]]
