@@ -353,8 +353,8 @@ def main() -> None:
             *(f"{key} {value:.4g} " for key, value in results[name].items()),
             flush=True,
         )
-    if args.out:
-        args.out.write_text(json.dumps(results, indent=1) + "\n")
+        if args.out:  # After each case, so that an interrupted run keeps what it has measured.
+            args.out.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":
