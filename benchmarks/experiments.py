@@ -84,7 +84,7 @@ _CHANGES = {
     "and the weighted gain": (("gain", "weighted"),),
     "and our smaller networks": (("mode_size", 32), ("mode_layers", 1), ("hidden_size", 32)),
 }
-LADDER = {
+_LADDER = {
     "the paper's design, untrained": (
         ("preset", "paper"),
         ("epochs", 1),
@@ -97,6 +97,7 @@ LADDER = {
     },
     "and our training: `quick`": (),
 }
+LADDER = {name: Run(setting("lorenz"), "jmfnet", 0, tuning) for name, tuning in _LADDER.items()}
 # Five times the preset's updates, the same for all.
 LONGER_ON_TRAFFIC = [
     Run(setting("traffic"), name, 0, (("batches", 125 if name == "jmfnet" else 250),))
@@ -162,7 +163,7 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
             for s in PAPER_SYSTEMS
             for f in ("jmfnet", "kalmannet")
         ],
-        "ladder": [Run(setting("lorenz"), "jmfnet", 0, tuning) for tuning in LADDER.values()],
+        "ladder": list(LADDER.values()),
         "longer": LONGER_ON_TRAFFIC,
         "tracked": TRACKED_RUNS,
     }

@@ -162,9 +162,7 @@ def design_tables(results: Results) -> dict[str, str]:
         "`particle`",
     ]
     ladder = [
-        [name, mse(run, split="validation"), mse(run)]
-        for name, tuning in experiments.LADDER.items()
-        for run in [Run(Setting("lorenz"), "jmfnet", 0, tuning)]
+        [name, mse(run, split="validation"), mse(run)] for name, run in experiments.LADDER.items()
     ]
     longer = [
         [f"`{run.filter}`", mse(run, split="validation"), mse(run)]

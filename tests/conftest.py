@@ -11,7 +11,7 @@ from filelock import FileLock
 from helpers import RUN, TINY
 
 import jmf_jax as jmf
-from jmf_jax.core.compiling import make_room_for_programs
+from jmf_jax.core.compiling import _FAST_COMPILE, make_room_for_programs
 from jmf_jax.methods.session import Session
 
 # Most of a test's time is compilation, so all tests and the processes they start share a cache.
@@ -27,7 +27,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The package sets these on its own programs. Here they also speed up the tests' `jit` and eager
 # operations. XLA aborts on a flag that it does not know, so another process tries them first.
 QUICK_COMPILING = {
-    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    "XLA_FLAGS": " ".join(f"--{name}={value}".lower() for name, value in _FAST_COMPILE.items())
 }
 if "XLA_FLAGS" not in os.environ:
     trial = sys.executable, "-c", "import jax; jax.numpy.ones(1)"
