@@ -1,20 +1,22 @@
-"""Stock motion models in one to three dimensions, which can share a model.
+"""Stock motion models in one to three dimensions, which can share a model, and `ode`.
 
-They find their states by name: beside a position `x`, `vx` is its velocity and `ax` its
+The stock ones find their states by name: beside a position `x`, `vx` is its velocity and `ax` its
 acceleration. Each is exact for any time step. Wherever one takes a number, it also takes a
 `Parameter`, or the name of one of the model's states, inputs or parameters.
 """
 
-from collections.abc import Mapping, Sequence
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jmf_jax.core.errors import InputError
 from jmf_jax.model.axes import find_axes, moving_axes, state_index
 from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
-from jmf_jax.model.mode import StockMotion
+from jmf_jax.model.mode import StockMotion, as_pytree
+from jmf_jax.model.ode import Integrated
 from jmf_jax.model.parameters import Number, as_number
 
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "constant_turn",
     "constant_velocity",
     "drifting",
+    "ode",
     "odometry",
     "stopped",
 ]
@@ -184,6 +187,27 @@ def drifting(
     return Drifting(
         motion, as_number("A time constant", list(time_constants.values())), indices, motion.dt
     )
+
+
+def ode(rate: Callable[..., ArrayLike], steps: int = 4) -> Integrated:
+    """Integrate dx/dt = rate(x, u), by the classical Runge-Kutta method.
+
+    A row lasts the model's `dt`, or its input "dt" where rows are uneven. The inputs are held
+    over a row, and `rate` sees only states within the model's bounds.
+
+    Args:
+        rate: Gives dx/dt, [state]. With a third argument it gets the model's parameters.
+        steps: Runge-Kutta steps in a row. Each must be shorter than the fastest time constant.
+
+    Returns:
+        An `f` for `Mode`.
+
+    Raises:
+        InputError: If `rate` is no function, or `steps` is not a positive whole number.
+    """
+    if not isinstance(steps, numbers.Integral) or steps < 1:
+        raise InputError(f"steps must be a positive whole number, not {steps!r}.")
+    return Integrated(as_pytree("rate", rate), int(steps))
 
 
 def _kinematic(

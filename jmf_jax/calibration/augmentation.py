@@ -3,8 +3,6 @@
 A network that sees the same few recordings again and again memorises their noise.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -23,8 +21,7 @@ from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observation_angles
 from jmf_jax.model.noise_models import MapBias
 from jmf_jax.model.trajectories import Trajectories, real_rows
-from jmf_jax.training.loop import TrainingSet
-from jmf_jax.training.segments import ErrorPool, Rows
+from jmf_jax.training.segments import ErrorPool, Rows, TrainingSet
 
 _LEAST_TRUTH = 0.9  # Share of the rows. Rows without it lose their observations in a swap.
 _TYPICAL = 3.0  # Errors are capped at so many of their usual size, for fitting their trend.
@@ -60,13 +57,13 @@ def _true_observations(
     if data.states is None:
         return None
     known = np.isfinite(data.states)
-    usable: Any = known[..., np.asarray(calibration.start.observed)].all(-1)
+    usable = np.asarray(known[..., np.asarray(calibration.start.observed)].all(-1))
     if usable.sum() < _LEAST_TRUTH * np.sum(data.lengths):
         return None
     xs = np.where(known, data.states, calibration.start.mean)
     ys = evaluated(filter.model, xs, data.inputs)[1]
     if has_capability(filter, Smoothable) and filter.statistics.bias is not None:
-        ys += _biases(filter.statistics.bias, xs)[:, :, None]
+        ys = ys + _biases(filter.statistics.bias, xs)[:, :, None]
     if (robust_rms(np.ptp(ys, axis=2)[usable]) > np.min(calibration.scales.innovation, 0)).any():
         return None
     return np.where(usable[..., None], ys[:, :, 0], np.nan)
@@ -85,7 +82,7 @@ def _mirrored(filter: Filter, calibration: Calibration, data: Trajectories) -> T
     states, x0 = jax.tree.map(lambda a: (a * signs).astype(a.dtype), (data.states, data.x0))
     image = replace(data, states=states, x0=x0)
     if (ideal := _true_observations(filter, calibration, data)) is not None:
-        ys: Any = _true_observations(filter, calibration, image)
+        ys = _true_observations(filter, calibration, image)
         return (
             None
             if ys is None
@@ -102,7 +99,10 @@ def _mirrored(filter: Filter, calibration: Calibration, data: Trajectories) -> T
 def _with_pooled_errors(
     filter: Filter, calibration: Calibration, data: Trajectories
 ) -> Rows | None:
-    """The part of the errors that follows the state, such as a lag's, stays where it is."""
+    """Split the observations into their true values and a pool of errors to draw from.
+
+    An error that depends on the state, as a lag's does on the velocity, stays with the value.
+    """
     if (ideal := _true_observations(filter, calibration, data)) is None:
         return None
     assert calibration.structure is not None and data.states is not None
@@ -123,15 +123,8 @@ def _with_pooled_errors(
     inputs, described = None, calibration.structure.sensor_inputs
     if described.any():
         inputs = np.where(described, np.asarray(data.inputs)[real], np.inf)
-    parts: Any = (
-        ideal + trend,
-        data.states,
-        data.inputs,
-        turns,
-        data.modes,
-        ErrorPool._make((errors[real], inputs, _outliers(errors[real]))),
-    )
-    return Rows(*parts)
+    pool = ErrorPool._make((errors[real], inputs, _outliers(errors[real])))
+    return Rows._make((ideal + trend, data.states, data.inputs, turns, data.modes, pool))
 
 
 def _outliers(errors: Float[np.ndarray, "row obs"]) -> Float[np.ndarray, "sample row obs"]:

@@ -31,6 +31,7 @@ from jmf_jax.model.noise import entry_at
 from jmf_jax.model.noise_models import AccuracyCalibration
 from jmf_jax.model.statistics import Entry, Statistics
 from jmf_jax.model.trajectories import Trajectories, real_rows
+from jmf_jax.training.splits import in_pieces
 
 _LONGEST_SAMPLE = 4000  # Rows of a recording. The search filters the sample a hundred times.
 _SHORTEST_SAMPLE, _SAMPLE_ROWS = 1000, 2**14
@@ -50,12 +51,10 @@ class Calibration(NamedTuple):
     prior_cov: Float[np.ndarray, "mode state state"] | None
     noise_cov: Float[np.ndarray, "mode obs obs"] | None
     accuracy: AccuracyCalibration | None
-    memory: float  # Rows in which the observations replace what the filter knew.
-    inflation: float  # Of the true errors over those that `statistics` predict.
+    memory: float  # For how many rows an estimate depends on an earlier one.
     shifts: Mapping[str, float]  # Of the model's parameters, in their spreads.
     structure: Structure | None
     context: Context
-    dof: float  # Of the observation noise's tail, to go with `statistics`.
 
 
 def keeps_covariances(model: Model) -> bool:
@@ -67,20 +66,18 @@ def calibrate(
     data: Trajectories,
     validation: Trajectories,
     known: Mapping[str, Entry],
-    lacks_modes: bool = False,
+    keep_parameters: bool = False,
 ) -> Calibration:
     sample = sample_of(model, data, _SAMPLE_ROWS if keeps_covariances(model) else 2**17)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
     # Some of the noise levels that are tried diverge, which is expected.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        candidates, start, probes = guesses.first_guesses(model, sample)
-        if keeps_covariances(model):
-            best, inflation = best_imm(model, sample, candidates, start, known, lacks_modes)
-            return _by_filtering(
-                model, sample, best, inflation, known, find_structure(model, probes)
-            )
-        return _by_regression(model, sample, sample_of(model, validation), candidates[0], start)
+        guess, start, probes = guesses.first_guess(model, sample)
+        if not keeps_covariances(model):
+            return _by_regression(model, sample, sample_of(model, validation), guess, start)
+        best = best_imm(model, sample, guess, start, known, keep_parameters)
+        return _by_filtering(model, sample, best, known, find_structure(model, probes))
 
 
 def sample_of(
@@ -88,11 +85,19 @@ def sample_of(
 ) -> Trajectories:
     """A part of the data that is quick to filter, with its inputs and its unknowns spelled out.
 
-    To fit more recordings into `rows`, each may be cut to as few as its first `shortest` rows.
+    It has about `rows` rows, in windows from all over the recordings. A recording is cut into
+    windows only if it is longer than `shortest`.
     """
-    steps = min(int(np.max(data.lengths)), _LONGEST_SAMPLE, max(rows // len(data), shortest))
-    count = min(len(data), group_size(model, steps), max(rows // steps, 1))
-    sample = resized(data[np.linspace(0, len(data) - 1, count).astype(int)], steps)
+    lengths = np.asarray(data.lengths).tolist()
+    steps = min(max(lengths), _LONGEST_SAMPLE, max(rows // len(data), shortest))
+    windows = [
+        (trajectory, first, min(first + steps, length))
+        for trajectory, length in enumerate(lengths)
+        for first in range(0, max(length - steps // 2, 1), steps)
+    ]
+    count = min(len(windows), group_size(model, steps), max(rows // steps, 1))
+    chosen = [windows[n] for n in np.linspace(0, len(windows) - 1, count).astype(int)]
+    sample = resized(in_pieces(data, chosen), steps)
     ys, xs, us = np.asarray(sample.observations), sample.states, sample.inputs
     if xs is None:
         xs = np.full((count, steps, len(model.states)), np.nan)
@@ -106,18 +111,18 @@ def _by_filtering(
     model: Model,
     sample: Trajectories,
     best: Attempt,
-    inflation: float,
     known: Mapping[str, Entry],
     structure: Structure,
 ) -> Calibration:
     """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
-    _, guess, start, filter, estimate = best
+    _, _, guess, filter, estimate = best
+    start = jax.device_get(filter.start)
     statistics, truth = (
         as_device_floats(replace(guess.statistics(), **known)),
         np.asarray(sample.states),
     )
     labelled = np.isfinite(truth)
-    start = replace(start, noise=np.minimum(start.noise, np.atleast_2d(guess.r).max(0)))
+    start = replace(start, noise=np.minimum(start.noise, guess.r))
     real = real_rows(sample)
     means = np.where(real[..., None], estimate.mean, np.nan)
     believed = robust_rms(np.sqrt(np.einsum("nii->ni", estimate.cov[real])))
@@ -155,11 +160,9 @@ def _by_filtering(
         np.einsum("btm,btmij->mij", weights, np.nan_to_num(rows[4])),
         first_accuracy(model, sample),
         memory,
-        inflation,
         dict(guess.shifts),
         structure,
         context,
-        guess.dof,
     )
 
 
@@ -172,7 +175,11 @@ def _memory(
     cross: np.ndarray,
     S: np.ndarray,
 ) -> float:
-    """The updates that renew the slowest observed state, plus the mean time since one came."""
+    """For how many rows the filter's estimate still depends on an earlier one.
+
+    An update replaces a share K H of each state's variance, so it takes 1 / (K H) updates to
+    replace all. That of the slowest observed state is added to the mean age of an observation.
+    """
     if not start.mean.size:
         return 1.0
     reduction = (cross * (np.linalg.pinv(S, hermitian=True) @ cross)).sum(-2)
@@ -207,9 +214,10 @@ def _linearised(
 def _by_regression(
     model: Model, sample: Trajectories, check: Trajectories, guess: guesses.Guess, start: Start
 ) -> Calibration:
-    """The steady gain of a large state is the regression of its drift on the summed innovations.
+    """For a state too large for covariances: fit the steady gain by ridge regression.
 
-    A gain's errors add up over the steps, so sums serve better than single steps.
+    The running sum of the true changes is regressed on that of the innovations. A filter adds its
+    corrections up too, so sums show a gain's error better than single steps do.
     """
     change, _, innovation = map(best_mode, guesses.one_step_residuals(model, sample))
     size = positive(robust_rms(innovation), guess.r)
@@ -231,11 +239,9 @@ def _by_regression(
         None,
         first_accuracy(model, sample),
         1.0,
-        1.0,
         {},
         None,
         Context(),
-        guess.dof,
     )
 
 

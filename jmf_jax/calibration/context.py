@@ -12,6 +12,8 @@ from jmf_jax.filters.features import Context, Scales
 from jmf_jax.model.frames import BodyAxes, Vectors
 
 _MOST_SEEN = 16  # States, and inputs. More would outnumber the innovations, and be memorised.
+_OLDEST_IN_A_FORECAST, _SHORTEST_CROSSING = 3, 50  # Rows.
+_RANGE = 2.0  # Standard deviations.
 _SLOW_SHARE = 0.1  # Of a usual step. Below it a model with no velocity state is at rest.
 
 
@@ -53,7 +55,9 @@ def measure_context(
     elif vectors:
         slow = _SLOW_SHARE * robust_rms(np.diff(means[..., list(vectors[0])], axis=1)).mean()
     if vectors:
-        axes = BodyAxes(positive(slow, 1.0), vectors, structure.observed_vectors, velocity)
+        axes = BodyAxes(
+            positive(slow, 1.0), vectors, structure.observed_vectors, velocity, structure.heading
+        )
 
     states, seen_inputs = (np.flatnonzero(a)[:_MOST_SEEN] for a in (shown, structure.local_inputs))
     mean, spread = mean[states], np.maximum(spread, error)[states]
@@ -66,3 +70,17 @@ def measure_context(
     return Context(
         axes, indices[0], indices[1], scaling[0], scaling[1], pooled(process_noise, vectors)
     )
+
+
+def for_forecasts(context: Context, horizon: int) -> Context:
+    """A forecast past the horizon must look like those in training, so its age is not shown.
+
+    The corrections must be large enough to move a state across its range within the horizon.
+    """
+    if context.shift_unit is None or context.spread is None:
+        return replace(context, oldest=_OLDEST_IN_A_FORECAST)
+    unit, seen = np.array(context.shift_unit), list(context.states)
+    unit[seen] = np.maximum(
+        unit[seen], _RANGE * context.spread[: len(seen)] / max(horizon, _SHORTEST_CROSSING)
+    )
+    return replace(context, oldest=_OLDEST_IN_A_FORECAST, shift_unit=unit)

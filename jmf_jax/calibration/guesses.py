@@ -1,9 +1,11 @@
-"""Candidate statistics and a first start, from true states where there are any."""
+"""First statistics and a first start, from true states where there are any."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -11,33 +13,33 @@ from jmf_jax.calibration import moments
 from jmf_jax.calibration.moments import positive, robust_mean, robust_rms
 from jmf_jax.calibration.structure import Probes
 from jmf_jax.core.compiling import over_rows
-from jmf_jax.core.limits import COVARIANCE_DIMENSION
 from jmf_jax.core.pytree import replace
-from jmf_jax.estimation.start import locate
+from jmf_jax.filters.locating import locate
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
-from jmf_jax.model.axes import find_axes
+from jmf_jax.model.geometry import axes_of
 from jmf_jax.model.measurements import without_lags
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observes_linearly
-from jmf_jax.model.statistics import Statistics, name_ranks, sticky
+from jmf_jax.model.statistics import Statistics, sticky
 from jmf_jax.model.trajectories import Trajectories, hold_latest
 
 FIRST_DOF = 4.0  # Degrees of freedom of real sensors' noise are usually 3 to 5.
 _FEWEST_PAIRS = 10  # Of labelled steps. Fewer say less about Q than the observations do.
+_STAY = 0.9  # How likely a mode is to last another step.
 _PROBES = 16  # States to linearise at: enough for a median.
+_SETTLING_ROWS = 50
 _HORIZON = 5  # Steps in which an acceleration shows in a position.
 
 
 class Guess(NamedTuple):
     """Standard deviations of the process and observation noise, and Π."""
 
-    q: Float[np.ndarray, "*mode state"]
-    r: Float[np.ndarray, "*mode obs"]
+    q: Float[np.ndarray, "state"]
+    r: Float[np.ndarray, "obs"]
     transition: Float[np.ndarray, "mode mode"]
     r_correlation: Float[np.ndarray, "obs obs"]
     shifts: Mapping[str, float] = MappingProxyType({})  # Of scalar parameters, in their spreads.
-    dof: float = FIRST_DOF  # Of the observation noise's tail.
 
     def statistics(self) -> Statistics:
         def covariances(deviations: np.ndarray, correlation: np.ndarray) -> np.ndarray:
@@ -49,8 +51,8 @@ class Guess(NamedTuple):
         return Statistics(Q, covariances(self.r, self.r_correlation), self.transition, even)
 
 
-def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Start, Probes]:
-    """One guess with the same noise in all modes, and with true states one by Baum-Welch too."""
+def first_guess(model: Model, sample: Trajectories) -> tuple[Guess, Start, Probes]:
+    """The same noise in all modes."""
     modes, states, _ = model.shape
     ys, xs = np.asarray(sample.observations), np.asarray(sample.states)
     change = positive(
@@ -60,7 +62,8 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
 
     if not states:
         return _without_state(model, sample, change)
-    # Through a lag a sensor depends on every state that moves it, yet one row fixes none of those.
+    # A lagged position also depends on the velocity, but one row does not reveal that. So lags are
+    # left out in finding which states are observed.
     punctual = without_lags(model)
     points, us = _typical_points(punctual, sample, r)
     F, H = (jacobian[0] for jacobian in _jacobians(punctual, points[None], us))
@@ -70,45 +73,45 @@ def first_guesses(model: Model, sample: Trajectories) -> tuple[list[Guess], Star
         positive(robust_rms(xs - robust_mean(xs)), 3 * q * np.max(change / r)),
     )
     mean = np.where(np.isfinite(xs).any((0, 1)), robust_mean(xs), mean)
-    guesses = [Guess(q, r, sticky(modes, moments.STAY), np.eye(len(r)))]
+    guess = Guess(q, r, sticky(modes, _STAY), np.eye(len(r)))
 
-    if is_fully_labelled(sample):
+    if _is_fully_labelled(sample):
         noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
         heuristic = np.concatenate([q, r])
         likeliest = moments.best_mode(noise)
         pooled = np.maximum(positive(robust_rms(likeliest), 0.0), 1e-3 * heuristic)
         q, r = np.split(pooled, [states])
         correlation = moments.correlation(likeliest[..., states:] / r)
-        guesses = [Guess(q, r, sticky(modes, moments.STAY), correlation)]
-        if modes > 1 and states <= COVARIANCE_DIMENSION:
-            levels, transition = moments.baum_welch(noise, pooled, name_ranks(model))
-            guesses.append(Guess(levels[:, :states], levels[:, states:], transition, correlation))
+        guess = guess._replace(q=q, r=r, r_correlation=correlation)
 
     depends_on = (H != 0).any((0, 1)) & np.isfinite(ys).any((0, 1))[:, None]
     weighed = H * depends_on * q / r[:, None]
     rank = int(np.linalg.matrix_rank(weighed, rtol=1e-5).max())
-    # Ranges from as many anchors as there are dimensions leave a mirror image. One more does not.
+    # A nonlinear h needs one observation to spare: two ranges in a plane fit two positions.
     needed = rank if observes_linearly(model) else min(rank + 1, int(depends_on.any(1).sum()))
     start = Start(mean, spread, r, depends_on.astype(float), needed)
     probes = Probes(points, None if us is None else us[0], F, H)
-    return guesses, widen(start, spread, _visible_change(F, H, r)), probes
+    start = widen(start, spread, _visible_change(F, H, r))
+    if np.isfinite(xs).any() and not _is_fully_labelled(sample):
+        guess = _with_measured_noise(model, sample, guess, start)
+    return guess, start, probes
 
 
 def _without_state(
     model: Model, sample: Trajectories, change: np.ndarray
-) -> tuple[list[Guess], Start, Probes]:
+) -> tuple[Guess, Start, Probes]:
     (modes, _, size), xs, none = model.shape, np.asarray(sample.states), np.zeros(0)
     errors = moments.residuals(model, xs, xs, sample.observations, sample.inputs)[1]
     r = positive(robust_rms(moments.best_mode(errors)), change)
     us = None if sample.inputs is None else np.asarray(sample.inputs)[0, :1]
     return (
-        [Guess(none, r, sticky(modes, moments.STAY), np.eye(size))],
+        Guess(none, r, sticky(modes, _STAY), np.eye(size)),
         Start(none, none, r, np.zeros((size, 0)), 0),
         Probes(np.zeros((1, 0)), us, np.zeros((1, modes, 0, 0)), np.zeros((1, modes, size, 0))),
     )
 
 
-def with_measured_noise(model: Model, sample: Trajectories, guess: Guess, start: Start) -> Guess:
+def _with_measured_noise(model: Model, sample: Trajectories, guess: Guess, start: Start) -> Guess:
     """Truth for some states shows their noise, and that of the sensors that read only those."""
     xs = np.asarray(sample.states)
     known = np.isfinite(xs)
@@ -125,18 +128,21 @@ def with_measured_noise(model: Model, sample: Trajectories, guess: Guess, start:
 def alike_states(model: Model) -> list[Bool[np.ndarray, "state"]]:
     """Each state alone, except that the axes' positions go together, as do their rates."""
     kinds = np.arange(len(model.states))
-    for members in zip(*find_axes(model.states)):
+    for members in zip(*axes_of(model)):
         if None not in members:
             kinds[list(members)] = members[0]
     return [kinds == kind for kind in np.unique(kinds)]
 
 
-def is_fully_labelled(sample: Trajectories) -> bool:
+def _is_fully_labelled(sample: Trajectories) -> bool:
     return bool(_labelled_pairs(np.asarray(sample.states)).sum() >= _FEWEST_PAIRS)
 
 
 def widen(start: Start, spread: np.ndarray, error: np.ndarray) -> Start:
-    """A start that is vague about what the observations reveal, within what float32 can update."""
+    """Set the start's spread to 10 to 100 typical errors for observed states, 1 to 100 for others.
+
+    Any wider, and float32 would round the first update away.
+    """
     least = np.where(start.observed, 10.0, 1.0)
     return replace(start, spread=np.clip(spread, least * error, 100 * error))
 
@@ -173,7 +179,28 @@ def _typical_points(
     mean = robust_mean(xs if sample.x0 is None else np.asarray(sample.x0))
     reach = np.full(len(mean), positive(robust_rms(ys - robust_mean(ys)), 1.0).max())
     vague = Start(mean, reach, noise, np.ones((len(noise), len(mean))), 0)
-    return _locate((model, vague), ys[rows][None], us)[0], us
+    points = _locate((model, vague), ys[rows][None], us)
+    if us is None or np.isfinite(xs).any():
+        return points[0], us
+    # Zero may be far from a hidden state's usual values, so the inputs drive it there.
+    earlier = np.maximum(rows[1][:, None] + np.arange(-_SETTLING_ROWS, 0), 0)
+    hidden = (_jacobians(model, points, us)[1] == 0).all((0, 1, 2, 3))
+    settled = _settled(
+        (model, hidden), points, np.asarray(sample.inputs)[rows[0][:, None], earlier][None]
+    )
+    return np.where(np.isfinite(settled), settled, points)[0], us
+
+
+@over_rows
+def _settled(known: tuple[Model, Array], x: Array, us: Array) -> Array:
+    model, hidden = known
+
+    def step(x: Array, u: Array) -> tuple[Array, None]:
+        return jnp.where(
+            hidden, equations.move(model, equations.for_each_mode(model, x), u)[0], x
+        ), None
+
+    return jax.lax.scan(step, x, us)[0]
 
 
 @over_rows

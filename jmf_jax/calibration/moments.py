@@ -1,4 +1,4 @@
-"""First guesses of Q, R and Π from the training data, with no filter run yet."""
+"""Robust sizes of the training data and of their residuals, with no filter run yet."""
 
 import math
 
@@ -10,11 +10,6 @@ from jmf_jax.core.compiling import over_rows
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model
-from jmf_jax.model.statistics import sticky
-
-_EM_ITERATIONS = 30  # A first guess needs no more: gradient descent refines it.
-_EM_WINDOW = 50  # Rows. Windows go through the forward-backward pass side by side.
-STAY = 0.9  # The first guess of how likely a mode is to last another step.
 
 
 def robust_rms(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n"]:
@@ -74,41 +69,6 @@ def correlation(noise: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "n n"]
     moment = rows.T @ rows + np.eye(rows.shape[1])
     size = np.sqrt(np.diag(moment))
     return 0.98 * moment / np.outer(size, size) + 0.02 * np.eye(len(size))
-
-
-def baum_welch(
-    noise: Float[np.ndarray, "trajectory time mode n"],
-    pooled: Float[np.ndarray, "n"],
-    ranks: np.ndarray,
-) -> tuple[Float[np.ndarray, "mode n"], Float[np.ndarray, "mode mode"]]:
-    """Each mode's noise level, and Π. Given true states, the modes are a hidden Markov chain."""
-    window = min(_EM_WINDOW, noise.shape[1])
-    noise = noise[:, : noise.shape[1] // window * window].reshape(-1, window, *noise.shape[2:])
-    known = np.isfinite(noise).swapaxes(0, 1)
-    squares = np.minimum(np.nan_to_num(noise / pooled) ** 2, 400).swapaxes(0, 1)
-    modes = noise.shape[2]
-    # Unequal variances let modes with like equations converge to different noise levels.
-    variance = np.linspace(0.8, 1.2, modes)[ranks, None] * np.ones(len(pooled))
-    transition = sticky(modes, STAY)
-    for _ in range(_EM_ITERATIONS):
-        cost = np.einsum("tbmn,mn->tbm", squares, 1 / variance)
-        cost += np.einsum("tbmn,mn->tbm", known, np.log(variance))
-        fit = np.exp((cost.min(-1, keepdims=True) - cost) / 2) + 1e-30
-        forward, backward = _normalised(fit), np.ones_like(fit)
-        for t in range(1, window):
-            forward[t] = _normalised(forward[t - 1] @ transition * fit[t])
-            backward[-t - 1] = _normalised((fit[-t] * backward[-t]) @ transition.T)
-        ahead = (fit * backward)[1:]
-        ahead /= (forward[:-1] @ transition * ahead).sum(-1, keepdims=True)
-        transition = _normalised(transition * np.einsum("tbi,tbj->ij", forward[:-1], ahead) + 1)
-        weight = _normalised(forward * backward)
-        total = np.einsum("tbm,tbmn->mn", weight, squares) + 1
-        variance = np.maximum(total / (np.einsum("tbm,tbmn->mn", weight, known) + 1), 1e-3)
-    return np.sqrt(variance) * pooled, transition
-
-
-def _normalised(weights: np.ndarray) -> np.ndarray:
-    return weights / weights.sum(-1, keepdims=True)
 
 
 def _rows(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "row n"]:

@@ -1,11 +1,11 @@
-"""A coarse search for the noise and the gate with which an IMM does best on a sample."""
+"""A coarse multi-start search for the noise, parameters and gate with which an IMM does best."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jmf_jax.calibration import guesses
 from jmf_jax.calibration.moments import robust_rms
@@ -22,28 +22,24 @@ from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
 from jmf_jax.model.statistics import Entry, Statistics
 from jmf_jax.model.trajectories import Trajectories
 
-_NEAR_GAUSSIAN = 30.0  # Degrees of freedom: a tail that barely shows, and can still be learned.
 # Standard deviations and rows. A tight gate is used only if it clearly beats the wide one.
 WIDE_GATE, *_TIGHT_GATES = (
     Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
 )
-# Powers of two on a guessed noise level. The guess is rough, and more often too large than small.
-_DOWN, _UP = (-1, -2, -3, -4, -6, -8), (1, 2, 3, 4, 6)
-_HOPELESS = 0.05  # A cost so far above the best, and still rising, ends the steps that way.
-# On the observation noise. An error that lasts many rows is far larger than its part that changes.
-_R_FACTORS = (1 / 3, 1 / 9)
-_COST_OF_DOUBLING = 0.003  # Keeps the search from running far along a plateau for no gain.
-_SWEEPS = 2  # Over the states. The second settles what the first traded between them.
-_MOST_SHIFTED = 16  # Parameters. Each costs six passes over the sample.
+# Each round tries `_TRIES` points about the best so far, within this share of the whole range.
+_ROUNDS, _TRIES = (1.0, 0.6, 0.35, 0.2), 16
+# The ranges: powers of two on the guessed process and observation noise, and parameters' spreads.
+_Q_RANGE, _R_RANGE, _PARAMETER_RANGE = 7.0, 3.0, 1.0
+_COST_OF_DISTANCE = 0.02  # For a whole range. It keeps the search from wandering along a plateau.
 _MARGIN = 0.02  # A smaller gain than this share may be chance.
 
 
 class Attempt(NamedTuple):
-    """`guess` holds the noise of a row with the usual reported accuracy."""
+    """`point` says how far `guess` is from the first guess, as a share of each range."""
 
     cost: float
+    point: Float[np.ndarray, "dimension"]
     guess: guesses.Guess
-    start: Start
     filter: FittedIMM
     estimate: PyTree
 
@@ -71,97 +67,67 @@ def with_accuracy(statistics: Statistics, accuracy: AccuracyCalibration | None) 
 def best_imm(
     model: Model,
     sample: Trajectories,
-    candidates: list[guesses.Guess],
+    first: guesses.Guess,
     start: Start,
     known: Mapping[str, Entry],
-    lacks_modes: bool,
-) -> tuple[Attempt, float]:
-    """Try each guess at several levels of process noise, then with tighter outlier gates.
+    keep_parameters: bool,
+) -> Attempt:
+    """The cost is the log error of the true states or, with none, the observations' NLL.
 
-    Also returns the factor by which its observation noise falls short of the true errors. If the
-    model `lacks_modes` of the data, no narrower noise is tried: it would make outliers of them.
+    It has several minima, which gradient descent alone would not leave.
     """
-    truth = np.asarray(sample.states)
-    labelled, trust = np.isfinite(truth).any((0, 1)), first_accuracy(model, sample)
-    if labelled.any() and not guesses.is_fully_labelled(sample):
-        candidates = [guesses.with_measured_noise(model, sample, g, start) for g in candidates]
+    truth, accuracy = np.asarray(sample.states), first_accuracy(model, sample)
+    labelled = np.isfinite(truth).any((0, 1))
+    # One factor scales all process noise, and one more each group of states that has no truth.
     hidden = [states for states in guesses.alike_states(model) if not labelled[states].any()]
+    groups = np.array(
+        [np.ones_like(labelled), *(hidden if len(hidden) > 1 or labelled.any() else [])]
+    )
+    scalars = [n for n, p in model.parameters.items() if getattr(p.value, "ndim", None) == 0]
+    scalars = [] if keep_parameters else scalars
 
-    def attempt(guess: guesses.Guess, gate: Gate) -> Attempt:
-        tail = StudentT(*np.array([guess.dof, 0.5]))
-        statistics = replace(with_accuracy(guess.statistics(), trust), tail=tail)
-        statistics = replace(
-            statistics, **known, **dict.fromkeys(["tail", "accuracy"] * ("R" in known))
+    def attempt(point: np.ndarray, gate: Gate) -> Attempt:
+        q, (r,), shifts = np.split(point, [len(groups), len(groups) + 1])
+        guess = first._replace(
+            q=first.q * 2 ** (_Q_RANGE * q @ groups),
+            r=first.r * 2 ** (_R_RANGE * r),
+            shifts=dict(zip(scalars, _PARAMETER_RANGE * shifts)),
         )
+        statistics = replace(guess.statistics(), **known)
+        if "R" not in known:
+            # With Gaussian noise the search would miss optima such as coasting through a fault.
+            tail = StudentT(*np.array([guesses.FIRST_DOF, 0.5]))
+            statistics = replace(with_accuracy(statistics, accuracy), tail=tail)
         filter = as_device_floats(
             FittedIMM(with_shifts(model, guess.shifts), statistics, start, gate)
         )
-        estimate = run(filter, sample.observations, sample.x0, None, sample.inputs)
-        estimate = jax.tree.map(np.asarray, estimate)
+        estimate = jax.device_get(run(filter, sample.observations, sample.x0, None, sample.inputs))
         if labelled.any():
             error = state_error(model, estimate.mean, truth)
             cost = np.log(robust_rms(error)[labelled] + 1e-30).mean()
         else:
             cost = -estimate.log_likelihood.sum() / np.isfinite(sample.observations).any(-1).sum()
+        cost += _COST_OF_DISTANCE * np.abs(point).sum() + _MARGIN * (gate is not WIDE_GATE)
         finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
-        return Attempt(cost if finite else np.inf, guess, start, filter, estimate)
+        return Attempt(cost if finite else np.inf, point, guess, filter, estimate)
 
-    def rescaled(best: Attempt, entry: str, chosen: Any) -> Attempt:
-        """Try the chosen components of q or r at many levels. The cost has several minima."""
-        tried = [(best.cost, best)]
-        for powers in (_DOWN, _UP):
-            last = best.cost
-            for power in powers:
-                level: Any = {entry: getattr(best.guess, entry) * 2.0 ** (power * chosen)}
-                found = attempt(best.guess._replace(**level), best.filter.gate)
-                tried.append((found.cost + _COST_OF_DOUBLING * abs(power), found))
-                if found.cost > max(last, min(cost for cost, _ in tried) + _HOPELESS):
-                    break
-                last = found.cost
-        return min(tried, key=lambda pair: pair[0])[1]
-
-    def search(guess: guesses.Guess, gate: Gate) -> Attempt:
-        best = attempt(guess, gate)
-        for _ in range(_SWEEPS if hidden else 1):
-            before = best
-            for states in [*hidden, True]:
-                if states is True and not labelled.any():
-                    best = rescaled(best, "r", True)
-                best = best if "Q" in known else rescaled(best, "q", states)
-            if best is before:
-                break
-        return best
-
-    def shifted(guess: guesses.Guess, gate: Gate) -> Attempt:
-        best = attempt(guess, gate)
-        for name in [n for n, p in model.parameters.items() if not p.value.ndim][:_MOST_SHIFTED]:
-            moved = (best.guess._replace(shifts={**best.guess.shifts, name: s}) for s in (-1, 1))
-            tried = _least(attempt(each, gate) for each in moved)
-            best = tried if tried.cost < best.cost - _MARGIN else best
-        return best
-
-    best = _least(search(guess, WIDE_GATE) for guess in candidates)
+    size, rng = len(groups) + 1 + len(scalars), np.random.default_rng(0)
+    best, gate = attempt(np.zeros(size), WIDE_GATE), WIDE_GATE
+    for width in _ROUNDS:
+        for step in np.linspace(-width, width, _TRIES)[rng.permutation(_TRIES)]:
+            # Moving one or two dimensions at a time keeps what the others have gained.
+            moved = np.eye(size)[rng.integers(size)] * step
+            moved += width * rng.uniform(-1, 1, size) * (rng.random(size) < 1 / size)
+            best = _least([best, attempt(best.point + moved, gate)])
+        if width == _ROUNDS[1]:
+            tried = [(best, gate), *((attempt(best.point, each), each) for each in _TIGHT_GATES)]
+            best, gate = min(tried, key=lambda pair: pair[0].cost)
     if not np.isfinite(best.cost):
         raise DivergenceError(
             "No level of noise keeps a filter finite on the training data. Check that the model's "
             "f and h are finite on these states, and that its units are those of the data."
         )
-    gated = _least(attempt(best.guess, gate) for gate in _TIGHT_GATES)
-    if gated.cost < best.cost - _MARGIN:
-        best = _least(search(guess, gated.filter.gate) for guess in candidates)
-    inflation = 1.0
-    if labelled.any():
-        best = _least([best, shifted(best.guess, best.filter.gate)])
-    if labelled.any() and not lacks_modes:
-        # From the first guess: a wrong parameter inflates the best Q, which then hides it.
-        first = candidates[0]
-        narrowed = [first._replace(q=f * first.q, r=f * first.r) for f in _R_FACTORS]
-        narrow = _least(search(shifted(guess, WIDE_GATE).guess, WIDE_GATE) for guess in narrowed)
-        if narrow.cost < best.cost - _MARGIN:
-            best, inflation = narrow, float(np.mean(best.guess.r / narrow.guess.r))
-    # The search uses a heavy tail, without which it misses optima such as coasting through a fault.
-    light = attempt(best.guess._replace(dof=_NEAR_GAUSSIAN), best.filter.gate)
-    return _least([best, light]), inflation
+    return best
 
 
 def _least(attempts: Iterable[Attempt]) -> Attempt:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jmf_jax.core.compiling import over_rows
 from jmf_jax.model import equations
-from jmf_jax.model.axes import find_axes
 from jmf_jax.model.frames import Vectors
+from jmf_jax.model.geometry import axes_of
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, accuracy_inputs, state_angles
 
@@ -36,7 +36,8 @@ class Structure(NamedTuple):
             has no direction of travel.
         observed_vectors: The observations that read one of those vectors.
         velocity: Its indices, if it is a state.
-        local_states: Those that tell no place or heading.
+        heading: Its index, if the model declares one.
+        local_states: Those that are neither a position nor an angle.
         local_inputs: Likewise.
         sensor_inputs: Those that neither f nor h reads, which describe the sensor.
         mirror: The signs of the states in a mirror image that the modes also describe.
@@ -45,6 +46,7 @@ class Structure(NamedTuple):
     state_vectors: Vectors
     observed_vectors: Vectors
     velocity: tuple[int, ...] | None
+    heading: int | None
     local_states: Bool[np.ndarray, "state"]
     local_inputs: Bool[np.ndarray, "input"]
     sensor_inputs: Bool[np.ndarray, "input"]
@@ -59,20 +61,20 @@ def evaluated(model: Model, x: Array, u: Inputs) -> tuple[Array, Array]:
 
 
 def find_structure(model: Model, probes: Probes) -> Structure:
-    size, axes = len(model.states), find_axes(model.states)
-    # f only carries such a state along, so adding a constant to it changes nothing else.
+    size, axes = len(model.states), axes_of(model)
+    # A state is "carried" if f just adds to it, as to a position: its column of F is a unit vector.
     carried = np.isclose(probes.F, np.eye(size)[None, None], atol=1e-6).all((0, 1, 2))
     place = np.isin(range(size), [axis.position for axis in axes])
     place |= (carried & (probes.H != 0).any((0, 1, 2))) | state_angles(model)
-    # Small numbers, so that rounding hides nothing, on map coordinates too.
+    # Probe near the origin. At map coordinates in the millions, a step would be lost in rounding.
     xs = np.where(place & carried, np.linspace(0.3, 0.7, size), probes.xs)
 
-    spatial = axes[
-        : 3 if len(axes) > 2 and _VERTICAL.fullmatch(model.states[axes[2].position]) else 2
-    ]
+    declared = model.geometry is not None
+    is_3d = len(axes) > 2 and (declared or _VERTICAL.fullmatch(model.states[axes[2].position]))
+    spatial, heading = axes[: 3 if is_3d else 2], model.geometry.heading if model.geometry else None
     vectors = tuple(kind for kind in zip(*spatial) if len(kind) > 1 and None not in kind)
     has_velocity = bool(vectors) and spatial[0].velocity is not None
-    if vectors and not has_velocity:
+    if vectors and not has_velocity and heading is None:
         position, moved = list(vectors[0]), _outputs(model, xs, probes.us)[0][:, 0]
         travels = not np.allclose(moved[:, position], xs[:, position], atol=1e-6)
         vectors = vectors if carried[position].all() and travels else ()
@@ -81,6 +83,7 @@ def find_structure(model: Model, probes: Probes) -> Structure:
         vectors,
         _observed_vectors(probes.H, vectors),
         vectors[1] if has_velocity else None,
+        heading,
         ~place,
         local_inputs,
         sensor_inputs,
@@ -123,7 +126,8 @@ def _input_roles(model: Model, xs: np.ndarray, us: np.ndarray | None) -> tuple[n
         if name not in ("dt", "time"):
             in_f, in_h = changes(unit)
             unread[i] = not (in_f or in_h)
-            # What only h reads is a landmark's place, and what repeats every 2π is a heading.
+            # Networks must not see where the body is or points. So leave out an input that only h
+            # reads (a landmark's position) or that has a period of 2π (a heading).
             local[i] = unread[i] or (in_f and any(changes(2 * np.pi * unit)))
     return local & ~accuracy_inputs(model), unread
 

@@ -3,11 +3,20 @@
 import argparse
 from pathlib import Path
 
-from jmf_jax.cli.flags import add_table_arguments, layout_of, number_or_word
+from jmf_jax.cli.flags import (
+    add_scene_arguments,
+    add_table_arguments,
+    layout_of,
+    number_or_word,
+    refuse,
+)
 from jmf_jax.core.errors import InputError
 from jmf_jax.experiments.estimate import estimate_table, stored_filter
 from jmf_jax.experiments.follow import follow
 from jmf_jax.experiments.runtime import use_compilation_cache
+from jmf_jax.experiments.scenes import SceneFiles, estimate_targets
+from jmf_jax.filters.jpda import JPDA
+from jmf_jax.io.overwriting import check_outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +43,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--model", help="robot.py:model, if the run was trained with one")
     add_table_arguments(parser)
+    scenes = add_scene_arguments(parser, scores=False)
+    scenes.add_argument(
+        "--plot", type=Path, help="draw the first scene's tracks over its detections"
+    )
 
 
 def execute(args: argparse.Namespace) -> None:
@@ -41,8 +54,19 @@ def execute(args: argparse.Namespace) -> None:
         raise InputError(
             "--follow reads standard input and writes standard output. Give - and no --out."
         )
+    check_outputs(
+        {"--out": args.out, "--segments": args.segments, "--plot": args.plot},
+        [args.run, args.data, args.model],
+    )
     use_compilation_cache()
     filter, dt = stored_filter(args.run, args.filter, args.model, args.gate)
+    if isinstance(filter, JPDA):
+        refuse(args, ["x0", "segments", "smooth", "follow"], "a tracker of many targets")
+        estimate_targets(
+            filter, SceneFiles(args.data, None, layout_of(args)), args.out, args.plot, args.slots
+        )
+        return
+    refuse(args, ["plot", "slots"], "a filter of one target")
     if args.follow:
         follow(filter, dt, args.x0, layout_of(args))
     else:

@@ -3,10 +3,13 @@
 import argparse
 from pathlib import Path
 
-from jmf_jax.cli.flags import add_table_arguments, layout_of
-from jmf_jax.experiments.evaluate import evaluate_run
+from jmf_jax.cli.flags import add_scene_arguments, add_table_arguments, layout_of, refuse
+from jmf_jax.experiments.evaluate import evaluate_run, stored_filters
 from jmf_jax.experiments.runtime import use_compilation_cache
+from jmf_jax.experiments.scenes import SceneFiles, evaluate_targets
+from jmf_jax.filters.jpda import JPDA
 from jmf_jax.io.model_file import read_model
+from jmf_jax.io.overwriting import check_outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,14 +18,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", help="robot.py:model, if the run was trained with one")
     parser.add_argument("--out", type=Path, help="also write the scores to this JSON file")
     add_table_arguments(parser)
+    add_scene_arguments(parser, scores=True)
 
 
 def execute(args: argparse.Namespace) -> None:
+    check_outputs({"--out": args.out}, [args.run, args.data, args.model, args.truth])
     use_compilation_cache()
-    evaluate_run(
-        args.run,
-        args.data,
-        read_model(args.model) if args.model else None,
-        args.out,
-        layout_of(args),
-    )
+    run, filters = stored_filters(args.run, read_model(args.model) if args.model else None)
+    for name, filter in filters.items():
+        if isinstance(filter, JPDA):
+            files, trained_with = (
+                SceneFiles(args.data, args.truth, layout_of(args)),
+                run.get("choices", {}).get(name, {}),
+            )
+            evaluate_targets(
+                name, filter, files, args.cutoff or trained_with.get("cutoff"), args.slots, args.out
+            )
+            return
+    refuse(args, ["truth", "cutoff", "slots"], "a filter of one target")
+    evaluate_run(args.run, run, filters, args.data, args.out, layout_of(args))

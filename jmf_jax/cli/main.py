@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from jmf_jax.cli import estimate, evaluate, export, simulate, track, train
-from jmf_jax.core.errors import DivergenceError, InputError
+from jmf_jax.core.errors import DivergenceError, InputError, out_of_memory_as
 from jmf_jax.experiments.runtime import healed_cache
 
 _COMMANDS: dict[str, ModuleType] = {
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _use_utf8()
     args = build_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), out_of_memory_as("Use less data, or lower --batch-size."):
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))
             _COMMANDS[args.command].execute(args)
         sys.stdout.flush()
@@ -58,8 +58,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, DivergenceError, OSError) as error:
         _complain("error", error)
         return 1
-    except MemoryError:
-        _complain("error", "Out of memory. Use less data or a smaller batch.")
+    except MemoryError as error:
+        ours = type(error) is MemoryError and str(error)
+        _complain("error", ours or "Out of memory. Use less data, or lower --batch-size.")
         return 1
     except KeyboardInterrupt:
         advice = "Add --resume to the command to go on." if args.command == "train" else "Stopped."

@@ -3,24 +3,28 @@
 import argparse
 import dataclasses
 from pathlib import Path
-from typing import Any
+
+from jaxtyping import PyTree
 
 from jmf_jax.cli.flags import (
+    add_scene_arguments,
     add_system_arguments,
     add_table_arguments,
     given,
     layout_of,
     number_or_word,
     positive_count,
+    refuse,
     seed_number,
 )
 from jmf_jax.core.errors import InputError, flag, unknown
 from jmf_jax.experiments.runtime import join_hosts, use_all_cores, use_compilation_cache
+from jmf_jax.experiments.scenes import SceneFiles, train_tracker
 from jmf_jax.experiments.sources import DATA_FLAGS, SYSTEMS, Files, source_of
 from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, SIZES, SYSTEM_OPTIONS, Settings
 from jmf_jax.experiments.train import train_run
 from jmf_jax.io.runs import RunFolder, default_folder
-from jmf_jax.methods.config import COMMON, PRESETS, RETIRED, Config
+from jmf_jax.methods.config import COMMON, PRESETS, RENAMED, RETIRED, Config
 from jmf_jax.methods.registry import AUTO, REGISTRY
 
 
@@ -36,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         source.add_argument(flag(size), type=positive_count, help="trajectories to simulate")
 
     add_table_arguments(parser)
+    add_scene_arguments(parser, scores=True)
 
     run = parser.add_argument_group("run")
     names = ", ".join([AUTO, *REGISTRY, *GIVEN_TRUE_STATISTICS])
@@ -63,21 +68,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for field in dataclasses.fields(Config):
         tuning = common if field.name in COMMON else advanced
         choices, help = field.metadata["choices"] or None, field.metadata["help"]
-        kind: Any = number_or_word if field.metadata["words"] else field.type
+        kind: PyTree = number_or_word if field.metadata["words"] else field.type
         tuning.add_argument(flag(field.name), type=kind, choices=choices, help=help)
     for name, kind in RETIRED.items():
         advanced.add_argument(flag(name), type=kind, help="accepted, and has no effect")
+    for name, new in RENAMED.items():
+        advanced.add_argument(flag(name), type=int, help=f"an older name of {flag(new)}")
 
 
 def execute(args: argparse.Namespace) -> None:
     requested = _check_arguments(args)
-    tuning = given(args, [*(field.name for field in dataclasses.fields(Config)), *RETIRED])
-    Config(**{name: value for name, value in tuning.items() if name not in RETIRED})
+    tuning = given(
+        args, [*(field.name for field in dataclasses.fields(Config)), *RETIRED, *RENAMED]
+    )
+    Config(**{name: value for name, value in tuning.items() if name not in {*RETIRED, *RENAMED}})
     options, sizes = given(args, SYSTEM_OPTIONS), given(args, SIZES)
     settings = Settings(
         args.system, options, sizes, args.preset, args.seed, args.particles, tuning, args.use_modes
     )
     use_compilation_cache()
+    many = [REGISTRY[name] for name in requested if name in REGISTRY and REGISTRY[name].from_scans]
+    if many:
+        refuse(args, ["system", "test", "validation", "use_modes", "coordinator"], many[0].name)
+        if len(requested) > 1:
+            raise InputError(
+                f"{many[0].name} learns from unlabelled detections. Train it by itself."
+            )
+        out = args.out or default_folder(args.data.stem, args.resume or args.overwrite)
+        scenes, tuning = (
+            SceneFiles(args.data, args.truth, layout_of(args)),
+            tuning | given(args, ["cutoff", "slots"]),
+        )
+        train_tracker(
+            RunFolder(out, args.resume, args.overwrite),
+            many[0],
+            args.model,
+            scenes,
+            args.seed,
+            tuning,
+        )
+        return
+    refuse(args, ["truth", "cutoff", "slots"], "a filter of one target, but to --filter jpda")
     use_all_cores()
     if args.coordinator:
         join_hosts(args.coordinator, args.processes, args.process_id)

@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import gc
+import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import take_current_trace
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree
 
 from jmf_jax.core.pytree import T
@@ -19,6 +19,11 @@ from jmf_jax.core.pytree import T
 _FAST_RUN = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # These nearly halve the compile time. They cost a tenth of the speed of large batches of GRUs.
 _FAST_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+# For each `tuned_jit`: its program inside a transformation, and outside one.
+_PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., PyTree]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 @functools.cache
@@ -34,35 +39,39 @@ def _cpu_options(long_running: bool) -> dict[str, object]:
 
 
 def make_room_for_programs() -> None:
-    """Drop JAX's compiled programs before Linux runs out of memory maps, which crashes XLA.
+    """Drop this package's compiled programs before Linux runs out of memory maps.
 
-    A training adds some 2,000 maps, of the 65,530 that a process usually may have.
+    That would crash XLA. A training adds some 2,000 maps, of the 65,530 that a process usually
+    may have. The user's own programs stay.
     """
     with contextlib.suppress(OSError):  # Other systems have no such limit.
         most = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > most // 2:
-            jax.clear_caches()
+            _PROGRAMS.clear()
             gc.collect()
 
 
 def inside_transformation() -> bool:
     """Whether a caller's `jit`, `vmap`, `scan` or `grad` is tracing us."""
-    with take_current_trace() as trace:
-        return type(trace).__name__ != "EvalTrace"
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def tuned_jit(
-    function: Callable[..., T], long_running: bool = False, **settings: Any
+    function: Callable[..., T], long_running: bool = False, static_argnums: int | tuple[()] = ()
 ) -> Callable[..., T]:
     """JAX accepts options only on the outermost `jit`, so inside another this is a plain one."""
-    nested = jax.jit(function, **settings)
-    outermost = functools.cache(
-        lambda: jax.jit(function, compiler_options=_cpu_options(long_running), **settings)
-    )
 
     @functools.wraps(function)
     def call(*arguments: PyTree, **keywords: PyTree) -> T:
-        return (nested if inside_transformation() else outermost())(*arguments, **keywords)
+        programs, nested = _PROGRAMS.setdefault(call, {}), inside_transformation()
+        if nested not in programs:
+            # JAX keeps a program for as long as its function lives, so this wraps a new one.
+            own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
+            options = None if nested else _cpu_options(long_running)
+            programs[nested] = jax.jit(own, static_argnums=static_argnums, compiler_options=options)
+        return programs[nested](*arguments, **keywords)
 
     return call
 

@@ -1,7 +1,10 @@
 """The errors that the commands print as a short message instead of a traceback."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+import jax
 
 
 class InputError(ValueError):
@@ -24,3 +27,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 def flag(name: str) -> str:
     """A keyword as the commands spell it."""
     return "--" + name.replace("_", "-")
+
+
+@contextlib.contextmanager
+def out_of_memory_as(fix: str) -> Iterator[None]:
+    """Turn a device's report that it is out of memory into a `MemoryError` that names the fix."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise MemoryError(f"The device ran out of memory. {fix}") from error

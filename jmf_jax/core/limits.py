@@ -7,10 +7,15 @@ MODES = 256
 DIMENSION = 4096
 COVARIANCE_DIMENSION = 64
 FILE_BYTES = 2**30
+MARKUP_BYTES = 2**28  # Of XML or JSON. Parsed, it takes some ten times as much memory.
+# A real log compresses some 5 to 30 times. Any file may unpack to ANY_GZIP_BYTES.
+GZIP_RATIO, ANY_GZIP_BYTES = 150, 2**23
 MODEL_FILE_BYTES = 2**26
 PARQUET_BYTES = 2**31  # Unpacked.
 WORKBOOK_CELLS = 2**25  # In the rectangles that its sheets span.
 VALUES = 2**30
+DETECTIONS = 2**12  # In one scan.
+SLOTS = 2**11
 WEIGHTS = 2**28
 
 

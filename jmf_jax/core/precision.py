@@ -57,3 +57,10 @@ def as_device_floats(tree: T) -> T:
     """One float type throughout, so that all filters of one form share a compiled program."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), tree)
+
+
+def is_far_out(values: AnyArray) -> bool:
+    """For float64 values that have no order in time, and so no typical change."""
+    if not isinstance(values, np.ndarray) or values.dtype != np.float64:
+        return False
+    return bool(np.abs(values[np.isfinite(values)]).max(initial=0) > LARGEST_IN_FLOAT32)

@@ -6,18 +6,18 @@ import re
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.deploy.c_source import c_files
 from jmf_jax.deploy.programs import Arrays, Programs
 from jmf_jax.filters.protocol import Filter
-from jmf_jax.io.checkpoints import outline
 from jmf_jax.io.files import replacing
+from jmf_jax.io.fingerprints import outline
+from jmf_jax.io.overwriting import check_outputs
 
 TARGETS = ("c", "stablehlo")
 _KEYWORDS = re.compile(
@@ -66,6 +66,7 @@ def export(
         if to == "stablehlo"
         else {path: text.encode() for path, text in c_files(programs, name).items()}
     )
+    check_outputs({f"The file {path}": Path(out, path) for path in files}, [Path(out)])
     with contextlib.ExitStack() as stack:
         for path, content in files.items():
             stack.enter_context(replacing(Path(out, path), "wb")).write(content)
@@ -81,7 +82,7 @@ def _stablehlo_files(programs: Programs, name: str) -> dict[str, bytes]:
         return results.pop("next"), results
 
     inputs = [sizes["u"]] if sizes["u"] else []
-    functions: dict[str, tuple[Callable[..., Any], list[int]]] = {
+    functions: dict[str, tuple[Callable[..., PyTree], list[int]]] = {
         "init": (lambda x0: programs.init(x0)["next"], [len(model.states)]),
         "step": (step, [sizes["state"], sizes["y"], *inputs]),
     }

@@ -4,8 +4,8 @@
 #include <math.h>
 #include <stdint.h>
 
-#ifdef __FAST_MATH__
-#error "NaN marks what is missing, so this file cannot be compiled with -ffast-math."
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
+#error "NaN marks what is missing, so compile this without -ffast-math, -ffinite-math-only or /fp:fast. Give armclang -ffp-mode=full."
 #endif
 
 /* helper */

@@ -29,7 +29,7 @@ _CACHE_BYTES = 2**27
 
 def load_library(files: Mapping[str, str], source: str) -> ctypes.CDLL:
     """Raises `OSError`, with the reason, if there is no compiler or it fails."""
-    named = shlex.split(os.environ.get("CC", "")) or [
+    named = _command(os.environ.get("CC", "")) or [
         next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")
     ]
     if not shutil.which(named[0]):
@@ -59,6 +59,15 @@ def load_library(files: Mapping[str, str], source: str) -> ctypes.CDLL:
                 whole.replace(entry)
             prune(cache, _CACHE_BYTES)
         return library
+
+
+def _command(text: str) -> list[str]:
+    """A path may hold spaces, and on Windows backslashes, which a POSIX shell would drop."""
+    if shutil.which(text):
+        return [text]
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.escape, words.commenters = True, "", ""
+    return list(words)
 
 
 def _private_cache() -> Path | None:

@@ -1,7 +1,6 @@
 """A filter as pure functions of flat vectors: all that C, StableHLO and `Stream` need to know."""
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,14 @@ from jaxtyping import Array, PyTree
 from jmf_jax.core.arrays import as_array, as_covariance
 from jmf_jax.core.errors import InputError
 from jmf_jax.estimation.run import check_values
-from jmf_jax.estimation.start import cold_state, for_start, is_enough, locate
-from jmf_jax.filters.capabilities import LearnedFilter, MarksOutliers, has_capability
+from jmf_jax.estimation.start import cold_state, for_start, is_enough
+from jmf_jax.filters.capabilities import (
+    LearnedFilter,
+    MarksOutliers,
+    check_one_target,
+    has_capability,
+)
+from jmf_jax.filters.locating import locate
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.equations import is_seen
 from jmf_jax.tracking.tracker import pretrained_tracker
@@ -26,10 +31,11 @@ class Programs:
     seen enough, and then `restart`s from them, as `run` does.
     """
 
-    def __init__(self, filter: Filter | str, P0: Any = None, double: bool | None = None) -> None:
+    def __init__(self, filter: Filter | str, P0: PyTree = None, double: bool | None = None) -> None:
         filter = pretrained_tracker() if filter in PRETRAINED else filter
         if isinstance(filter, str) or not isinstance(filter, Filter):
             raise InputError(f'Give a filter, or "tracker" for the pretrained one, not {filter!r}.')
+        check_one_target(filter, "exported or streamed")
         self.filter, self.model = filter, filter.model
         self.start = filter.start if has_capability(filter, LearnedFilter) else None
         self.P0 = None if P0 is None else as_covariance(as_array("P0", P0), len(self.model.states))

@@ -1,5 +1,6 @@
 """Look ahead of the last observation."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -11,11 +12,12 @@ from jmf_jax.core import limits
 from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import outer, sandwich, total
+from jmf_jax.core.linalg import outer, total
 from jmf_jax.estimation.run import apply_pass, as_rows
 from jmf_jax.estimation.start import scan_recording
-from jmf_jax.filters.capabilities import IgnoresModel, Smoothable, has_capability
+from jmf_jax.filters.capabilities import IgnoresModel, Predicts, Smoothable, has_capability
 from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.model.data_frames import check_one_recording
 from jmf_jax.model.equations import for_each_mode, observe
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import observation_angles
@@ -69,6 +71,7 @@ def forecast(
         InputError: If the filter cannot forecast, or as `run` does.
     """
     check_forecast(filter, steps)
+    check_one_recording(filter.model, ys, inputs)
     observed = as_rows("ys", ys, filter.model.observations)
     if observed.ndim < 2:
         raise InputError(
@@ -80,8 +83,11 @@ def forecast(
     batch = (slice(None),) * (observed.ndim - 2)
     padding = [(0, 0)] * len(batch) + [(0, steps), (0, 0)]
     unseen = (jnp if inside_transformation() else np).pad(observed, padding, constant_values=np.nan)
-    estimate = apply_pass(_forecast_pass, filter, unseen, x0, P0, inputs)
-    return jax.tree.map(lambda leaf: leaf[(*batch, slice(-steps, None))], estimate)
+    estimate = apply_pass(forecast_pass, filter, unseen, x0, P0, inputs)
+    ahead: Forecast = jax.tree.map(lambda leaf: leaf[(*batch, slice(-steps, None))], estimate)
+    return Forecast.tree_unflatten(
+        None, (*ahead[:3], None, ahead.observations, ahead.observation_cov)
+    )
 
 
 def check_forecast(filter: Filter, steps: int) -> None:
@@ -94,34 +100,29 @@ def check_forecast(filter: Filter, steps: int) -> None:
         raise InputError(f"steps must be a positive whole number, not {steps!r}.")
 
 
-def _forecast_pass(
+def forecast_pass(
     filter: Filter, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
 ) -> Forecast:
-    model, angles = filter.model, observation_angles(filter.model).min(0)
+    return scan_recording(filter, functools.partial(forecasting_step, filter), x0, P0, ys, us)
 
-    def step(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, Forecast]:
-        if has_capability(filter, Smoothable):
-            state, estimate, (prediction, belief, _) = filter.forward(state, y, u)
-            probs, expected = jnp.exp(belief.log_probs), prediction.expected
-            S = sandwich(prediction.H, prediction.covs + prediction.Q) + _noise_cov(
-                filter, prediction.R
-            )
-        else:
-            state, estimate = filter.step(state, y, u)
-            probs = (
-                jnp.eye(len(model.modes))[0] if estimate.mode_probs is None else estimate.mode_probs
-            )
-            expected, S = observe(model, for_each_mode(model, estimate.mean), u), None
-        expected = unwrap_together(probs, expected, angles)
-        mean = total(probs[:, None] * expected, 0)
-        cov = (
-            None
-            if S is None
-            else total(probs[:, None, None] * (S + outer(expected - mean[None])), 0)
-        )
-        return state, Forecast.tree_unflatten(None, (*estimate[:3], None, wrap(mean, angles), cov))
 
-    return scan_recording(filter, step, x0, P0, ys, us)
+def forecasting_step(filter: Filter, state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, Forecast]:
+    """`step`, with the observation to expect. That is a forecast where `y` is missing."""
+    model, angles, S = filter.model, observation_angles(filter.model).min(0), None
+    if has_capability(filter, Smoothable):
+        state, estimate, (prediction, belief, _) = filter.forward(state, y, u)
+        S = prediction._replace(R=_noise_cov(filter, prediction.R)).observation_cov
+    else:
+        state, estimate = filter.step(state, y, u)
+    if has_capability(filter, Predicts):
+        probs, expected = jnp.exp(belief.log_probs), prediction.expected
+    else:
+        probs = jnp.eye(len(model.modes))[0] if estimate.mode_probs is None else estimate.mode_probs
+        expected = observe(model, for_each_mode(model, estimate.mean), u)
+    expected = unwrap_together(probs, expected, angles)
+    mean = total(probs[:, None] * expected, 0)
+    cov = None if S is None else total(probs[:, None, None] * (S + outer(expected - mean[None])), 0)
+    return state, Forecast.tree_unflatten(None, (*estimate, wrap(mean, angles), cov))
 
 
 def _noise_cov(filter: Smoothable, R: Float[Array, "mode obs obs"]) -> Float[Array, "mode obs obs"]:

@@ -9,6 +9,7 @@ from jaxtyping import Int, PyTree
 from jmf_jax.core.limits import COVARIANCE_DIMENSION
 from jmf_jax.core.pytree import AnyArray
 from jmf_jax.estimation.run import Pass, apply_pass, bucket, filter_pass
+from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
@@ -31,9 +32,12 @@ def group_size(model: Model, steps: int) -> int:
 
 
 def run_in_groups(
-    filter: Filter, data: Trajectories, process: Pass = filter_pass
+    filter: Filter, data: Trajectories, process: Pass = filter_pass, sd: np.ndarray | None = None
 ) -> Iterator[tuple[Int[np.ndarray, "group"], Trajectories, PyTree]]:
-    """Yield the indices of some trajectories, their data and their estimates, as NumPy arrays."""
+    """Yield the indices of some trajectories, their data and their estimates, as NumPy arrays.
+
+    `sd` holds the standard deviations of each x0, which is otherwise exact.
+    """
     data = jax.tree.map(np.asarray, data)
     lengths, longest = np.asarray(data.lengths), data.observations.shape[1]
     equal = (lengths == longest).all()
@@ -48,7 +52,13 @@ def run_in_groups(
         for first in range(0, len(members), size):
             chosen = members[first : first + size]
             group = resized(data[np.resize(chosen, size)], steps)
-            estimate = apply_pass(process, filter, group.observations, group.x0, None, group.inputs)
+            P0 = None
+            if group.x0 is not None and has_capability(filter, LearnedFilter):
+                # Also where it is zero, so that both kinds of start share one compiled program.
+                own = np.zeros(group.x0.shape) if sd is None else sd[np.resize(chosen, size)]
+                P0 = (own[..., None] ** 2 * np.eye(own.shape[1])).astype(group.x0.dtype)
+            rows = group.observations, group.x0, P0, group.inputs
+            estimate = apply_pass(process, filter, *rows, may_be_diffuse=False)
             real = slice(len(chosen))
             yield chosen, group[real], jax.tree.map(lambda a, n=real: np.asarray(a)[n], estimate)
 

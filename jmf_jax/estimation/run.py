@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +24,11 @@ from jmf_jax.filters.capabilities import (
     ProcessesSequences,
     SharesCovariance,
     Smoothable,
+    check_one_target,
     has_capability,
 )
 from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.model.data_frames import check_one_recording
 from jmf_jax.model.equations import is_seen, resolve_inputs
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import check_covariance
@@ -105,10 +106,18 @@ def bucket(length: int) -> int:
     return _SHORTEST_BUCKET << ((length - 1) // _SHORTEST_BUCKET).bit_length()
 
 
-def apply_pass(process: Pass, filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> Estimate:
+def apply_pass(
+    process: Pass,
+    filter: Filter,
+    ys: PyTree,
+    x0: PyTree,
+    P0: PyTree,
+    inputs: PyTree,
+    may_be_diffuse: bool = True,
+) -> Estimate:
     """Check the arguments, choose the precision, and process a recording or a batch."""
-    ys, x0, P0, inputs = _checked(filter, ys, x0, P0, inputs)
-    diffuse, filter = starts_diffuse(filter, P0), for_start(filter, P0)
+    ys, x0, P0, inputs = checked_arguments(filter, ys, x0, P0, inputs)
+    diffuse, filter = may_be_diffuse and starts_diffuse(filter, P0), for_start(filter, P0)
     if inside_transformation():
         return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, P0, inputs)[0]
 
@@ -196,16 +205,20 @@ def _telling(model: Model, estimate: Estimate) -> Float[Array, "*batch time n"]:
 _batched = tuned_jit(_process_batch, static_argnums=0)
 
 
-def as_rows(what: str, value: Any, names: Sequence[str]) -> Any:
+def as_rows(what: str, value: PyTree, names: Sequence[str]) -> PyTree:
     """One component may come as [time]."""
     array = as_array(what, value, names)
     return array[:, None] if np.ndim(array) == 1 and len(names) == 1 else array
 
 
-def _checked(filter: Filter, ys: Any, x0: Any, P0: Any, inputs: Any) -> tuple[Any, Any, Any, Any]:
+def checked_arguments(
+    filter: Filter, ys: PyTree, x0: PyTree, P0: PyTree, inputs: PyTree
+) -> tuple[PyTree, ...]:
     if not all(hasattr(filter, part) for part in ("model", "init", "step")):
         raise InputError("The first argument must be a filter, with a model, init and step.")
+    check_one_target(filter, "run")
     model, (_, states, observations) = filter.model, filter.model.shape
+    check_one_recording(model, ys, inputs)
     ys, x0 = as_rows("ys", ys, model.observations), as_array("x0", x0, model.states)
     P0, inputs = as_array("P0", P0), as_rows("inputs", inputs, model.inputs)
     x0 = (
@@ -242,5 +255,5 @@ def check_values(
             raise InputError(f"{name} holds NaN or inf. Only observations may be missing.")
     if inputs is not None and inputs.size:
         check_inputs(model, np.asarray(inputs))
-    if P0 is not None:
+    if P0 is not None and np.any(P0):
         check_covariance("P0", np.asarray(P0))

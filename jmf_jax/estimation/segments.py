@@ -1,11 +1,11 @@
 """The likeliest sequence of modes, as stretches of rows."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
@@ -17,6 +17,9 @@ from jmf_jax.filters.capabilities import Smoothable
 from jmf_jax.filters.gaussian import safe_log
 from jmf_jax.filters.protocol import Estimate, Filter
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def segments(
     filter: Filter,
@@ -24,7 +27,7 @@ def segments(
     x0: Float[ArrayLike, "*batch state"] | None = None,
     P0: Float[ArrayLike, "*batch state state"] | None = None,
     inputs: Float[ArrayLike, "*batch time input"] | None = None,
-) -> pd.DataFrame:
+) -> "pd.DataFrame":
     """The likeliest sequence of modes, given the whole recording.
 
     For a model with no state this is Viterbi's path, and exact. With a state it is as
@@ -64,8 +67,10 @@ def chain_pass(
 
 def stretches(
     names: Sequence[str], found: Estimate, lengths: Int[AnyArray, "trajectory"]
-) -> pd.DataFrame:
+) -> "pd.DataFrame":
     """From a batch of `chain_pass`'s results."""
+    import pandas as pd
+
     probs, real = (
         np.asarray(found.mean),
         np.arange(found.mean.shape[1]) < np.asarray(lengths)[:, None],

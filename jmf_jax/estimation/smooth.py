@@ -21,13 +21,14 @@ from jmf_jax.filters.capabilities import (
     NeedsTrueMode,
     SharesCovariance,
     Smoothable,
+    check_one_target,
     has_capability,
 )
 from jmf_jax.filters.gaussian import Belief, ForwardStep, Prediction, collapse, mix, normalise
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, within_bounds
 
 
 def smooth(
@@ -58,6 +59,7 @@ def smooth(
 
 
 def smoothable(filter: Filter) -> Smoothable:
+    check_one_target(filter, "smoothed")
     if not has_capability(filter, Smoothable) or has_capability(filter, NeedsTrueMode):
         raise InputError(
             "This filter cannot smooth. Those that can are KalmanFilter, IMM (imm), fitted-imm "
@@ -99,7 +101,9 @@ def smoothed_with_chain(
     if traces.log_inflation is not None:
         cov *= outer(jnp.exp(traces.log_inflation))
     shown = None if filtered.mode_probs is None else probs
-    return filtered._replace(mean=mean, cov=cov, mode_probs=shown), chain
+    return filtered._replace(
+        mean=within_bounds(filter.model, mean), cov=cov, mode_probs=shown
+    ), chain
 
 
 def backward_pass(

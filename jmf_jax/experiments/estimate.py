@@ -23,6 +23,7 @@ from jmf_jax.io.times import Layout
 from jmf_jax.io.writing import write_table
 from jmf_jax.methods.config import Config
 from jmf_jax.model.model import Model
+from jmf_jax.report.mismatch import warn_of_mismatch
 
 
 def stored_filter(
@@ -47,11 +48,6 @@ def estimate_table(
     layout: Layout,
     segments: Path | None,
 ) -> None:
-    for flag, path in (("--out", out), ("--segments", segments)):
-        if path and path.exists() and data.exists() and path.samefile(data):
-            raise InputError(f"{flag} would replace the measurements in {data}. Choose another.")
-    if out and segments and out.resolve() == segments.resolve():
-        raise InputError("--out and --segments name one file. Give each its own.")
     try:
         filter = smoothable(filter) if smooth or segments else filter
     except InputError as error:
@@ -81,6 +77,7 @@ def estimate_table(
     if has_capability(filter, MarksOutliers):
         columns.append(("outlier", _outliers_by_row(filter, table)))
     found = _segment_columns(filter, table, times) if segments else []
+    warn_of_mismatch(filter, table.data, table.names)
     write_table(out, columns)
     if segments:
         write_table(segments, found)

@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+from jaxtyping import PyTree
+
 from jmf_jax.core.errors import InputError
+from jmf_jax.estimation.horizon import forecast_scores
 from jmf_jax.experiments import tasks
 from jmf_jax.experiments.sources import source_of
 from jmf_jax.experiments.tasks import Settings
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
+from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.bundles import MANIFEST
 from jmf_jax.io.checkpoints import load
 from jmf_jax.io.files import damaged, write_json
@@ -14,19 +18,30 @@ from jmf_jax.io.runs import DATA_PATH, TEST_DATA, RunFolder
 from jmf_jax.io.tables import read_table
 from jmf_jax.io.times import Layout
 from jmf_jax.model.model import Model
-from jmf_jax.report.text import score_table
+from jmf_jax.report.mismatch import warn_of_mismatch
+from jmf_jax.report.text import forecast_table, score_table
+
+
+def stored_filters(
+    folder: Path, model: Model | None
+) -> tuple[dict[str, PyTree], dict[str, Filter]]:
+    """The run's description, which a saved filter lacks, and its filters."""
+    if (folder / MANIFEST).exists():
+        return {}, {folder.resolve().name: load(folder, model)}
+    run = RunFolder(folder).description()
+    return run, {name: load(folder, model, name=name) for name in run["filters"]}
 
 
 def evaluate_run(
-    folder: Path, data: Path | None, model: Model | None, out: Path | None, layout: Layout
+    folder: Path,
+    run: dict[str, PyTree],
+    filters: dict[str, Filter],
+    data: Path | None,
+    out: Path | None,
+    layout: Layout,
 ) -> None:
-    if (folder / MANIFEST).exists():
-        if data is None:
-            raise InputError(f"{folder} is a saved filter, with no test data. Give --data.")
-        run, filters = {}, {folder.resolve().name: load(folder, model)}
-    else:
-        run = RunFolder(folder).description()
-        filters = {name: load(folder, model, name=name) for name in run["filters"]}
+    if not run and data is None:
+        raise InputError(f"{folder} is a saved filter, with no test data. Give --data.")
     first, settings = next(iter(filters.values())), run.get("settings", {})
     try:
         source = source_of(settings.get("system"))
@@ -43,10 +58,16 @@ def evaluate_run(
     except (KeyError, TypeError) as error:
         raise damaged(folder) from error
     scores = task.test_scores(filters)
-    if not scores:
+    horizons = {name: run.get("choices", {}).get(name, {}).get("horizon") for name in filters}
+    forecasts = {n: forecast_scores(filters[n], task.test, h) for n, h in horizons.items() if h}
+    if not scores and not forecasts:
         raise InputError(
             "The data have no true states to score against. To filter them, use estimate."
         )
+    if data is not None:
+        warn_of_mismatch(first, task.test)
     print(score_table(scores, filters))
+    if forecasts:
+        print(f"\nForecasts of the observations\n{forecast_table(forecasts)}")
     if out:
-        write_json(out, {"test": scores})
+        write_json(out, {"test": scores} | ({"forecast": forecasts} if forecasts else {}))

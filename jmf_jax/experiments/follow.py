@@ -1,8 +1,9 @@
 """Answer each line of standard input as it arrives."""
 
+import functools
 import sys
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,9 @@ from jmf_jax.model.model import Model
 
 _WHERE = "standard input"
 
+_LEAP = 200  # Usual steps.
+
+Step = tuple[AnyArray, AnyArray | None]  # Its observation and its inputs.
 Line = tuple[int, list[str]]  # Its number and its cells.
 
 
@@ -48,9 +52,9 @@ def follow(filter: Filter, dt: float | None, x0: list[str] | None, layout: Layou
         ",".join(map(as_text, ["trajectory", "time", *_answer(model, blank, example)])), flush=True
     )
 
-    streams: dict[str, Stream] = defaultdict(blank.fresh)
-    history: dict[str, list[Line]] = defaultdict(list)
-    counts: Counter[str] = Counter()
+    recordings: dict[str, _Recording] = defaultdict(
+        lambda: _Recording(blank.fresh(), Cells(sheet, positions), model, dt, layout)
+    )
     for number, line in enumerate(sys.stdin, 2):
         if not line.strip() and len(sheet.header) > 1:
             continue
@@ -62,29 +66,88 @@ def follow(filter: Filter, dt: float | None, x0: list[str] | None, layout: Layou
                     f"{len(sheet.header)}."
                 )
             name = cells[positions["trajectory"]].strip() if "trajectory" in positions else "0"
-            table, steps = _newest_steps(
-                Cells(sheet, positions), history[name], (number, cells), model, dt, layout
-            )
+            recordings[name].take(name, (number, cells))
         except InputError as error:
             print(f"error: {error}", file=sys.stderr, flush=True)
             faults += 1
-            continue
-        history[name][2:] = [(number, cells)]
-        for ys, us in steps:
-            estimate = streams[name].step(ys, us)
-        if not np.isfinite(estimate.mean).all():
-            raise DivergenceError(f"The estimate for line {number} is not finite.")
-        time = table.times()[-1] if table.times else str(round(counts[name] * (table.dt or 1.0), 9))
-        counts[name] += 1
-        values = _answer(model, streams[name], estimate).values()
-        print(as_text(name), as_text(time), *values, sep=",", flush=True)
+    for recording in recordings.values():
+        recording.set_aside("no line followed it")
     if faults:
         raise InputError(f"{faults:,} lines of {_WHERE} could not be read, and have no answer.")
 
 
+class _Recording:
+    """One trajectory. A line whose time leaps ahead waits until the next shows that it is right."""
+
+    def __init__(
+        self, stream: Stream, like: Cells, model: Model, dt: float | None, layout: Layout
+    ) -> None:
+        self.stream, self.model, self.count = stream, model, 0
+        self.read = functools.partial(_newest_steps, like, model=model, dt=dt, layout=layout)
+        self.history: list[Line] = []
+        self.waiting: Line | None = None
+
+    def take(self, name: str, line: Line) -> None:
+        try:
+            table, steps = self.read(self.history, line)
+        except InputError:
+            # A wrong first time cannot be seen until the second line comes before it.
+            if len(self.history) != 1 or not self.leaps(*self.read([line], self.history[0])):
+                raise
+            self.waiting, self.history, self.stream = self.history[0], [], self.stream.fresh()
+            table, steps = self.read([], line)
+        if not self.leaps(table, steps):
+            self.set_aside("the next line goes on from the earlier time")
+        elif self.waiting and self.precedes(self.waiting, line):
+            waiting, self.waiting = self.waiting, None
+            self.answer(name, waiting, *self.read(self.history, waiting))
+            table, steps = self.read(self.history, line)
+        else:
+            self.set_aside("the next line comes before it")
+            self.waiting = line
+            return
+        self.answer(name, line, table, steps)
+
+    def leaps(self, table: Table, steps: list[Step]) -> bool:
+        us, timed = steps[-1][1], "dt" in self.model.inputs
+        ratio = (
+            us[self.model.inputs.index("dt")] / table.dt
+            if timed and table.dt and us is not None
+            else 1
+        )
+        return bool(len(steps) * ratio > _LEAP)
+
+    def precedes(self, first: Line, second: Line) -> bool:
+        try:
+            self.read([*self.history[:2], first], second)
+        except InputError:
+            return False
+        return True
+
+    def set_aside(self, reason: str) -> None:
+        if self.waiting:
+            where, self.waiting = f"{_WHERE}, line {self.waiting[0]}", None
+            print(
+                f"warning: {where} was set aside: its time leaps ahead, and {reason}.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def answer(self, name: str, line: Line, table: Table, steps: list[Step]) -> None:
+        self.history[2:] = [line]
+        for ys, us in steps:
+            estimate = self.stream.step(ys, us)
+        if not np.isfinite(estimate.mean).all():
+            raise DivergenceError(f"The estimate for line {line[0]} is not finite.")
+        time = table.times()[-1] if table.times else str(round(self.count * (table.dt or 1.0), 9))
+        self.count += 1
+        values = _answer(self.model, self.stream, estimate).values()
+        print(as_text(name), as_text(time), *values, sep=",", flush=True)
+
+
 def _newest_steps(
     like: Cells, earlier: list[Line], line: Line, model: Model, dt: float | None, layout: Layout
-) -> tuple[Table, list[tuple[AnyArray, AnyArray | None]]]:
+) -> tuple[Table, list[Step]]:
     """Read the line as the table reader would, after the one before it.
 
     The trajectory's first two lines come along, since they show the unit of its times.

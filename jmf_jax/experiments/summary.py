@@ -2,12 +2,13 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jmf_jax.estimation.groups import group_size, resized, run_in_groups
+from jmf_jax.estimation.horizon import forecast_scores
 from jmf_jax.estimation.scores import Scores, near_the_truth, score_filter
 from jmf_jax.experiments.tasks import Task
 from jmf_jax.filters.capabilities import IgnoresModel, has_capability
@@ -16,13 +17,14 @@ from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.files import write_json
 from jmf_jax.io.runs import METRICS
 from jmf_jax.methods.method import Trained
-from jmf_jax.report.text import parameter_table, score_table, statistics_text
-from jmf_jax.training.losses import loss_name
+from jmf_jax.model.parameters import flattened
+from jmf_jax.report.text import forecast_table, parameter_table, score_table, statistics_text
 
-_FINE_TUNING = {
-    "map_fixed_parts": "noise, drift and bias that are fixed to the map",
-    "tuned_as_recorded": "fine-tuning on the recordings as they are",
-}
+_NOT_ESTIMATES = (
+    "These are the values with which the filter did best. They may be far from the true ones:\n"
+    "where modes move alike, the data hardly fix the chances of switching between them.\n"
+    "--filter mle gives estimates with standard errors."
+)
 _LONGEST_PLOT = 3000  # Rows: a few for each pixel.
 
 
@@ -34,7 +36,8 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
     return {
         "test": task.test_scores(filters),
         "validation": {
-            n: score_filter(r.validated, r.validation, task.subsets) for n, r in trained.items()
+            n: score_filter(r.validated, r.validation.data, task.subsets)
+            for n, r in trained.items()
         },
         "train": {
             name: score_filter(filter, train, task.subsets) for name, filter in filters.items()
@@ -45,7 +48,7 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
 def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
     scores = all_scores(task, trained)
     _plot(out, task, trained, scores["test"])
-    metrics: dict[str, Any] = {
+    metrics: dict[str, PyTree] = {
         **scores,
         "training": {n: _training(r) for n, r in trained.items() if r.history},
     }
@@ -59,6 +62,8 @@ def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
         if (tail := fitted.statistics.tail) is not None:
             metrics["statistics"]["degrees_of_freedom"] = float(tail.dof)
             print(f"R is the scale of Student's t noise with {tail.dof:.3g} degrees of freedom.")
+        if len(task.model.modes) > 1 and not isinstance(fitted, MaximumLikelihoodIMM):
+            print(_NOT_ESTIMATES)
     if task.model.parameters:
         models = {
             n: r.filter.model
@@ -71,12 +76,25 @@ def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
             if isinstance(r.filter, MaximumLikelihoodIMM)
         }
         metrics["parameters"] = {
-            name: {key: np.asarray(p.value).tolist() for key, p in model.parameters.items()}
+            name: {
+                key: (
+                    np.asarray(p.value)
+                    if np.isscalar(p.value) or hasattr(p.value, "shape")
+                    else flattened(p.value)
+                ).tolist()
+                for key, p in model.parameters.items()
+            }
             for name, model in models.items()
         }
         print(f"\nLearned parameters\n{parameter_table(task.model, models, errors)}")
     metrics["choices"] = {name: result.choices for name, result in trained.items()}
     metrics |= {name: result.verdict for name, result in trained.items() if result.verdict}
+    forecasts = {
+        name: forecast_scores(result.filter, task.test, result.config.horizon)
+        for name, result in trained.items()
+        if result.config.horizon
+    }
+    metrics |= {"forecast": forecasts} if forecasts else {}
     write_json(out / METRICS, metrics)
     print()
     for name, record in metrics["training"].items():
@@ -88,23 +106,28 @@ def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
         print(verdict)
     print(f"Saved in {out}. Scores on {len(task.test):,} test trajectories:\n")
     print(score_table(scores["test"], {name: result.filter for name, result in trained.items()}))
+    if forecasts:
+        print(f"\nForecasts of the test observations\n{forecast_table(forecasts)}")
 
 
 def _choices_text(result: Trained) -> str:
     choices = result.choices
-    parts = [f"kept epoch {choices['epoch']}" if choices["epoch"] else "no epoch beat its start"]
+    epochs, held_out = len(result.history) - 1, choices["held_out"]
+    parts = [
+        f"kept epoch {choices['epoch']} of {epochs}, checked on {held_out:,} held-out recordings"
+    ]
+    if not choices["epoch"]:
+        parts = [f"training did not improve it on {held_out:,} held-out recordings"]
     if choices["augmented"]:
-        parts.append(f"added {' and '.join(choices['augmented'])}")
-    for key, what in _FINE_TUNING.items():
-        if key in choices:
-            parts.append(f"{'kept' if choices[key] else 'rejected'} {what}")
-    parts.append(f"segments of {choices['segment']} rows")
-    if choices["thinning"] > 1:
-        parts.append(f"observations {choices['thinning']} rows apart")
-    return f"by {choices['held_out']:,} held-out recordings, {', '.join(parts)}"
+        parts.append(f"the training data were extended with {' and '.join(choices['augmented'])}")
+    if choices.get("map_fixed_parts"):
+        parts.append("it also learned a constant drift, and any bias that changes over the map")
+    if choices["horizon"]:
+        parts.append(f"it was trained on forecasts of up to {choices['horizon']} rows")
+    return "; ".join(parts)
 
 
-def _training(result: Trained) -> dict[str, Any]:
+def _training(result: Trained) -> dict[str, PyTree]:
     history = result.history
     return {
         "best_epoch": int(np.argmin([entry["validation"] for entry in history])),
@@ -129,7 +152,7 @@ def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, 
     example = resized(group[:1], steps)
     plots.plot_estimates(out / "estimates.png", task.model, example, estimates)
     plots.plot_modes(out / "modes.png", task.model, example, estimates)
-    metric = loss_name(next(r for r in trained.values() if r.history).validation)
+    metric = next(r for r in trained.values() if r.history).validation.name()
     plots.plot_learning(
         out / "learning.png", {n: r.history for n, r in trained.items() if r.history}, metric
     )

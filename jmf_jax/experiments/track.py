@@ -11,6 +11,7 @@ from jmf_jax.core.errors import InputError
 from jmf_jax.io.logs.log import Log, Options
 from jmf_jax.io.logs.output import SUFFIXES, TABLE_SUFFIXES, write_tracks
 from jmf_jax.io.logs.read import read_log
+from jmf_jax.io.overwriting import check_outputs
 from jmf_jax.tracking.pictures import scenes, write_page, write_picture
 from jmf_jax.tracking.resampling import resampled
 from jmf_jax.tracking.stops import stops
@@ -29,17 +30,13 @@ def track_logs(
     paths: list[Path], outputs: Outputs, causal: bool, every: float | None, options: Options
 ) -> None:
     check_every(every, causal)
-    named = [path.resolve() for path in outputs if path]
-    if len(set(named)) < len(named):
-        raise InputError("Two outputs have the same name. Give each its own.")
+    check_outputs(dict(zip(("--out", "--plot", "--stops"), outputs)), paths)
     kinds = SUFFIXES, tuple(_PICTURES), TABLE_SUFFIXES
     for flag, target, suffixes in zip(("--out", "--plot", "--stops"), outputs, kinds):
         if target and target.suffix.lower() not in suffixes:
             raise InputError(
                 f"{flag} must end in one of {', '.join(suffixes)}, not {target.name!r}."
             )
-        if target and target.exists() and any(p.exists() and target.samefile(p) for p in paths):
-            raise InputError(f"{flag} would replace the log {target}. Choose another name.")
     logs = [read_log(path, options) for path in paths]
     if len({log.geographic for log in logs}) > 1:
         raise InputError("Some logs are in degrees and some in metres. Track each kind by itself.")
@@ -53,8 +50,7 @@ def track_logs(
             ].astype(str)
         tables.append(table)
         print(_summary_text(log, summary), file=sys.stderr)
-    times = [log.fixes["seconds"].to_numpy(float) for log in logs]
-    shown = tables if every is None else [resampled(t, s, every) for t, s in zip(tables, times)]
+    shown = tables if every is None else [resampled(*pair, every) for pair in zip(tables, logs)]
     write_tracks(outputs.track, logs, shown)
     if outputs.stops or outputs.plot:
         found = [stops(table) for table in tables]

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import sys
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,38 +13,55 @@ from jmf_jax.experiments import tasks
 from jmf_jax.experiments.sources import Files, source_of
 from jmf_jax.experiments.summary import summarise
 from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, Settings, Task, sample_sizes
-from jmf_jax.io.checkpoints import FILTERS, load, outline, probe, save
+from jmf_jax.io.checkpoints import FILTERS, load, save
+from jmf_jax.io.fingerprints import outline, probe
 from jmf_jax.io.runs import DATA_PATH, RunFolder
+from jmf_jax.methods.jmfnet import plain_gain
 from jmf_jax.methods.method import Trained
-from jmf_jax.methods.registry import AUTO, REGISTRY
+from jmf_jax.methods.registry import AUTO, REGISTRY, method_named
 from jmf_jax.methods.session import Session
 from jmf_jax.model.trajectories import has_true_states
 
 
 def train_run(folder: RunFolder, settings: Settings, files: Files, requested: list[str]) -> None:
-    folder.check_free()
+    with folder.claimed([files.model, files.data, files.test, files.validation]):
+        _train(folder, settings, files, requested)
+
+
+def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[str]) -> None:
     particle = {"particle", "rb-particle", "all"} & set(requested)
     told = [name for name in GIVEN_TRUE_STATISTICS if particle or "particle" not in name]
     source = source_of(settings.system)
     references = told * source.simulated
     task = source.task(settings, files, references)
-    names = _learned(requested or list(source.filters), task)
+    names = _learned(
+        requested or list(source.filters), task, settings.hyperparameters.get("horizon", 0)
+    )
     assert task.train is not None
     if not (settings.system or settings.use_modes) and (
         task.train.modes is not None or task.train.labels
     ):
         print("The column mode is not trained on. To do so, add --use-modes.", file=sys.stderr)
     sessions = _sessions(settings, task, names, folder)
+    # What each saved filter is. A candidate of `auto` is saved under its method's name.
+    keys = {name: name for name in names}
+    for key in sessions[AUTO].candidates() if AUTO in names else ():
+        if method_named(name := key.partition("/")[0]).build:
+            keys, sessions = {**keys, name: keys.get(name, key)}, {name: sessions[AUTO], **sessions}
+    if AUTO in names and (
+        older := folder.filters_of_older_run()
+    ):  # Its `auto` had other candidates.
+        keys, sessions = {name: name for name in older}, dict.fromkeys(older, sessions[AUTO])
+    names = list(keys)
     for session in sessions.values():
-        session.stored = folder.stored_configs()
-    if AUTO in names:
-        sessions = {
-            **sessions,
-            **{n: sessions.get(n, sessions[AUTO]) for n in sessions[AUTO].candidates()},
-        }
-        names = list(sessions)
+        session.stored = folder.stored_configs(task.model)
 
-    configs = {n: dataclasses.asdict(sessions[n].config(n)) for n in names if n != AUTO}
+    configs = {
+        each: dataclasses.asdict(sessions[name].config(each))
+        for name, key in keys.items()
+        if name != AUTO
+        for each in sessions[name].variants(key) or [key]
+    }
     description = {"filters": names, "references": references, "settings": settings._asdict()}
     reads_again = source.test_task and files.data
     extras = {"dt": task.dt, DATA_PATH: str(files.data.resolve()) if reads_again else None}
@@ -54,15 +70,17 @@ def train_run(folder: RunFolder, settings: Settings, files: Files, requested: li
             **description,
             "configs": configs,
             **extras,
-            "data": _fingerprint(settings, task, folder.fingerprinted(*sessions[names[0]].given)),
+            "data": _fingerprint(
+                settings, task, folder.fingerprinted(*sessions[names[0]].data.given)
+            ),
         }
     )
 
     trained: dict[str, Trained] = {}
     for name in names:
-        trained[name] = sessions[name].train(name)
+        trained[name] = sessions[name].train(keys[name])
         if folder.keeps(name):
-            stored: Any = load(folder.path, task.model, name=name)
+            stored: PyTree = load(folder.path, task.model, name=name)
             trained[name] = trained[name]._replace(filter=stored)
         elif folder.writes:
             save(trained[name].filter, folder.path / FILTERS / name, overwrite=True)
@@ -74,15 +92,15 @@ def train_run(folder: RunFolder, settings: Settings, files: Files, requested: li
         summarise(folder.path, task, trained)
 
 
-def _learned(requested: list[str], task: Task) -> list[str]:
+def _learned(requested: list[str], task: Task, horizon: PyTree) -> list[str]:
     """The fitted IMM joins every run that it can, as the mark for the networks to beat."""
     assert task.train is not None
     if not (labelled := has_true_states(task.train)):
-        print("No true states: training by the likelihood of the observations.", file=sys.stderr)
+        print("No true states: training on the observations alone.", file=sys.stderr)
     able = [
         name
         for name, method in REGISTRY.items()
-        if method.build and not method.why_unsuitable(task.model, labelled)
+        if method.build and not method.why_unsuitable(task.model, labelled, horizon=horizon)
     ]
     if "all" in requested:
         requested = [AUTO] * (AUTO in requested) + (able or ["jmfnet"])
@@ -105,7 +123,10 @@ def _sessions(
                 settings._replace(sizes={"train_size": size, **settings.sizes}), [], training=True
             )
         assert own.train is not None
-        tuning = settings.seed, settings.preset, settings.hyperparameters
+        given = settings.hyperparameters
+        if settings.system and settings.preset == "quick":  # The paper's JMFNet has no covariance.
+            given = {"gain": plain_gain(own.model), **given}
+        tuning = settings.seed, settings.preset, given
         return Session(
             own.model,
             own.train,

@@ -46,7 +46,7 @@ class AdaptiveIMM(FittedIMM):
         Float[Array, "all_features"], Float[Array, "mode feature"], Float[Array, "2 mode obs"]
     ]:
         """`relative_features`, then each innovation over its deviation, and that deviation."""
-        S = sandwich(prediction.H, prediction.covs + prediction.Q) + prediction.R
+        S = prediction.observation_cov
         S = S if row.frame is None else sandwich(transpose(row.frame.observation), S)
         deviation = jnp.sqrt(jnp.abs(diagonal(S)) + jnp.finfo(S.dtype).tiny)
         sigmas = row.observation_to_body(row.innovation) / deviation

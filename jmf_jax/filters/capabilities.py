@@ -1,14 +1,15 @@
 """What a filter may offer beyond `init` and `step`. It says so by deriving from these classes."""
 
 import abc
-from typing import Any, TypeGuard, TypeVar
+from typing import TypeGuard, TypeVar
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jmf_jax.filters.gaussian import ForwardStep
+from jmf_jax.core.errors import InputError
+from jmf_jax.filters.gaussian import ForwardStep, Prediction
 from jmf_jax.filters.outliers import Gate
-from jmf_jax.filters.protocol import Estimate, Filter
+from jmf_jax.filters.protocol import Estimate, Filter, checked_observation
 from jmf_jax.filters.start import Start
 from jmf_jax.model.statistics import Statistics
 
@@ -45,7 +46,7 @@ class Smoothable(Filter):
         """See `Filter.step`."""
         return self.forward(state, y, u)[:2]
 
-    def is_diffuse(self, variance: Any) -> Any:
+    def is_diffuse(self, variance: PyTree) -> PyTree:
         """Whether a start with this variance is too wide for plain float32 covariances."""
         R = self.statistics.R
         if callable(R):  # Its values are not known in advance, so assume that they are small.
@@ -54,7 +55,48 @@ class Smoothable(Filter):
         return variance > _DIFFUSE_RATIO * R[:, index, index].min()
 
 
-class HasSquareRoot(Smoothable):
+class Predicts(Smoothable):
+    """Offers the two halves of `step`, so that a caller can choose the observation in between."""
+
+    @abc.abstractmethod
+    def predict(self, state: PyTree, u: ArrayLike | None = None) -> Prediction:
+        """Move one step ahead.
+
+        Args:
+            state: From `init`, `step` or `update`.
+            u: The step's inputs, [input].
+
+        Returns:
+            A pytree with each mode's expected `observation`, [mode, obs], its `observation_cov`,
+            [mode, obs, obs], and the `mode_probs`, [mode].
+        """
+
+    @abc.abstractmethod
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
+    ) -> tuple[PyTree, Estimate, ForwardStep]:
+        """`update`, and what the backward pass needs of it."""
+
+    def update(self, prediction: Prediction, y: ArrayLike) -> tuple[PyTree, Estimate]:
+        """Correct a prediction. One prediction may be updated with several observations in turn.
+
+        Args:
+            prediction: From `predict`.
+            y: [obs]. NaN components are missing.
+
+        Returns:
+            What `step` does.
+        """
+        return self.correct(prediction, checked_observation(self.model, y))[:2]
+
+    def forward(
+        self, state: PyTree, y: ArrayLike, u: ArrayLike | None
+    ) -> tuple[PyTree, Estimate, ForwardStep]:
+        y = checked_observation(self.model, y)
+        return self.correct(self.predict(state, u), y)
+
+
+class HasSquareRoot(Predicts):
     """Has a square-root form. `square_root` fixes which form it runs, and None leaves it to P0."""
 
     square_root: bool | None
@@ -95,3 +137,15 @@ class NeedsTrueMode(Filter):
 
 class IgnoresModel(LearnedFilter):
     """Uses no equations, so it cannot forecast."""
+
+
+class TracksMany:
+    """Its `step` takes a scan of unlabelled detections, and not one observation."""
+
+
+def check_one_target(filter: object, verb: str) -> None:
+    if has_capability(filter, TracksMany):
+        raise InputError(
+            f"A tracker of many targets cannot be {verb} as a filter of one is. Use "
+            "targets(tracker, scans), or its own init and step for a scan at a time."
+        )

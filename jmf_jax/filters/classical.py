@@ -11,11 +11,23 @@ from jmf_jax.core.factors import Factor, factorise
 from jmf_jax.core.linalg import diagonal
 from jmf_jax.core.pytree import checked_pytree, replace, static
 from jmf_jax.filters.capabilities import HasSquareRoot, NeedsTrueMode, SharesCovariance
-from jmf_jax.filters.gaussian import Belief, ForwardStep, initial_belief, predict, safe_log
+from jmf_jax.filters.gaussian import (
+    Belief,
+    ForwardStep,
+    Prediction,
+    initial_belief,
+    predict,
+    safe_log,
+)
 from jmf_jax.filters.outliers import robust_update
-from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.filters.protocol import (
+    Estimate,
+    checked_inputs,
+    checked_observation,
+    checked_start,
+)
 from jmf_jax.model.equations import for_each_mode, is_seen
-from jmf_jax.model.mode import Inputs, Mode
+from jmf_jax.model.mode import Mode
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Statistics, sized
 
@@ -52,34 +64,34 @@ class _Classical(HasSquareRoot):
         self, state: IMMState, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[IMMState, Estimate]:
         """See `Filter.step`."""
-        y, u = checked_row(self.model, y, u)
-        if state.diffuse is None:
-            return self.forward(state, y, u)[:2]
+        y = checked_observation(self.model, y)
+        return self.update(self.predict(state, u), y)
 
-        def factored(belief: Belief) -> tuple[Belief, Estimate]:
-            return self._advance(belief, y, u)[:2]
+    def predict(self, state: IMMState, u: ArrayLike | None = None) -> Prediction:
+        """See `Predicts.predict`."""
+        u = checked_inputs(self.model, u)
+        found = predict(self.model, self.statistics, state.belief, u, sigma_points=self.unscented)
+        return found._replace(carried=state)
 
-        def plain(belief: Belief) -> tuple[Belief, Estimate]:
-            after, estimate, _ = self._advance(belief._replace(factors=None), y, u)
-            return after._replace(factors=belief.factors), estimate
+    def update(self, prediction: Prediction, y: ArrayLike) -> tuple[IMMState, Estimate]:
+        """See `Predicts.update`."""
+        y, before = checked_observation(self.model, y), prediction.carried
+        if before.diffuse is None:
+            return self.correct(prediction, y)[:2]
 
-        belief, estimate = jax.lax.cond(state.diffuse, factored, plain, state.belief)
-        return IMMState(belief, state.diffuse), estimate
+        def plain() -> tuple[IMMState, Estimate]:
+            (belief, diffuse), estimate, _ = self.correct(prediction._replace(factors=None), y)
+            return IMMState(belief._replace(factors=before.belief.factors), diffuse), estimate
 
-    def forward(
-        self, state: IMMState, y: ArrayLike, u: ArrayLike | None
+        return jax.lax.cond(before.diffuse, lambda: self.correct(prediction, y)[:2], plain)
+
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
     ) -> tuple[IMMState, Estimate, ForwardStep]:
-        belief, estimate, record = self._advance(state.belief, *checked_row(self.model, y, u))
-        return IMMState(belief, state.diffuse), estimate, record
-
-    def _advance(
-        self, belief: Belief, y: Float[Array, "obs"], u: Inputs
-    ) -> tuple[Belief, Estimate, ForwardStep]:
-        model, statistics = self.model, self.statistics
         seen = jnp.ones(y.shape, bool) if self.gap_free else is_seen(y)
-        prediction = predict(model, statistics, belief, u, sigma_points=self.unscented)
-        belief, estimate, _ = robust_update(model, statistics.tail, prediction, y, seen)
-        return belief, estimate, ForwardStep(prediction, belief)
+        belief, estimate, _ = robust_update(self.model, self.statistics.tail, prediction, y, seen)
+        record = ForwardStep(prediction._replace(carried=None), belief)
+        return IMMState(belief, prediction.carried.diffuse), estimate, record
 
 
 @checked_pytree
@@ -124,11 +136,11 @@ class KalmanFilter(_Classical, SharesCovariance):
             raise InputError(f"KalmanFilter takes one mode, not {len(model.modes)}. Use IMM.")
         _set_fields(self, model, sized(model, statistics), unscented)
 
-    def _advance(
-        self, belief: Belief, y: Float[Array, "obs"], u: Inputs
-    ) -> tuple[Belief, Estimate, ForwardStep]:
-        belief, estimate, record = super()._advance(belief, y, u)
-        return belief, estimate._replace(mode_probs=None), record
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
+    ) -> tuple[IMMState, Estimate, ForwardStep]:
+        state, estimate, record = super().correct(prediction, y)
+        return state, estimate._replace(mode_probs=None), record
 
 
 @checked_pytree
@@ -147,19 +159,24 @@ class KnownMode(_Classical, NeedsTrueMode):
         statistics = sized(model, statistics)
         _set_fields(self, replace(model, inputs=(*model.inputs, "mode")), statistics, False)
 
-    def _advance(
-        self, belief: Belief, y: Float[Array, "obs"], u: Inputs
-    ) -> tuple[Belief, Estimate, ForwardStep]:
+    def predict(self, state: IMMState, u: ArrayLike | None = None) -> Prediction:
+        """See `Predicts.predict`."""
+        u, model = checked_inputs(self.model, u), replace(self.model, inputs=self.model.inputs[:-1])
         assert u is not None
-        model, mode = replace(self.model, inputs=self.model.inputs[:-1]), u[-1].astype(int)
-        prediction = predict(model, self.statistics, belief, u[:-1] if len(u) > 1 else None)
-        certain = safe_log(jax.nn.one_hot(mode, len(model.modes)))
-        prediction = prediction._replace(log_probs=certain)
-        belief, estimate, _ = robust_update(model, self.statistics.tail, prediction, y, is_seen(y))
+        prediction = predict(model, self.statistics, state.belief, u[:-1] if len(u) > 1 else None)
+        certain = safe_log(jax.nn.one_hot(u[-1].astype(int), len(model.modes)))
+        return prediction._replace(log_probs=certain, carried=state)
+
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
+    ) -> tuple[IMMState, Estimate, ForwardStep]:
+        (belief, diffuse), estimate, record = super().correct(prediction, y)
         # Every mode goes on from the true one's posterior, so mixing changes nothing.
-        shared = jax.tree.map(lambda part: for_each_mode(model, part[mode]), belief)
-        belief = shared._replace(log_probs=certain)
-        return belief, estimate._replace(mode_probs=None), ForwardStep(prediction, belief)
+        mode = prediction.log_probs.argmax()
+        shared = jax.tree.map(lambda part: for_each_mode(self.model, part[mode]), belief)
+        belief = shared._replace(log_probs=prediction.log_probs)
+        estimate = estimate._replace(mode_probs=None)
+        return IMMState(belief, diffuse), estimate, record._replace(belief=belief)
 
 
 def _set_fields(filter: _Classical, model: Model, statistics: Statistics, unscented: bool) -> None:

@@ -25,7 +25,6 @@ _START_DECAY = 0.85  # An uncertain start matters for the first twenty rows or s
 _LARGEST_FEATURE = 1e3  # In typical sizes. Its square is still safe in float32.
 _WIDEST_START = 1e4  # A start's variance, in typical ones. Training shows none wider.
 _FARTHEST = 3.0  # Standard deviations.
-_OLDEST = 300  # Rows. Longer gaps all look alike to a network.
 
 
 @pytree
@@ -52,6 +51,7 @@ class Context:
         spread: Likewise.
         shift_unit: The size of the correction that it may add to each state's prediction.
         offsets_observations: Whether the neural IMM may add an offset to the observations.
+        oldest: Rows since an observation, past which all gaps look alike to it.
     """
 
     axes: BodyAxes | None = None
@@ -61,6 +61,7 @@ class Context:
     spread: Float[AnyArray, "seen"] | None = None
     shift_unit: Float[AnyArray, "state"] | None = None
     offsets_observations: bool = static(default=True)
+    oldest: int = static(default=300)
 
 
 class Memory(NamedTuple):
@@ -205,7 +206,7 @@ def relative_features(
     shared = jnp.concatenate(
         [
             1.0 - seen,
-            jnp.log1p(jnp.minimum(memory.age, _OLDEST)),
+            jnp.log1p(jnp.minimum(memory.age, context.oldest)),
             jnp.stack(timing),
             *([] if row.noise is None else [jnp.log(row.noise)]),
             *_context_features(context, memory, row),

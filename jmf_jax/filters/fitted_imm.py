@@ -6,12 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jmf_jax.core.linalg import diagonal, from_diagonal, matmul, outer, total
+from jmf_jax.core.linalg import diagonal, from_diagonal, outer
 from jmf_jax.core.pytree import pytree
-from jmf_jax.filters.capabilities import MarksOutliers, Smoothable
+from jmf_jax.filters.capabilities import MarksOutliers, Predicts
 from jmf_jax.filters.gaussian import Belief, ForwardStep, Prediction, initial_belief, predict
-from jmf_jax.filters.outliers import REACQUISITION_FACTOR, Gate, Gated, robust_update
-from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.filters.outliers import (
+    REACQUISITION_FACTOR,
+    Gate,
+    Gated,
+    predictive_log_density,
+    robust_update,
+)
+from jmf_jax.filters.protocol import Estimate, checked_inputs, checked_start
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import innovations, is_seen
 from jmf_jax.model.model import Model, observes_linearly
@@ -29,7 +35,7 @@ class FittedState(NamedTuple):
 
 
 @pytree
-class FittedIMM(MarksOutliers, Smoothable):
+class FittedIMM(MarksOutliers, Predicts):
     """Made by `fit`: `IMM(model, statistics)` with a start of its own and an outlier gate."""
 
     model: Model
@@ -46,12 +52,24 @@ class FittedIMM(MarksOutliers, Smoothable):
         size = len(self.model.observations)
         return FittedState(belief, jnp.zeros(size), jnp.zeros(size, bool))
 
-    def forward(
-        self, state: PyTree, y: ArrayLike, u: ArrayLike | None
+    def predict(self, state: PyTree, u: ArrayLike | None = None) -> Prediction:
+        u = checked_inputs(self.model, u)
+        return predict(self.model, self.statistics, state.belief, u)._replace(carried=state)
+
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
     ) -> tuple[PyTree, Estimate, ForwardStep]:
-        y, u = checked_row(self.model, y, u)
-        prediction = predict(self.model, self.statistics, state.belief, u)
-        return self.correct(prediction, self.apply_gate(state, prediction, y), self.log_inflation)
+        gated = self.apply_gate(prediction.carried, prediction, y)
+        state, estimate, record = self.gated_update(prediction, gated, self.log_inflation)
+        return state, estimate._replace(log_likelihood=self.evidence(prediction, y, gated)), record
+
+    def evidence(
+        self, prediction: Prediction, y: Float[Array, "obs"], gated: Gated
+    ) -> Float[Array, ""]:
+        """log p(y). A Gaussian has no mass outside the gate, where a fixed penalty stands in."""
+        if (tail := self.statistics.tail) is None:
+            return predictive_log_density(self.model, None, prediction, gated.y) - gated.penalty
+        return predictive_log_density(self.model, tail, prediction, y)
 
     def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
         return state.outliers
@@ -59,13 +77,12 @@ class FittedIMM(MarksOutliers, Smoothable):
     def apply_gate(
         self, state: FittedState, prediction: Prediction, y: Float[Array, "obs"]
     ) -> Gated:
-        H = prediction.H
-        variance = total(matmul(H, prediction.covs + prediction.Q) * H, -1)
-        deviation = jnp.sqrt(jnp.maximum(variance, 0) + diagonal(prediction.R))
+        least = diagonal(prediction.R)  # Rounding can make the prior's part negative.
+        deviation = jnp.sqrt(jnp.maximum(diagonal(prediction.observation_cov), least))
         sigmas = innovations(self.model, y, prediction.expected) / deviation
         return self.gate.apply(state.rejections, y, sigmas)
 
-    def correct(
+    def gated_update(
         self, prediction: Prediction, gated: Gated, log_inflation: Float[Array, "state"] | None
     ) -> tuple[FittedState, Estimate, ForwardStep]:
         """The robust update, after widening Q if the track is to be reacquired."""
@@ -74,16 +91,16 @@ class FittedIMM(MarksOutliers, Smoothable):
             # A linearised h holds only nearby, so an unbounded prior would overshoot.
             widening = jnp.minimum(widening, jnp.square(self.start.spread)[None])
         widening = jnp.where(gated.reacquire & self.start.observed[None], widening, 0)
-        prediction = prediction._replace(Q=prediction.Q + from_diagonal(widening))
-        belief, (mean, cov, probs, log_likelihood), outliers = robust_update(
+        prediction = prediction._replace(Q=prediction.Q + from_diagonal(widening), carried=None)
+        belief, (mean, cov, probs, _), outliers = robust_update(
             self.model, self.statistics.tail, prediction, gated.y, is_seen(gated.y), gated.lost
         )
-        assert cov is not None and log_likelihood is not None
+        assert cov is not None
         if log_inflation is not None:
             cov *= outer(jnp.exp(log_inflation))
         return (
             FittedState(belief, gated.rejections, gated.dropped | outliers),
-            Estimate(mean, cov, probs, log_likelihood - gated.penalty),
+            Estimate(mean, cov, probs),
             ForwardStep(prediction, belief, log_inflation),
         )
 

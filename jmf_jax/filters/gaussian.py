@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.factors import Factor
@@ -21,7 +21,7 @@ from jmf_jax.filters.protocol import Estimate
 from jmf_jax.model import equations, noise
 from jmf_jax.model.equations import for_each_mode
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, state_angles
+from jmf_jax.model.model import Model, state_angles, within_bounds
 from jmf_jax.model.statistics import Statistics
 
 # Stands for log 0. It is finite, so that sums and gradients over impossible modes stay finite.
@@ -54,6 +54,20 @@ class Prediction(NamedTuple):
     H: Float[Array, "mode obs state"]
     R: Float[Array, "mode obs obs"]
     factors: Factor | None = None
+    carried: PyTree = None  # What a filter's `update` needs of its last state and the inputs.
+
+    @property
+    def observation(self) -> Float[Array, "mode obs"]:
+        return self.expected
+
+    @property
+    def observation_cov(self) -> Float[Array, "mode obs obs"]:
+        """The innovation's covariance S. Under Student's t noise it is the scale matrix."""
+        return sandwich(self.H, self.covs + self.Q) + self.R
+
+    @property
+    def mode_probs(self) -> Float[Array, "mode"]:
+        return jnp.exp(self.log_probs)
 
 
 class ForwardStep(NamedTuple):
@@ -119,6 +133,13 @@ def fuse(model: Model, belief: Belief, log_transition: Float[Array, "mode mode"]
     return Belief(for_each_mode(model, mean), for_each_mode(model, cov), log_probs)
 
 
+def merge(model: Model, log_weights: Float[Array, "n"], beliefs: Belief) -> Belief:
+    """One belief from `n` weighted ones, mode by mode."""
+    within, log_probs = normalise(log_weights[:, None] + beliefs.log_probs)
+    means, covs = jax.vmap(collapse, (None, 1, 1, 1))(model, jnp.exp(within), *beliefs[:2])
+    return Belief(means, covs, normalise(log_probs)[0])
+
+
 def predict(
     model: Model,
     statistics: Statistics,
@@ -177,7 +198,7 @@ def update(
         covs = factors.cov
     if log_likelihoods is None:
         log_likelihoods = log_density(nis, log_det, seen)
-    means = prediction.means + shifts
+    means = within_bounds(model, prediction.means + shifts)
     if len(model.modes) == 1:
         log_probs, log_likelihood = prediction.log_probs, log_likelihoods[0]
         means = wrap(means, state_angles(model))

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.linalg import matvec, total
@@ -32,10 +33,10 @@ from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import for_each_mode, is_seen, linearise_h, move, state_error
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, first_mode_only, state_angles
+from jmf_jax.model.model import Model, first_mode_only, state_angles, within_bounds
 from jmf_jax.model.noise_models import AccuracyCalibration
-from jmf_jax.networks.layers import Network
-from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork
+from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork, Recurrent
 
 
 class JMFNetState(NamedTuple):
@@ -63,14 +64,14 @@ def gated(step: Step) -> Step:
             self.scales.innovation
             * ((1 + memory.age) * jnp.exp(memory.start_uncertainty / 2))[None]
         )
-        row = self.predict(state.x, y, u)
+        row = self.row(state.x, y, u)
         sigmas = (
             row.innovation / usual / (1 if row.noise is None else jnp.maximum(row.noise, 1)[None])
         )
         y, rejections, dropped, lost, reacquire, _ = self.gate.apply(state.rejections, y, sigmas)
         gain = Fallback(self.gain.widened(reacquire), lost)
         state, estimate = step(replace(self, gain=gain), state, y, u)
-        hidden = tuple(jnp.where(lost, 0, layer) for layer in state.gain_hidden)
+        hidden = jax.tree.map(lambda part: jnp.where(lost, 0, part), state.gain_hidden)
         return state._replace(gain_hidden=hidden, rejections=rejections, dropped=dropped), estimate
 
     return guarded
@@ -78,9 +79,10 @@ def gated(step: Step) -> Step:
 
 @pytree
 class JMFNet(MarksOutliers):
-    """Made by `fit`. With no mode network it assumes the first mode, and is KalmanNet.
+    """Made by `fit`, or untrained by `create`. `params` holds the weights of "mode" and "gain".
 
-    A network's sizes are its embedding's, then those of its GRU layers.
+    With no mode network it assumes the first mode, and is KalmanNet. A network's sizes are its
+    embedding's, then those of its GRU layers.
     """
 
     model: Model
@@ -94,14 +96,48 @@ class JMFNet(MarksOutliers):
     gain_sizes: tuple[int, ...] = static()
     accuracy: AccuracyCalibration | None
     context: Context
+    mode_cell: nn.RNNCellBase | None = static(default=None)
+    gain_cell: nn.RNNCellBase | None = static(default=None)
 
-    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> JMFNetState:
+    def __init_subclass__(cls) -> None:
+        pytree(cls)
+
+    @classmethod
+    def create(
+        cls,
+        model: Model,
+        data: Trajectories,
+        seed: int = 0,
+        *,
+        mode_cell: nn.RNNCellBase | None = None,
+        gain_cell: nn.RNNCellBase | None = None,
+        **hyperparameters: float | str,
+    ) -> Self:
+        """An untrained JMFNet. Its networks are silent, so it runs with a steady Kalman gain.
+
+        Args:
+            model: The modes' equations.
+            data: Recordings, which give it its scales.
+            seed: Fixes the first weights.
+            mode_cell: Any Flax recurrent cell, in place of the mode network's GRU.
+            gain_cell: Likewise for the gain network.
+            **hyperparameters: As for `fit`. Those that shape the filter apply.
+
+        Raises:
+            InputError: As `fit` does.
+        """
+        from jmf_jax.methods.untrained import untrained
+
+        cells = {"mode_cell": mode_cell, "gain_cell": gain_cell}
+        return untrained("jmfnet", cls, model, data, seed, hyperparameters, cells)
+
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
         model = self.assumed_model
         x0, P0 = checked_start(model, x0, P0)
         return JMFNetState(
             x=x0,
-            mode_hidden=tuple(jnp.zeros(size) for size in self.mode_sizes[1:]),
-            gain_hidden=tuple(jnp.zeros((len(model.modes), size)) for size in self.gain_sizes[1:]),
+            mode_hidden=self.mode_sizes and self._mode_network.first_hidden(self.mode_sizes[1:]),
+            gain_hidden=self._gain_network.first_hidden(self.gain_sizes[1:], (len(model.modes),)),
             memory=initial_memory(model, self.scales, P0),
             rejections=jnp.zeros(len(model.observations)),
             dropped=jnp.zeros(len(model.observations), bool),
@@ -113,7 +149,7 @@ class JMFNet(MarksOutliers):
         model, weights = self.assumed_model, self.params["gain"]
 
         # 3) Every mode predicts from the fused estimate, and 4) the networks' inputs follow.
-        row = self.predict(state.x, y, u)
+        row = self.row(state.x, y, u)
         for_mode, for_gain = self._features(state.memory, row)
 
         # 2) The mode probabilities, and 5) each mode's gain.
@@ -125,17 +161,18 @@ class JMFNet(MarksOutliers):
         # 6) Each mode corrects its prediction, and 7) the results are fused.
         correction = self._correction(weights, output, row)
         x = wrap(total(mode_probs[:, None] * (row.priors + correction), 0), state_angles(model))
+        x = within_bounds(model, x)
 
         memory = remember(state.memory, row, correction, mode_probs)
         state = JMFNetState(x, mode_hidden, gain_hidden, memory, state.rejections, state.dropped)
         return state, Estimate(x, None, mode_probs if self.mode_sizes else None)
 
-    def outliers(self, state: JMFNetState) -> Bool[Array, "obs"]:
+    def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
         return state.dropped
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
-        model, state = self.assumed_model, self.init(self.start.mean)
-        for_mode, for_gain = self._features(state.memory, self.predict(state.x, *blank_row(model)))
+        model, state = self.assumed_model, JMFNet.init(self, self.start.mean)
+        for_mode, for_gain = self._features(state.memory, self.row(state.x, *blank_row(model)))
         mode_key, gain_key, factor_key = jax.random.split(key, 3)
         gain = {"network": self._gain_network.init(gain_key, state.gain_hidden, for_gain)["params"]}
         if isinstance(self.gain, FactoredGain):
@@ -149,7 +186,7 @@ class JMFNet(MarksOutliers):
             "gain": gain,
         }
 
-    def predict(self, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs) -> Row:
+    def row(self, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs) -> Row:
         model = self.assumed_model
         priors = move(model, for_each_mode(model, x), u)
         if state_angles(model).any():
@@ -189,10 +226,10 @@ class JMFNet(MarksOutliers):
         return self.model if self.mode_sizes else first_mode_only(self.model)
 
     @property
-    def _mode_network(self) -> Network:
-        return ModeNetwork(self.mode_sizes[0], len(self.model.modes))
+    def _mode_network(self) -> Recurrent:
+        return ModeNetwork(self.mode_sizes[0], len(self.model.modes), self.mode_cell)
 
     @property
-    def _gain_network(self) -> Network:
+    def _gain_network(self) -> Recurrent:
         shifts = 0 if self.context.shift_unit is None else len(self.model.states)
-        return GainNetwork(self.gain_sizes[0], self.gain.outputs + shifts)
+        return GainNetwork(self.gain_sizes[0], self.gain.outputs + shifts, self.gain_cell)

@@ -15,7 +15,7 @@ from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, state_angles
+from jmf_jax.model.model import Model, state_angles, within_bounds
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.model_free import Cache, LSTMNetwork, TransformerNetwork
 from jmf_jax.networks.recurrent import Hidden, RecurrentNetwork
@@ -76,7 +76,7 @@ class RecurrentFilter(IgnoresModel):
         reading, (features, guess) = read(self, state.reading, *checked_row(self.model, y, u))
         hidden, output = self._network.apply({"params": self.params["net"]}, state.hidden, features)
         return RecurrentState(reading, hidden), Estimate(
-            wrap(guess + self.regression.residual * output, state_angles(self.model))
+            _as_state(self.model, guess + self.regression.residual * output)
         )
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
@@ -139,7 +139,7 @@ class TransformerFilter(IgnoresModel, ProcessesSequences):
             rngs=None if key is None else {"dropout": key},
         )
         estimate = Estimate(
-            wrap(guesses + self.regression.residual[None] * output, state_angles(self.model))
+            _as_state(self.model, guesses + self.regression.residual[None] * output)
         )
         return TransformerState(reading, cache, state.position + len(ys)), estimate
 
@@ -154,6 +154,10 @@ class TransformerFilter(IgnoresModel, ProcessesSequences):
 
 
 ModelFree = RecurrentFilter | TransformerFilter
+
+
+def _as_state(model: Model, x: Float[Array, "*time state"]) -> Float[Array, "*time state"]:
+    return within_bounds(model, wrap(x, state_angles(model)))
 
 
 def _first_reading(filter: ModelFree, x0: ArrayLike, P0: ArrayLike | None) -> Reading:

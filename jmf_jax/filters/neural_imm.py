@@ -1,8 +1,9 @@
 """An IMM that keeps its covariances while a network adapts its statistics at every step."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,10 @@ from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
 from jmf_jax.filters.fitted_imm import FittedState
 from jmf_jax.filters.gains import bounded
 from jmf_jax.filters.gaussian import ForwardStep, Prediction, predict
-from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.networks.layers import Network
-from jmf_jax.networks.recurrent import Hidden, NoiseNetwork
+from jmf_jax.filters.protocol import Estimate, checked_inputs, checked_start
+from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.networks.recurrent import Hidden, NoiseNetwork, Recurrent
 
 
 class Adaptation(NamedTuple):
@@ -42,51 +44,94 @@ class NeuralState(NamedTuple):
 
 @pytree
 class NeuralIMM(AdaptiveIMM):
-    """Made by `fit`.
+    """Made by `fit`, or untrained by `create`. `params` holds the network's weights.
 
     With `sees_current` the network looks at an observation before weighing it. A filter trained
-    by likelihood may not: it would learn to explain each observation by itself.
+    by likelihood may not: it would learn to explain each observation by itself. Its `predict` and
+    its likelihood come before that look, so the likelihood is a density.
     """
 
     sizes: tuple[int, ...] = static(kw_only=True)
     sees_current: bool = static(kw_only=True)
+    cell: nn.RNNCellBase | None = static(default=None, kw_only=True)
+
+    def __init_subclass__(cls) -> None:
+        pytree(cls)
+
+    @classmethod
+    def create(
+        cls,
+        model: Model,
+        data: Trajectories,
+        seed: int = 0,
+        *,
+        cell: nn.RNNCellBase | None = None,
+        **hyperparameters: float | str,
+    ) -> Self:
+        """An untrained neural IMM. Its network is silent, so it runs as a roughly tuned IMM.
+
+        Args:
+            model: The modes' equations.
+            data: Recordings, which give it its scales and its first statistics.
+            seed: Fixes the first weights.
+            cell: Any Flax recurrent cell, in place of the GRU.
+            **hyperparameters: As for `fit`. Those that shape the filter apply.
+
+        Raises:
+            InputError: As `fit` does.
+        """
+        from jmf_jax.methods.untrained import untrained
+
+        return untrained("neural-imm", cls, model, data, seed, hyperparameters, {"cell": cell})
 
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> NeuralState:
         x0, P0 = checked_start(self.model, x0, P0)
         return NeuralState(
             fitted=super().init(x0, P0),
-            hidden=tuple(jnp.zeros(size) for size in self.sizes[1:]),
+            hidden=self._network.first_hidden(self.sizes[1:]),
             adaptation=Adaptation(*map(jnp.zeros, self._shapes)),
             memory=initial_memory(self.model, self.scales, P0),
         )
 
-    def forward(
-        self, state: NeuralState, y: ArrayLike, u: ArrayLike | None
-    ) -> tuple[NeuralState, Estimate, ForwardStep]:
-        y, u = checked_row(self.model, y, u)
-        # 1) The fitted IMM predicts, with the odds of switching that the last step gave.
-        belief, log_odds = state.fitted.belief, state.adaptation.transition
-        prediction = predict(self.model, self.statistics, belief, u, log_odds=log_odds)
-        gated = self.apply_gate(state.fitted, prediction, y)
-        row = self.row(prediction, gated.y, u)
+    def predict(self, state: NeuralState, u: ArrayLike | None = None) -> Prediction:
+        """The fitted IMM predicts, with the odds of switching that the last step gave."""
+        u, log_odds = checked_inputs(self.model, u), state.adaptation.transition
+        plain = predict(self.model, self.statistics, state.fitted.belief, u, log_odds=log_odds)
+        if self.sees_current:
+            return plain._replace(carried=(state, u, None))
+        row = self.row(plain, blank_row(self.model)[0], u)
+        return self._adapted(plain, row, state.adaptation)._replace(carried=(state, u, plain))
 
-        # 2) The network reads the innovations. On a lost track it is silenced and reset.
-        features = self._inputs(state.memory, row, prediction)
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
+    ) -> tuple[NeuralState, Estimate, ForwardStep]:
+        state, u, plain = prediction.carried
+        plain = prediction if plain is None else plain
+        gated = self.apply_gate(state.fitted, plain, y)
+        row = self.row(plain, gated.y, u)
+
+        # The network reads the innovations. On a lost track it is silenced and reset.
+        features = self._inputs(state.memory, row, plain)
         result = self._network.apply({"params": self.params["noise"]}, state.hidden, features)
         hidden, output = jax.tree.map(lambda a: jnp.where(gated.lost, 0, a), result)
         latest = self._unpacked(output)
-        now = latest if self.sees_current else state.adaptation
 
-        # 3) Its output adapts the prediction, and 4) the fitted IMM updates.
-        R_factor = triangular(now.R_shape)[None] * jnp.exp(now.R)[..., None]
-        prediction = self.adapted(prediction, row, now.modes, now.Q, R_factor, now.shift)
-        if self.context.offsets_observations:
-            offset = row.observation_to_map(now.R_mean[None] * self.scales.innovation)
-            prediction = prediction._replace(expected=prediction.expected + offset)
+        # Its output adapts the prediction, and the fitted IMM updates.
+        now = latest if self.sees_current else state.adaptation
+        adapted = self._adapted(plain, row, now) if self.sees_current else prediction
         inflation = now.inflation + (0 if self.log_inflation is None else self.log_inflation)
-        fitted, estimate, record = self.correct(prediction, gated, inflation)
+        fitted, estimate, record = self.gated_update(adapted, gated, inflation)
+        estimate = estimate._replace(log_likelihood=self.evidence(prediction, y, gated))
         memory = self.remembered(state.memory, row, fitted)
         return NeuralState(fitted, hidden, latest, memory), estimate, record
+
+    def _adapted(self, prediction: Prediction, row: Row, by: Adaptation) -> Prediction:
+        R_factor = triangular(by.R_shape)[None] * jnp.exp(by.R)[..., None]
+        prediction = self.adapted(prediction, row, by.modes, by.Q, R_factor, by.shift)
+        if not self.context.offsets_observations:
+            return prediction
+        offset = row.observation_to_map(by.R_mean[None] * self.scales.innovation)
+        return prediction._replace(expected=prediction.expected + offset)
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
         state, (y, u) = self.init(self.start.mean), blank_row(self.model)
@@ -108,5 +153,5 @@ class NeuralIMM(AdaptiveIMM):
         return [(m, s), (m, o), (o, o), (o,), (m,), (m, m), (s,), (m, self.shifted_states)]
 
     @property
-    def _network(self) -> Network:
-        return NoiseNetwork(self.sizes[0], sum(map(math.prod, self._shapes)))
+    def _network(self) -> Recurrent:
+        return NoiseNetwork(self.sizes[0], sum(map(math.prod, self._shapes)), self.cell)

@@ -12,9 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.core.linalg import diagonal, largest, matvec, outer, sandwich, solve, total
+from jmf_jax.core.linalg import diagonal, largest, matvec, outer, solve, total
 from jmf_jax.core.pytree import pytree, replace
-from jmf_jax.filters.gaussian import Belief, Prediction, update, without_missing
+from jmf_jax.filters.gaussian import (
+    Belief,
+    Prediction,
+    log_density,
+    normalise,
+    update,
+    without_missing,
+)
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.model.equations import innovations, is_seen
 from jmf_jax.model.model import Model
@@ -92,10 +99,8 @@ def robust_update(
     innovation = innovations(model, y, prediction.expected)
     if tail is None:
         return *update(model, prediction, innovation, seen), jnp.zeros_like(seen)
-    H, R = jax.vmap(without_missing, (0, 0, None))(prediction.H, prediction.R, seen)
-    S = sandwich(H, prediction.covs + prediction.Q) + R
     factors, nis, log_det = jax.vmap(_variance_factors, (None, 0, 0, None))(
-        tail, S, innovation, seen
+        tail, _seen_cov(prediction, seen), innovation, seen
     )
     factors = jnp.where(lost, 1, factors)
     widened = prediction._replace(R=prediction.R * outer(jnp.sqrt(factors)))
@@ -103,6 +108,26 @@ def robust_update(
     belief, estimate = update(model, widened, innovation, seen, log_likelihoods)
     weight = total(jnp.exp(belief.log_probs)[:, None] / factors, 0)
     return belief, estimate, seen & (weight < 1 / _OUTLIER_FACTOR)
+
+
+def predictive_log_density(
+    model: Model, tail: StudentT | None, prediction: Prediction, y: Float[Array, "obs"]
+) -> Float[Array, ""]:
+    """log p(y), under the mixture of the modes' predictions."""
+    seen, innovation = is_seen(y), innovations(model, y, prediction.expected)
+    _, inverse, log_det = jax.vmap(solve)(_seen_cov(prediction, seen), innovation[..., None])
+    nis = jnp.minimum(jnp.abs(total(innovation * matvec(inverse, innovation), -1)), _LARGEST_NIS)
+    each = (
+        log_density(nis, log_det, seen)
+        if tail is None
+        else student_log_density(tail, nis, log_det, seen)
+    )
+    return normalise(prediction.log_probs + each)[1]
+
+
+def _seen_cov(prediction: Prediction, seen: Bool[Array, "obs"]) -> Float[Array, "mode obs obs"]:
+    S = prediction.observation_cov
+    return jax.vmap(without_missing, (0, 0, None))(S, S, seen)[1]
 
 
 def student_log_density(

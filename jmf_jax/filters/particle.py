@@ -16,7 +16,7 @@ from jmf_jax.filters.outliers import student_log_density
 from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, state_angles
+from jmf_jax.model.model import Model, state_angles, within_bounds
 from jmf_jax.model.noise import (
     observation_cov,
     process_cov,
@@ -106,7 +106,7 @@ class ParticleFilter(Filter):
         xs = equations.for_each_mode(model, x)
         spread = cholesky(process_cov(model, statistics, xs, u))[mode]
         x = with_drift(model, statistics, equations.move(model, xs, u), u)[mode]
-        x += matvec(spread, noise)
+        x = within_bounds(model, x + matvec(spread, noise))
         xs = equations.for_each_mode(model, x)
         expected = with_bias(statistics, equations.observe(model, xs, u), xs)
         innovation = equations.innovations(model, y, expected)[mode]

@@ -89,6 +89,10 @@ def checked_start(
 def checked_row(
     model: Model, y: ArrayLike, u: ArrayLike | None
 ) -> tuple[Float[Array, "obs"], Inputs]:
+    return checked_observation(model, y), checked_inputs(model, u)
+
+
+def checked_observation(model: Model, y: ArrayLike) -> Float[Array, "obs"]:
     size = len(model.observations)
     y = as_vector(jnp.asarray(as_array("y", y, model.observations), float), size)
     if y.shape != (size,):
@@ -96,5 +100,9 @@ def checked_row(
             f"step takes one observation of shape ({size},), not {y.shape}. "
             "For a recording or a batch use run."
         )
+    return y
+
+
+def checked_inputs(model: Model, u: ArrayLike | None) -> Inputs:
     u = None if u is None else as_vector(as_array("u", u, model.inputs), len(model.inputs))
-    return y, resolve_inputs(model, u)
+    return resolve_inputs(model, u)

@@ -8,6 +8,27 @@ from jmf_jax.core.pytree import AnyArray, pytree, static
 
 
 @pytree
+class Usual:
+    """What a filter's training data were like, for `check` to compare other data with.
+
+    Attributes:
+        innovation: The least, the median and the most of the recordings' typical innovations.
+        change: An observation's typical change from one row to the next.
+        repeats: The longest run of one value in each observation.
+        rows: The median length of a recording.
+        centre: Of each estimated state, then of each input.
+        reach: How far from that they went. It is infinite for a position or a time.
+    """
+
+    innovation: Float[AnyArray, "3 obs"]
+    change: Float[AnyArray, "obs"]
+    repeats: Float[AnyArray, "obs"]
+    rows: Float[AnyArray, ""]
+    centre: Float[AnyArray, "column"]
+    reach: Float[AnyArray, "column"]
+
+
+@pytree
 class Start:
     """Where the training data's states lie, and which of them the observations depend on.
 
@@ -20,6 +41,7 @@ class Start:
     noise: Float[AnyArray, "obs"]
     depends_on: Float[AnyArray, "obs state"]
     needed: int = static()
+    usual: Usual | None = None
 
     @property
     def cov(self) -> Float[Array, "state state"]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jmf_jax.core.linalg import triangular
 from jmf_jax.core.pytree import Params, pytree, static
@@ -13,7 +13,7 @@ from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
 from jmf_jax.filters.fitted_imm import FittedState
 from jmf_jax.filters.gains import bounded
 from jmf_jax.filters.gaussian import ForwardStep, Prediction, fuse, predict
-from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
+from jmf_jax.filters.protocol import Estimate, checked_inputs, checked_start
 from jmf_jax.networks.layers import Network
 from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork
 
@@ -45,12 +45,16 @@ class TrackedJMFNet(AdaptiveIMM):
             initial_memory(self.model, self.scales, P0),
         )
 
-    def forward(
-        self, state: TrackedState, y: ArrayLike, u: ArrayLike | None
-    ) -> tuple[TrackedState, Estimate, ForwardStep]:
-        y, u = checked_row(self.model, y, u)
+    def predict(self, state: TrackedState, u: ArrayLike | None = None) -> Prediction:
         # 1) Every mode predicts from the fused estimate.
+        u = checked_inputs(self.model, u)
         prediction = predict(self.model, self.statistics, state.fitted.belief, u, mixing=fuse)
+        return prediction._replace(carried=(state, u))
+
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
+    ) -> tuple[TrackedState, Estimate, ForwardStep]:
+        state, u = prediction.carried
         gated = self.apply_gate(state.fitted, prediction, y)
         row = self.row(prediction, gated.y, u)
 
@@ -68,8 +72,9 @@ class TrackedJMFNet(AdaptiveIMM):
         _, states, observations = self.model.shape
         q, r, shift = jnp.split(bounded(output), [states, states + observations**2], axis=1)
         R_factor = triangular(r.reshape(prediction.R.shape))
-        prediction = self.adapted(prediction, row, logits, q, R_factor, shift)
-        fitted, estimate, record = self.correct(prediction, gated, self.log_inflation)
+        adapted = self.adapted(prediction, row, logits, q, R_factor, shift)
+        fitted, estimate, record = self.gated_update(adapted, gated, self.log_inflation)
+        estimate = estimate._replace(log_likelihood=self.evidence(prediction, y, gated))
         memory = self.remembered(state.memory, row, fitted)
         return TrackedState(fitted, mode_hidden, gain_hidden, memory), estimate, record
 

@@ -21,6 +21,10 @@ _UNIT = re.compile(
     r"$))+",
     re.IGNORECASE,
 )
+RULE = re.compile(r"[-=_+|: ]*[-=_]{2}[-=_+|: ]*")  # A line drawn under the header.
+_LAYOUT_OF_A_TIME = re.compile(r"(?i)(?=.*(yy|hh|mm|dd))[ymdhstzf:./ -]+|iso.?8601|.* since .*")
+_TIME_HEADING = re.compile(r"(?i).*(time|date|stamp|utc).*|t")
+_ROWS_UNDER_THE_HEADER = 3  # A line, the units and another line.
 
 
 class Sheet(NamedTuple):
@@ -59,7 +63,7 @@ class Cells(NamedTuple):
         return self.sheet.columns[self.positions[name]]
 
     def text(self, name: str) -> pa.Array:
-        return pc.utf8_trim(_as_text(self.column(name)), " \t\n\0\u00a0")
+        return trimmed(self.column(name))
 
     def unit(self, name: str) -> str:
         """What the header, or a row under it, says."""
@@ -78,6 +82,10 @@ class Cells(NamedTuple):
 
 def _as_text(column: pa.Array) -> pa.Array:
     return column.cast(pa.string()).fill_null("")
+
+
+def trimmed(column: pa.Array) -> pa.Array:
+    return pc.utf8_trim(_as_text(column), " \t\n\0\u00a0")
 
 
 def is_spelled(column: pa.Array) -> bool:
@@ -107,7 +115,7 @@ def names_found(header: Iterable[str], names: set[str]) -> int:
 
 
 def without_headings(sheet: Sheet) -> Sheet:
-    """Drop a row of units under the header, and the headers of files joined end to end."""
+    """Drop rows of units or dashes under the header, and the headers of files joined end to end."""
     if not sheet.columns or sheet.blank_rows().all():
         raise InputError(f"{sheet.where} has a header but no rows.")
 
@@ -124,18 +132,41 @@ def without_headings(sheet: Sheet) -> Sheet:
         else ()
     ):
         kept[index] = row(int(index)) != header
-    stated = [cell for cell in row(0) if cell not in ("", "-", "1")]
-    if (
-        stated
-        and not any(re.fullmatch(r"[-+.,\d:]+", c) for c in stated)
-        and 2 * sum(bool(_UNIT.fullmatch(c)) for c in stated) > len(stated)
-    ):
-        sheet, first = sheet._replace(units=row(0)), _as_text(sheet.columns[0])
-        units = np.flatnonzero(flags(pc.equal(first, first[0])))
-        kept[[index for index in units if index == 0 or not kept[index - 1]]] = False
+    timed = any(_TIME_HEADING.fullmatch(cell) for cell in header)
+    for depth in range(min(_ROWS_UNDER_THE_HEADER, len(kept))):
+        stated = [cell for cell in row(depth) if cell not in ("", "-", "1")]
+        # With no time column, a row of single dashes is a step on which nothing was observed.
+        if all(map(RULE.fullmatch, stated)) and (
+            stated or (timed and "-" in row(depth) and "1" not in row(depth))
+        ):
+            pass
+        elif _are_units(stated):
+            sheet = sheet._replace(units=row(depth))
+        else:
+            break
+        first = _as_text(sheet.columns[0])
+        alike = np.flatnonzero(flags(pc.equal(first, first[depth])))
+        kept[
+            [
+                index
+                for index in alike
+                if index == depth
+                or (index and not kept[index - 1] and row(int(index)) == row(depth))
+            ]
+        ] = False
     if not kept.any():
         raise InputError(f"{sheet.where} has a header but no rows.")
     return sheet.rows(kept)
+
+
+def _are_units(cells: list[str]) -> bool:
+    """No cell is a number or a time, and a third or more are units that are known."""
+    known = sum(bool(_UNIT.fullmatch(c) or _LAYOUT_OF_A_TIME.fullmatch(c)) for c in cells)
+    return (
+        known > 0
+        and 3 * known >= len(cells)
+        and not any(re.match(r"[-+.,]?\d(?!/[a-z])", c) for c in cells)
+    )
 
 
 def match_columns(

@@ -2,83 +2,129 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+import flax.linen as nn
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jmf_jax.calibration.structure import evaluated
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.precision import keep_precision
 from jmf_jax.core.pytree import replace
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
-from jmf_jax.filters.start import Start
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
+from jmf_jax.io.encoding import UserCodeError, decode, encode
 from jmf_jax.io.files import damaged, read_json
+from jmf_jax.io.fingerprints import (
+    flat_parameters,
+    outline,
+    probe,
+    same_model,
+    with_functions,
+    without_functions,
+)
 from jmf_jax.io.formats import STORED_NAMES, restored, stored_fields
 from jmf_jax.legacy.migrations import with_todays_features
 from jmf_jax.model.model import Model
-from jmf_jax.model.noise import entry_at
-from jmf_jax.model.parameters import Parameter
-from jmf_jax.model.statistics import ENTRIES, Entry, Statistics
+from jmf_jax.model.statistics import Statistics
 
 RUN_FILE = "run.json"
 FILTERS = "filters"
-_PROBES = 4  # States at which a model is fingerprinted. Two models rarely agree even at one.
-
-
-class _UserCodeError(Exception):
-    """Something that cannot be stored as data."""
+_INNER = ("fitted", "filter")  # Fields that hold another filter of the same model.
 
 
 def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write a filter to a folder. Your own Python functions are only fingerprinted.
 
     Args:
-        filter: One of this package's filters.
+        filter: Any pytree filter. Of your own class, or with your own cells, only its arrays are
+            stored, and `load` needs `like`.
         path: The folder. A crash leaves what it held before.
         overwrite: Whether to replace a filter that is there.
 
     Raises:
-        InputError: If the filter is of another kind, or the folder is taken.
+        InputError: If it is no pytree filter, or the folder is taken.
         OSError: If it cannot be written.
     """
     directory = Path(path)
-    if not isinstance(filter, Filter) or type(filter) not in STORED_NAMES:
-        raise InputError("save takes one of this package's filters, then a path.")
+    if not isinstance(filter, Filter) or jax.tree_util.all_leaves([filter]):
+        raise InputError("save takes a filter that is a pytree, then a path.")
     if (directory / RUN_FILE).exists():
         raise InputError(f"{directory} is a training run's folder. Save to another.")
     if (directory / MANIFEST).exists() and not overwrite:
         raise InputError(f"{directory} already holds a filter. Pass overwrite=True to replace it.")
     arrays: list[np.ndarray] = []
     try:
-        model = _encode(filter.model, arrays)
-    except _UserCodeError:
+        model = encode(filter.model, arrays)
+    except UserCodeError:
         model, arrays = None, []
-    stored = stored_fields(filter)
-    if isinstance(statistics := stored.get("statistics"), Statistics):
-        own = {
-            n: _values_of(filter.model, statistics, n)
-            for n in ENTRIES
-            if _is_code(getattr(statistics, n))
-        }
-        stored["statistics"] = replace(statistics, **own)
-    fields = {name: _encode(part, arrays) for name, part in stored.items() if name != "model"}
     content = {
-        "filter": STORED_NAMES[type(filter)],
-        "fields": fields,
+        **(_as_arrays if _holds_own_code(filter) else _as_fields)(filter, arrays),
         "model": model,
         "outline": outline(filter.model),
-        "parameters": _encode(filter.model.parameters, arrays),
-        "probes": _encode(
+        "parameters": encode(flat_parameters(filter.model), arrays),
+        "probes": encode(
             probe(filter.model, filter.start if has_capability(filter, LearnedFilter) else None),
             arrays,
         ),
     }
     write_bundle(directory, content, arrays)
+
+
+def _holds_own_code(filter: Filter) -> bool:
+    fields = vars(filter)
+    has_cell = any(isinstance(field, nn.Module) for field in fields.values())
+    return (
+        has_cell
+        or type(filter) not in STORED_NAMES
+        or any(_holds_own_code(fields[name]) for name in _INNER if name in fields)
+    )
+
+
+def _as_fields(filter: Filter, arrays: list[np.ndarray]) -> dict[str, PyTree]:
+    stored = stored_fields(filter)
+    for name in stored.keys() & _INNER:
+        stored[name] = without_functions(replace(stored[name], model=None), filter.model)
+    if "statistics" in stored:
+        stored["statistics"] = without_functions(filter, filter.model).statistics
+    fields = {name: encode(part, arrays) for name, part in stored.items() if name != "model"}
+    return {"filter": STORED_NAMES[type(filter)], "fields": fields}
+
+
+def _as_arrays(filter: Filter, arrays: list[np.ndarray]) -> dict[str, PyTree]:
+    leaves = {
+        name: encode(np.asarray(leaf), arrays) for name, leaf in _named_leaves(filter).items()
+    }
+    return {"filter": type(filter).__name__, "leaves": leaves}
+
+
+def _named_leaves(filter: Filter) -> dict[str, PyTree]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(filter)}
+
+
+def _filled(
+    path: str | PathLike[str], like: Filter | None, kind: str, leaves: dict[str, np.ndarray]
+) -> Filter:
+    """`like`, with the stored arrays in place of its own."""
+    if like is None:
+        raise InputError(
+            f"{path} holds a {kind} with code of your own, which is not stored. Make one as you "
+            "did before, and pass it as like= to load."
+        )
+    if type(like).__name__ != kind:
+        raise InputError(f"{path} holds a {kind}, but like is a {type(like).__name__}.")
+    own = _named_leaves(like)
+    for name in own | leaves:
+        shapes = [np.shape(side[name]) if name in side else "absent" for side in (leaves, own)]
+        if shapes[0] != shapes[1]:
+            raise InputError(
+                f"like does not match {path}: {name} is {shapes[0]} there, and {shapes[1]} here. "
+                "Make it with the same model, cells and sizes."
+            )
+    return keep_precision(
+        jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in own])
+    )
 
 
 def load(
@@ -87,7 +133,8 @@ def load(
     *,
     name: str | None = None,
     statistics: Statistics | None = None,
-) -> Filter:
+    like: Filter | None = None,
+) -> PyTree:
     """Read a filter that this or any earlier release stored.
 
     Args:
@@ -95,6 +142,8 @@ def load(
         model: The model that it was made with, where that is your own Python.
         name: Which of a run's filters. By default its first.
         statistics: Those that it was made with, where any of them is your own function.
+        like: For a filter of your own class or with your own cells, another that was made the
+            same way. It gives the structure and the model, and none of its arrays is kept.
 
     Returns:
         The filter.
@@ -104,16 +153,23 @@ def load(
     """
     directory = _filter_folder(Path(path), name)
     content, arrays = read_bundle(directory)
+    if like is not None and not isinstance(like, Filter):
+        raise InputError(f"like must be a filter, not {type(like).__name__}.")
+    if like is not None:
+        model, statistics = model or like.model, statistics or getattr(like, "statistics", None)
     try:
-        stored, probes = _decode(content["model"], arrays), _decode(content["probes"], arrays)
-        parameters = _decode(content.get("parameters", {"dict": {}}), arrays)
-        fields = {key: _decode(part, arrays) for key, part in content["fields"].items()}
-        filter = restored(content["filter"], {**fields, "model": stored})
+        stored, probes = decode(content["model"], arrays), decode(content["probes"], arrays)
+        parameters = decode(content.get("parameters", {"dict": {}}), arrays)
+        has_own_code = "leaves" in content
+        fields = decode({"dict": content["leaves" if has_own_code else "fields"]}, arrays)
+        filter = None if has_own_code else restored(content["filter"], {**fields, "model": stored})
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise damaged(directory) from error
     if model is not None:
-        model = _same_model(path, model, content["outline"], probes, parameters)
-    elif stored is None:
+        model = same_model(path, model, content["outline"], probes, parameters)
+    if has_own_code:
+        return _filled(path, like, content["filter"], fields)
+    if model is None and stored is None:
         raise InputError(
             f"{path} was made with a Python model, which is not stored. Pass it again: "
             "--model FILE.py:NAME on the command line, or model= to load."
@@ -124,57 +180,10 @@ def load(
         keep_precision(replace(filter, model=None)),
         model=model if stored is None else keep_precision(stored),
     )
-    return _with_functions(path, filter, statistics) if "statistics" in fields else filter
-
-
-def _is_code(entry: Entry) -> bool:
-    return callable(entry) and type(entry) not in STORED_NAMES
-
-
-def _values_of(model: Model, statistics: Statistics, name: str) -> dict[str, np.ndarray]:
-    """What is stored in place of the user's function for Q, R or Π: its values at a few points."""
-    rng = np.random.default_rng(0)
-    xs = jnp.asarray(rng.uniform(0.5, 1.5, (_PROBES, *model.shape[:2])))
-    us = jnp.asarray(rng.uniform(0.5, 1.5, (_PROBES, len(model.inputs)))) if model.inputs else None
-    values = jax.vmap(lambda x, u: entry_at(model, statistics, name, x, u))(xs, us)
-    return {"values": np.asarray(values)}
-
-
-def _with_functions(path: str | PathLike[str], filter: Any, given: Statistics | None) -> Filter:
-    """Put the user's functions back, or raise an error if they are absent or differ."""
-    for name in ENTRIES:
-        if not isinstance(saved := getattr(filter.statistics, name), dict):
-            continue
-        if not callable(function := getattr(given, name, None)):
-            raise InputError(
-                f"{path} was made with a Python function for {name}, which is not stored. Pass "
-                "it again, with statistics= to load."
-            )
-        filter = replace(filter, statistics=replace(filter.statistics, **{name: function}))
-        found = _values_of(filter.model, filter.statistics, name)["values"]
-        if not np.allclose(found, saved["values"], rtol=1e-4, atol=0, equal_nan=True):
-            raise InputError(
-                f"This {name} gives other values than the one that {path} was made with."
-            )
-    return filter
-
-
-def outline(model: Model) -> dict[str, Any]:
-    """What format 2 added is listed only where a model has it."""
-    newer = {
-        "parameters": {name: list(p.value.shape) for name, p in sorted(model.parameters.items())},
-        "accuracy": dict(model.accuracy),
-        "angular states": [name for name in model.states if name in model.angles],
-    }
-    return {
-        "modes": list(model.mode_names),
-        "states": list(model.states),
-        "observations": list(model.observations),
-        "inputs": list(model.inputs),
-        "angles": [list(mode.angles) for mode in model.modes],
-        "dt": model.dt,
-        **{key: value for key, value in newer.items() if value},
-    }
+    for inner in fields.keys() & _INNER:
+        whole = replace(vars(filter)[inner], model=filter.model)
+        filter = replace(filter, **{inner: with_functions(path, whole, statistics)})
+    return with_functions(path, filter, statistics) if "statistics" in fields else filter
 
 
 def _filter_folder(directory: Path, name: str | None) -> Path:
@@ -200,77 +209,3 @@ def _filter_folder(directory: Path, name: str | None) -> Path:
             "same command again with --resume. Otherwise the folder is damaged."
         )
     return folder
-
-
-def _encode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, jax.Array | np.ndarray) and not value.size:  # Orbax refuses these.
-        return {"empty": list(value.shape)}
-    if isinstance(value, jax.Array | np.ndarray):
-        arrays.append(np.asarray(value))
-        return {"array": len(arrays) - 1}
-    if isinstance(value, tuple):
-        return [_encode(item, arrays) for item in value]
-    if isinstance(value, dict):
-        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
-    if type(value) in STORED_NAMES:
-        fields = {name: _encode(part, arrays) for name, part in stored_fields(value).items()}
-        return {"class": STORED_NAMES[type(value)], "fields": fields}
-    raise _UserCodeError
-
-
-def _decode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
-    if isinstance(value, list):
-        return tuple(_decode(item, arrays) for item in value)
-    if not isinstance(value, dict):
-        return value
-    if "empty" in value:
-        return np.zeros(value["empty"], np.float32)
-    if "array" in value:
-        return arrays[value["array"]]
-    parts = {
-        key: _decode(item, arrays)
-        for key, item in value["dict" if "dict" in value else "fields"].items()
-    }
-    return parts if "dict" in value else restored(value["class"], parts)
-
-
-def probe(model: Model, start: Start | None = None) -> dict[str, Any]:
-    """The model's fingerprint: f and h at a few states, typical ones if `start` says which."""
-    rng = np.random.default_rng(0)
-    xs = rng.normal(size=(1, _PROBES, len(model.states)))
-    if start is not None:
-        xs = np.asarray(start.mean) + np.asarray(start.spread) * xs
-    us = rng.uniform(0.5, 1.5, (1, _PROBES, len(model.inputs))) if model.inputs else None
-    return _probe_at(model, xs, us)
-
-
-def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, Any]:
-    f, h = evaluated(model, xs, us)
-    return {"x": xs, "u": us, "f": f, "h": h}
-
-
-def _same_model(
-    path: str | PathLike[str],
-    model: Model,
-    saved: dict[str, Any],
-    probes: dict[str, Any],
-    parameters: dict[str, Parameter],
-) -> Model:
-    """The model with the stored values of its parameters, or an error if it is another."""
-    problem = f"This model does not match the one that {path} was made with"
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a Model, not {type(model).__name__}.")
-    for key in outline(model) | saved:
-        if (value := outline(model).get(key)) != saved.get(key):
-            raise InputError(f"{problem}: its {key} are {value}, not {saved.get(key)}.")
-    model = replace(model, parameters=keep_precision(parameters))
-    found = _probe_at(model, probes["x"], probes["u"])
-    for key in "fh":
-        rounding = 1e-5 * np.nan_to_num(np.abs(probes[key]), posinf=0).max(axis=1, keepdims=True)
-        same = np.isclose(found[key], probes[key], rtol=0, atol=rounding, equal_nan=True)
-        if not same.all():
-            mode = model.mode_names[int(np.argmin(same.all(axis=(0, 1, 3))))]
-            raise InputError(f"{problem}: {key} of mode {mode!r} gives other values.")
-    return model

@@ -33,9 +33,8 @@ def time_order(
         return order
     for each in np.unique(trajectory[order[1:][backward]]):
         rows = order[slice(*np.searchsorted(trajectory[order], [each, each + 1]))]
-        changes = np.diff(seconds[rows])
-        sign = -1 if (changes < 0).sum() > (changes > 0).sum() else 1
-        if (at := _restart(sign * seconds[rows])) is not None:
+        sign = direction_of(seconds[rows])
+        if (at := restart(sign * seconds[rows])) is not None:
             now, before = (cells.text("time")[row].as_py() for row in rows[[at, at - 1]])
             raise cells.error(
                 rows[at],
@@ -52,13 +51,24 @@ def time_order(
     return order
 
 
-def _restart(times: Float[np.ndarray, "row"]) -> int | None:
+def direction_of(times: Float[np.ndarray, "row"]) -> int:
+    """-1 if the latest row comes first."""
+    changes = np.diff(times)
+    return -1 if (changes < 0).sum() > (changes > 0).sum() else 1
+
+
+def restart(times: Float[np.ndarray, "row"]) -> int | None:
     """The first row of a run that goes over the time of the run before it."""
     edges = [0, *np.flatnonzero(np.diff(times) < 0) + 1, len(times)]
-    start = times[0] + (usual_gap(np.diff(times)) or 0) / 2
+    step = usual_gap(np.diff(times)) or 0
     for first, at, end in zip(edges, edges[1:], edges[2:]):
         overlap = min((times[first:at] >= times[at]).sum(), (times[at:end] <= times[at - 1]).sum())
-        if overlap > (1 if times[at] < start else _MOST_ROWS_LATE):
+        # A clock that starts again, or a local one that goes back an hour, shows in fewer rows.
+        plain = (
+            times[at] < times[0] + step / 2
+            or abs(times[at - 1] + step - times[at] - 3600) < step / 2
+        )
+        if overlap > (1 if plain else _MOST_ROWS_LATE):
             return int(at)
     return None
 
@@ -104,4 +114,12 @@ def lay_out(
             f"only {elapsed[row]:g} s after the row before, but the model takes fixed steps of "
             f"{dt:g} s. Merge the rows of one step, correct dt, or use the stock motions.",
         )
-    return Clock(seconds, elapsed, np.clip(np.round(ratio), ratio > 0, 2**40).astype(int), dt)
+    steps = np.clip(np.round(ratio), ratio > 0, 2**40).astype(int)
+    if model.dt is None and (filled := int(np.maximum(steps - 1, 0).sum())):
+        warnings.warn(
+            f"{cells.sheet.where} has gaps in its times, and the model states no dt. So a step was "
+            f"taken to be {dt:g} s, and {filled:,} empty steps were added. To take each row as "
+            """one step, as for business days, give --time '' or columns={"time": ""}.""",
+            stacklevel=2,
+        )
+    return Clock(seconds, elapsed, steps, dt)

@@ -12,7 +12,7 @@ import pyarrow.csv
 from jaxtyping import Int
 
 from jmf_jax.core.errors import InputError
-from jmf_jax.io.cells import Sheet, bare, is_empty, names_found, without_headings
+from jmf_jax.io.cells import RULE, Sheet, bare, is_empty, names_found, without_headings
 from jmf_jax.io.files import decodings
 
 HEADER_LINES = 100  # Loggers' preambles are shorter than this.
@@ -31,7 +31,8 @@ def read_delimited(path: Path, raw: bytes, names: set[str], numeric: set[str]) -
         header.pop()
     first, end = sum(len(each.encode()) + 1 for each in head[: skipped + spanned]), len(text)
     while end > first and text[end - 1] in b"\x1a\n":
-        end -= 1
+        tail = text[max(end - _HEAD, first) : end]
+        end -= len(tail) - len(tail.rstrip(b"\x1a\n"))
     body, line = memoryview(text)[first:end], skipped + spanned + 1
 
     def holds(part: str) -> bool:
@@ -158,7 +159,7 @@ def _read_row_by_row(
                     continue
                 row = [""] * width
             elif len(row) < width or "".join(row[width:]).strip():
-                if row[0].lstrip().startswith("#"):
+                if row[0].lstrip().startswith("#") or RULE.fullmatch(line.strip()):
                     continue
                 raise InputError(
                     f"{path}, line {number}: {len(row)} cells, but the header has {width}. Mend or "

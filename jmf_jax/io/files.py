@@ -5,6 +5,8 @@ import gzip
 import io
 import json
 import os
+import secrets
+import shutil
 import sys
 import warnings
 import zlib
@@ -14,11 +16,13 @@ from typing import IO, Any
 
 import charset_normalizer
 from charset_normalizer.utils import identify_sig_or_bom
+from jaxtyping import PyTree
 
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_CHUNK = 2**20
 
 # charset-normalizer tells the Unicode forms apart, but misjudges the code page of a short file.
 # So each of these is tried, and the caller keeps the one that spells the names it expects.
@@ -45,19 +49,26 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_unpacked(path: Path, limit: int) -> bytes:
-    """The limit also holds for what a gzipped file expands to."""
+    """The limit also holds for what a gzipped file expands to, which is measured first."""
     raw = read_bytes(path, limit)
     if not raw.startswith(b"\x1f\x8b"):
         return raw
     try:
-        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit + 1)
+        stream = gzip.GzipFile(fileobj=io.BytesIO(raw))
+        size = len(head := stream.read(_CHUNK))
+        if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith((b"<", b"{")):
+            limit = min(limit, limits.MARKUP_BYTES)
+        limit = min(limit, max(limits.GZIP_RATIO * len(raw), limits.ANY_GZIP_BYTES))
+        while size <= limit and (chunk := stream.read(_CHUNK)):
+            size += len(chunk)
+        if size <= limit:
+            return gzip.decompress(raw)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path} is cut off or damaged ({error}). Compress it again.") from error
-    if len(raw) > limit:
-        raise InputError(
-            f"Too large: {path} unpacks to over the limit of {limit:,} bytes. Split it."
-        )
-    return raw
+    raise InputError(
+        f"Too large: {path} unpacks to over the limit of {limit:,} bytes for a file of its kind "
+        "and size. Split it, or unpack it first."
+    )
 
 
 def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
@@ -107,17 +118,19 @@ def warn_of_guess(path: Path | str, encoding: str, names: Iterable[str]) -> None
 
 @contextlib.contextmanager
 def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
-    """Write beside `path`, then swap the finished file in."""
-    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    """Write beside `path`, then swap the finished file in. It keeps the old one's permissions."""
+    text: PyTree = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     if path.exists() and not path.is_file():  # A pipe or a device cannot be swapped.
         with path.open(mode, **text) as file:
             yield file
         return
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.partial")
     try:
         with partial.open(mode, **text) as file:
+            if path.exists():
+                shutil.copymode(path, partial)
             yield file
         sync(partial)
         partial.replace(path)
@@ -136,13 +149,13 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: dict[str, PyTree]) -> None:
     with replacing(path) as file:
         json.dump({"format_version": FORMAT_VERSION, **content}, file, indent=1)
         file.write("\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, PyTree]:
     try:
         content = json.loads(read_bytes(path, limits.MODEL_FILE_BYTES))
         version = int(content["format_version"])

@@ -6,6 +6,7 @@ A checkpoint can name only the classes listed here, so loading one runs no store
 import dataclasses
 from collections.abc import Mapping
 
+from flax.core import FrozenDict
 from jaxtyping import PyTree
 
 from jmf_jax.core.pytree import assemble
@@ -14,15 +15,18 @@ from jmf_jax.filters.features import Context, Scales
 from jmf_jax.filters.fitted_imm import FittedIMM, MaximumLikelihoodIMM
 from jmf_jax.filters.gains import DirectGain, FactoredGain, WeightedGain
 from jmf_jax.filters.jmfnet import JMFNet
+from jmf_jax.filters.jpda import JPDA
 from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerFilter
 from jmf_jax.filters.neural_imm import NeuralIMM
 from jmf_jax.filters.outliers import Gate
+from jmf_jax.filters.paired_jmfnet import PairedJMFNet
 from jmf_jax.filters.particle import ParticleFilter
-from jmf_jax.filters.start import Start
+from jmf_jax.filters.start import Start, Usual
 from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
 from jmf_jax.legacy.migrations import migrated
 from jmf_jax.legacy.motion import TabulatedMotion
 from jmf_jax.model.assumptions import Assumptions, LogisticSwitching
+from jmf_jax.model.axes import Geometry
 from jmf_jax.model.frames import BodyAxes
 from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
 from jmf_jax.model.measurements import Sensor, Sensors
@@ -39,7 +43,12 @@ from jmf_jax.systems.traffic import FirstComponents
 
 # Each stored class, what it is now, and its stored fields. A renamed field is stored=attribute.
 _CLASSES: dict[str, tuple[type, str]] = {
-    "Model": (Model, "modes states observations inputs dt parameters accuracy angles assumed"),
+    "Model": (
+        Model,
+        "modes states observations inputs dt parameters accuracy angles assumed bounds geometry",
+    ),
+    "Geometry": (Geometry, "axes heading"),
+    "Usual": (Usual, "innovation change repeats rows centre reach"),
     "Mode": (Mode, "f h angles name"),
     "Statistics": (Statistics, "Q R transition initial tail accuracy drift body bias"),
     "Linear": (Linear, "A B"),
@@ -52,7 +61,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
         "model statistics start gate log_inflation log_likelihood aic bic standard_errors",
     ),
     "Motion": (TabulatedMotion, "terms turn_rate dt"),
-    "Parameter": (Parameter, "value spread"),
+    "Parameter": (Parameter, "value spread bounds"),
     "Named": (Named, "name"),
     "Kinematic": (Kinematic, "moves accelerates turn_rate axes size dt"),
     "Odometry": (
@@ -85,6 +94,11 @@ _CLASSES: dict[str, tuple[type, str]] = {
         JMFNet,
         "model params gain scales start gate features mode_sizes gain_sizes trust=accuracy context",
     ),
+    "PairedJMFNet": (
+        PairedJMFNet,
+        "model params gain scales start gate features mode_sizes gain_sizes accuracy context "
+        "fitted",
+    ),
     "TrackedJMFNet": (
         TrackedJMFNet,
         "model statistics start gate log_inflation params scales context mode_sizes gain_sizes",
@@ -94,11 +108,12 @@ _CLASSES: dict[str, tuple[type, str]] = {
         TransformerFilter,
         "model params regression scales start width heads head_width context dropout",
     ),
-    "Start": (Start, "mean spread noise reveals=depends_on needed"),
-    "Context": (Context, "axes states inputs mean spread shift_unit offsets_observations"),
-    "BodyAxes": (BodyAxes, "slow states observations velocity"),
+    "JPDA": (JPDA, "model filter detection clutter slots birth noise survival reach sensors"),
+    "Start": (Start, "mean spread noise reveals=depends_on needed usual"),
+    "Context": (Context, "axes states inputs mean spread shift_unit offsets_observations oldest"),
+    "BodyAxes": (BodyAxes, "slow states observations velocity heading"),
     "BodyNoise": (BodyNoise, "axes Q R"),
-    "MapBias": (MapBias, "offset slope centre reach"),
+    "MapBias": (MapBias, "offset slope centre reach fades"),
     "Gate": (Gate, "sigmas patience"),
     "Scales": (
         Scales,
@@ -122,6 +137,8 @@ def restored(name: str, fields: Mapping[str, object]) -> PyTree:
     if fields.keys() != attributes.keys():
         raise ValueError(f"wrong fields for {name}")
     cls = _CLASSES[name][0]
+    if cls is Model:  # A static field must be hashable.
+        fields["bounds"] = FrozenDict(fields["bounds"])
     defaults = {f.name: f.default for f in dataclasses.fields(cls)}  # For fields never stored.
     return assemble(cls, defaults | {attributes[key]: part for key, part in fields.items()})
 

@@ -65,7 +65,9 @@ def guess(name: str, given: object) -> Parameter:
     with naming(name):
         if not isinstance(given, dict):
             raise InputError("Write it as { value = 0.1, spread = 0.05 }.")
-        return Parameter(**known_keys(given, ("value", "spread"), required=("value", "spread")))
+        return Parameter(
+            **known_keys(given, ("value", "spread", "bounds"), required=("value", "spread"))
+        )
 
 
 def number_or_name(name: str, given: object, parameters: dict[str, Parameter]) -> Any:

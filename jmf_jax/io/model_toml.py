@@ -3,9 +3,9 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jmf_jax import motion, sensors
 from jmf_jax.core import limits
@@ -31,6 +31,7 @@ from jmf_jax.model.mode import Affine, Equation, Linear, Mode, StockMotion
 from jmf_jax.model.model import Model
 from jmf_jax.model.parameters import as_number
 
+_GEOMETRY = ("positions", "velocities", "accelerations")
 _KEYS = (
     "states",
     "observations",
@@ -44,6 +45,9 @@ _KEYS = (
     "angles",
     "noise",
     "switching",
+    "bounds",
+    *_GEOMETRY,
+    "heading",
 )
 _MATRIX_KEYS = ("name", "motion", "F", "H", "B", "D", "offset", "angles")
 _MOTIONS: dict[str, Callable[..., StockMotion]] = {
@@ -93,7 +97,9 @@ def model_from_toml(content: Entry) -> Model:
             built.append(reader.mode(entry, entry.get("name") or f"mode{number - 1}"))
     inputs += ["dt"] * timed
     extras = reader.parameters, section(content, "accuracy"), name_list(content, "angles")
-    model = Model(built, reader.states, reader.observations, inputs, dt, *extras)
+    declared: Entry = {key: name_list(content, key) for key in _GEOMETRY if key in content}
+    declared |= {"bounds": section(content, "bounds"), "heading": content.get("heading")}
+    model = Model(built, reader.states, reader.observations, inputs, dt, *extras, **declared)
     return with_assumptions(model, section(content, "noise"), section(content, "switching"))
 
 
@@ -228,10 +234,10 @@ def _columns(sensor: Entry) -> list[str]:
     return name_list({"columns": [given] if isinstance(given, str) else given}, "columns")
 
 
-def _affine(A: Any, B: Any, offset: Any) -> Equation:
+def _affine(A: PyTree, B: PyTree, offset: PyTree) -> Equation:
     named = any(isinstance(cell, str) for part in (A, B) if part is not None for cell in part.flat)
     if named or offset is not None:
-        parts: Any = [m if m is None else as_number("An entry", m.tolist()) for m in (A, B, offset)]
+        parts = [m if m is None else as_number("An entry", m.tolist()) for m in (A, B, offset)]
         return Affine(*parts)
     return Linear(
         as_floats("A matrix", A.astype(float)),

@@ -1,27 +1,32 @@
 """A run's folder: its settings, its filters, and the progress that `--resume` goes on from."""
 
+import contextlib
 import shutil
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jmf_jax.core.errors import InputError
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.checkpoints import FILTERS, RUN_FILE
 from jmf_jax.io.files import FORMAT_VERSION, damaged, read_json, replacing, write_json
+from jmf_jax.io.overwriting import alone_in, files_of
 from jmf_jax.legacy.runs import todays_config, todays_progress
 from jmf_jax.legacy.splits import old_split
 from jmf_jax.methods.config import Preset
+from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.training.loop import Progress, Trainer
+from jmf_jax.training.sgd import Progress
 
 METRICS = "metrics.json"
 TEST_DATA = "test.npz"
 DATA_PATH = "traffic_data"  # The key in run.json of a data file that `evaluate` reads again.
 _PROGRESS = "progress"
-_PLOTS = ("estimates.png", "modes.png", "learning.png", "scores.png")
+TRACKS_PLOT = "tracks.png"
+_PLOTS = (TRACKS_PLOT, "estimates.png", "modes.png", "learning.png", "scores.png")
 # In the order of removal: a run with no metrics is an unfinished one.
 _OWN = (METRICS, FILTERS, _PROGRESS, TEST_DATA, *_PLOTS, RUN_FILE)
 _KEYS = {"filters": list, "references": list, "settings": dict, "data": str}
@@ -34,7 +39,7 @@ class RunFolder:
         self.path, self.resume, self.overwrite = path, resume, overwrite
         self.writes = jax.process_index() == 0
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, PyTree]:
         if not (self.path / RUN_FILE).exists():
             raise InputError(f"{self.path} is not a run's folder: it has no {RUN_FILE}.")
         description = read_json(self.path / RUN_FILE)
@@ -42,7 +47,7 @@ class RunFolder:
             raise damaged(self.path / RUN_FILE)
         return description
 
-    def stored_configs(self) -> dict[str, Preset]:
+    def stored_configs(self, model: Model) -> dict[str, Preset]:
         """The hyperparameters of each filter of a run to resume."""
         description = self._resumed()
         configs, version = (
@@ -51,17 +56,14 @@ class RunFolder:
         )
         if version == FORMAT_VERSION:
             return configs
-        return {name: todays_config(config, version) for name, config in configs.items()}
+        return {name: todays_config(config, version, model) for name, config in configs.items()}
 
     def fingerprinted(
         self, data: Trajectories, validation: Trajectories | None
     ) -> tuple[Trajectories, Trajectories | None]:
         """The recordings as this run's format hashes them."""
         description = self._resumed()
-        if (
-            validation is not None
-            or description.get("format_version", FORMAT_VERSION) == FORMAT_VERSION
-        ):
+        if validation is not None or description.get("format_version", FORMAT_VERSION) > 2:
             return data, validation
         return old_split(data, next(iter(description["configs"].values())).get("folds", 0))
 
@@ -70,16 +72,33 @@ class RunFolder:
         older = self._resumed().get("format_version", FORMAT_VERSION) < FORMAT_VERSION
         return older and (self.path / FILTERS / name / MANIFEST).exists()
 
-    def note_choices(self, choices: dict[str, Any]) -> None:
+    def filters_of_older_run(self) -> list[str]:
+        description = self._resumed()
+        older = description.get("format_version", FORMAT_VERSION) < FORMAT_VERSION
+        return description["filters"] if older else []
+
+    def note_choices(self, choices: dict[str, PyTree]) -> None:
         write_json(self.path / RUN_FILE, {**self.description(), "choices": choices})
 
-    def _resumed(self) -> dict[str, Any]:
+    def _resumed(self) -> dict[str, PyTree]:
         return self.description() if self.resume and (self.path / RUN_FILE).exists() else {}
 
-    def check_free(self) -> None:
+    @contextlib.contextmanager
+    def claimed(self, inputs: Iterable[Path | str | None]) -> Iterator[None]:
         """Refuse, before any work is done, to replace what the user has not asked to."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give --out a folder.")
+        own = {(self.path / name).resolve() for name in _OWN}
+        for file in (file.resolve() for given in inputs if given for file in files_of(given)):
+            if own & {file, *file.parents}:
+                raise InputError(
+                    f"The run would replace {file}, which it reads. Choose another --out."
+                )
+        with alone_in(self.path) if self.writes else contextlib.nullcontext():
+            self.check_free()
+            yield
+
+    def check_free(self) -> None:
         is_run = (self.path / RUN_FILE).exists()
         present = [name for name in (*_OWN, MANIFEST) if (self.path / name).exists()]
         if not self.writes or not present or (is_run and (self.overwrite or self.resume)):
@@ -96,7 +115,7 @@ class RunFolder:
             )
         raise InputError(f"{self.path} holds an unfinished run. Pass --resume or --overwrite.")
 
-    def begin(self, description: dict[str, Any]) -> None:
+    def begin(self, description: dict[str, PyTree]) -> None:
         if self.resume and (self.path / RUN_FILE).exists():
             _check_same_run(self.path, self.description(), description)
         elif self.writes:
@@ -111,18 +130,18 @@ class RunFolder:
                 file, **{k: v for k, v in vars(test).items() if v is not None and k != "labels"}
             )
 
-    def load(self, name: str, trainer: Trainer) -> Progress | None:
+    def load(self, name: str, fresh: Progress, filter: PyTree) -> Progress | None:
         folder = self.path / _PROGRESS / name
         if not self.resume or not (folder / MANIFEST).exists():
             return None
         content, arrays = read_bundle(folder)
-        if read_json(folder / MANIFEST)["format_version"] < FORMAT_VERSION:
+        if (version := read_json(folder / MANIFEST)["format_version"]) < FORMAT_VERSION:
             try:
                 stored = self.description()["configs"][name]
-                return todays_progress(arrays, content["history"], stored, trainer)
+                return todays_progress(arrays, content["history"], stored, version, fresh, filter)
             except (KeyError, ValueError, IndexError) as error:
                 raise damaged(folder) from error
-        leaves, structure = jax.tree.flatten(trainer.first_progress()[:2])
+        leaves, structure = jax.tree.flatten(fresh[:2])
         if [a.shape for a in arrays] != [leaf.shape for leaf in leaves]:
             raise damaged(folder)
         state, best = jax.tree.unflatten(structure, arrays)
@@ -144,7 +163,7 @@ def default_folder(name: str, reuse: bool) -> Path:
     return last if reuse else candidate
 
 
-def _check_same_run(path: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+def _check_same_run(path: Path, before: dict[str, PyTree], now: dict[str, PyTree]) -> None:
     pairs = {"filters": (before["filters"], now["filters"])}
     pairs |= {
         key: (before["settings"].get(key, False), value) for key, value in now["settings"].items()

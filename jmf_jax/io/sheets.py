@@ -63,10 +63,10 @@ def frame_sheet(frame: Source, where: str, may_be_empty: bool = False) -> Sheet:
     return Sheet(where, header, list(map(_plain_type, arrays)), np.arange(count) + 1, "row")
 
 
-def _arrow(column: Any) -> pa.Array:
+def _arrow(column: Source) -> pa.Array:
     try:
         return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, TypeError):  # Mixed text and numbers.
+    except (pa.ArrowException, TypeError, OverflowError):  # Mixed kinds, or huge integers.
         return pa.array(column.astype(str).where(column.notna(), ""), pa.string())
 
 

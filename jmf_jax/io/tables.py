@@ -24,14 +24,16 @@ from jmf_jax.io.files import warn_of_guess
 from jmf_jax.io.numbers import decimal_mark, plain, read_numbers
 from jmf_jax.io.sheets import Source, read_sheet
 from jmf_jax.io.times import TIME_NAMES, Layout, read_times, time_columns
+from jmf_jax.io.units import warn_of_units
 from jmf_jax.model.measurements import Sensors
 from jmf_jax.model.mode import StockMotion
-from jmf_jax.model.model import Model, accuracy_inputs
+from jmf_jax.model.model import Model, accuracy_inputs, observation_angles
 from jmf_jax.model.parameters import names_in
 from jmf_jax.model.trajectories import Trajectories, checked_data, real_rows, with_mode_indices
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
 _FOOTERS = ("total", "totals", "grand total", "sum", "mean", "average")
+_MOST_AT_ONCE = 2  # Observations of one thing at one instant, as from a pair of sensors.
 _FROM_THE_CLOCK = ("dt", "time")
 
 
@@ -194,6 +196,11 @@ def trajectory_numbers(cells: Cells) -> tuple[Int[np.ndarray, "row"], list[str]]
 def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> Table:
     (trajectory, names), columns = trajectory_numbers(cells), cells.positions
     count, clock = len(trajectory), None
+    angles = {
+        *model.angles,
+        *itertools.compress(model.observations, observation_angles(model).any(0)),
+    }
+    warn_of_units(cells, model.observations + model.states + model.inputs, angles)
     mark = decimal_mark(
         cells, [name for name in columns if name not in ("trajectory", "mode", "date")]
     )
@@ -237,9 +244,12 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
     if model.inputs:
         values = np.stack([_input(cells, name, mark, clock, model) for name in model.inputs], 1)
         inputs = spread(values) if strides.max() == 1 else _fill_dropped_rows(spread(values), model)
+    observations = numbers(model.observations)
+    if clock is not None:
+        _warn_of_scans(cells, model, mark, trajectory, clock)
     labels = cells.text("mode").dictionary_encode() if "mode" in columns else None
     data = Trajectories(
-        observations=spread(numbers(model.observations)),
+        observations=spread(observations),
         states=spread(numbers(model.states)) if _has_states(cells, model) else None,
         inputs=inputs,
         lengths=lengths,
@@ -258,6 +268,28 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
         return [plain(cell, mark) or cell for cell in text.to_pylist()]
 
     return Table(data, names, trajectory, step, times if clock else None, clock.dt if clock else dt)
+
+
+def _warn_of_scans(
+    cells: Cells, model: Model, mark: str, trajectory: np.ndarray, clock: Clock
+) -> None:
+    """Rows of one instant that differ in an input, such as an anchor's place, are no scan."""
+    if np.mean(clock.elapsed == 0) < 0.5:
+        return
+    inputs = [
+        read_numbers(cells, n, mark)
+        for n in model.inputs
+        if n in cells.positions and n not in (*_FROM_THE_CLOCK, *dict(model.accuracy).values())
+    ]
+    seen = pd.DataFrame({n: np.isfinite(read_numbers(cells, n, mark)) for n in model.observations})
+    counts = seen.groupby([trajectory, clock.seconds, *inputs], dropna=False).sum().max(axis=1)
+    if counts.mean() > _MOST_AT_ONCE:
+        warnings.warn(
+            f"{cells.sheet.where} has about {counts.mean():.0f} detections at each time, and all "
+            "were taken to be of one target. For several targets or false alarms, use --filter "
+            "jpda, or read_detections.",
+            stacklevel=2,
+        )
 
 
 def _merged(

@@ -63,6 +63,7 @@ class Times(NamedTuple):
 
     seconds: Float[np.ndarray, "row"]
     origin: int | None
+    assumed: bool = False  # Bare numbers, which nothing showed to be seconds.
 
 
 def time_columns(sheet: Sheet, taken: Mapping[str, int]) -> dict[str, int]:
@@ -143,7 +144,7 @@ def read_times(
         raise cells.error(int(np.argmin(np.isfinite(values))), "time", "every row needs a time.")
     whole, fraction = _exactly(cells, mark, values)
     unit = TIME_UNITS[layout.time_unit] if layout.time_unit else stated_unit(cells)
-    counted = (whole - whole.min()) + fraction
+    counted, assumed = (whole - whole.min()) + fraction, unit is None
     if unit is None:
         usual = usual_gap(gaps(counted))
         # Numbers that look like dates are a count if their steps match the model's dt.
@@ -167,10 +168,11 @@ def read_times(
         )
     smallest = np.abs(values).min()
     if smallest < EPOCH or np.ptp(values) > smallest:
-        return Times(values * unit, None)
+        return Times(values * unit, None, assumed and unit == 1)
     shift = counted.min()
     origin = int(whole.min()) * round(unit * 1e9) + round(shift * unit * 1e9)
-    return Times((counted - shift) * unit, origin if EPOCH <= origin / 1e9 < 90 * EPOCH else None)
+    dated = EPOCH <= origin / 1e9 < 90 * EPOCH
+    return Times((counted - shift) * unit, origin if dated else None, assumed and unit == 1)
 
 
 def _from_instants(nanoseconds: Int[np.ndarray, "row"]) -> Times:

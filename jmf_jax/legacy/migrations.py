@@ -1,16 +1,28 @@
-"""Bring the stored fields of formats 1 and 2 up to date."""
+"""Bring the stored fields of earlier formats up to date."""
 
-from typing import Any
+from jaxtyping import PyTree
 
 from jmf_jax.core.pytree import replace
 from jmf_jax.filters.features import Context
 from jmf_jax.legacy.networks import widened
 
-Fields = dict[str, Any]
+Fields = dict[str, PyTree]
 
 # Fields that later formats added, with the values under which an older filter behaves as it did.
 _ADDED: dict[str, Fields] = {
-    "Model": {"parameters": {}, "accuracy": (), "angles": (), "assumed": None},
+    "Model": {
+        "parameters": {},
+        "accuracy": (),
+        "angles": (),
+        "assumed": None,
+        "bounds": {},
+        "geometry": None,
+    },
+    "Parameter": {"bounds": (None, None)},
+    "BodyAxes": {"heading": None},
+    "MapBias": {"fades": False},
+    "Context": {"oldest": 300},
+    "Start": {"usual": None},
     "Statistics": dict.fromkeys(["initial", "tail", "accuracy", "drift", "body", "bias"]),
     "KalmanFilter": {"unscented": False},
     "IMM": {"unscented": False},
@@ -35,7 +47,7 @@ def migrated(name: str, stored: Fields) -> Fields:
     return fields
 
 
-def with_todays_features(filter: Any, stored: Fields) -> Any:
+def with_todays_features(filter: PyTree, stored: Fields) -> PyTree:
     """It needs the filter's model, which the user may have had to pass."""
     if stored.get("features") != "invariant":
         return filter

@@ -2,38 +2,44 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from jmf_jax.methods.method import Trained
 from jmf_jax.methods.registry import REGISTRY
 from jmf_jax.model.model import Model
-from jmf_jax.training.losses import clearly_better, loss_name, mean_loss, recording_losses
+from jmf_jax.training.validation import mean_loss
 
 
-def candidates(model: Model, labelled: bool) -> list[str]:
+def candidates(model: Model, has_states: bool, use_modes: bool, horizon: int) -> list[str]:
     """The methods that suit the data, simplest first."""
+    about_modes = use_modes or not model.states
     able = [
-        m
-        for m in REGISTRY.values()
-        if m.complexity is not None and not m.why_unsuitable(model, labelled)
+        method
+        for method in REGISTRY.values()
+        if method.complexity is not None
+        and not method.why_unsuitable(model, has_states, use_modes, horizon)
+        # Maximum likelihood finds modes well, but states no better than the fitted IMM.
+        and (about_modes or not method.solve)
+        # With no state and no labels, a network would explain the modes away.
+        and (model.states or use_modes or not method.builds_on)
     ]
     return [m.name for m in sorted(able, key=lambda method: method.complexity or 0)] or ["jmfnet"]
 
 
-def chosen(trained: Mapping[str, Trained], knee: np.ndarray) -> Trained:
+def chosen(chooser: str, trained: Mapping[str, Trained]) -> Trained:
     """A later filter must be clearly better than the best before it."""
-    sums = {name: recording_losses(r.validated, r.validation, knee) for name, r in trained.items()}
-    loss = {name: mean_loss(each) for name, each in sums.items()}
     best, *others = trained
-    for name in others:
-        best = name if clearly_better(sums[name], sums[best], trained[best].validation) else best
+    validation = trained[best].validation
+    sums = {key: validation.blocks(each.validated, final=True) for key, each in trained.items()}
+    loss = {key: mean_loss(each) for key, each in sums.items()}
+    for key in others:
+        best = key if validation.clearly_better(sums[key], sums[best]) else best
     if not others:
         reason = "no other filter suits these data"
     elif best == min(loss, key=loss.__getitem__):
         reason = "it did best"
     else:
         reason = "no more complex filter did clearly better"
-    figures = ", ".join(f"{name} {value:.4g}" for name, value in loss.items())
-    metric = loss_name(trained[best].validation)
-    verdict = f"auto chose {best}: {reason}. Held-out {metric}: {figures}."
+    figures = ", ".join(f"{key} {value:.4g}" for key, value in loss.items())
+    verdict = (
+        f"{chooser} chose {best}: {reason}. Held-out {validation.name(final=True)}: {figures}."
+    )
     return trained[best]._replace(verdict=verdict)

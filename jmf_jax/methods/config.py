@@ -8,7 +8,7 @@ from jmf_jax.model.model import Model
 from jmf_jax.training.config import TrainingConfig, option
 
 PRESETS = ("quick", "paper")
-COMMON = ("epochs", "hidden_size", "learning_rate", "segment", "gate")  # What users set.
+COMMON = ("epochs", "hidden_size", "learning_rate", "segment", "gate", "horizon")  # What users set.
 Preset = Mapping[str, object]
 
 # The paper's Table I. It truncates BPTT to 20 rows on its long systems only.
@@ -18,6 +18,8 @@ TABLE_I: Preset = {
     "batch_size": 16,
     "learning_rate": 5e-4,
     "clip_norm": 2.5,
+    "optimizer": "adam",
+    "rounds": 1,
     "decay": "constant",
     "alternate": "epoch",
     "rehearsal": 0.0,
@@ -34,9 +36,22 @@ TABLE_I: Preset = {
 }
 LONGEST_FULL_BPTT = 200
 # A filter with one network gets as many updates as two networks have together.
-ONE_NETWORK: Preset = {"batches": 500}
+ONE_NETWORK: Preset = {"batches": 2 * TrainingConfig.batches}
+# A network that adapts the fitted IMM starts close to its best, and soon overfits.
+ON_THE_IMM: Preset = {"batch_size": 64, "learning_rate": 7e-3, "weight_decay": 5.0}
+# With no equations to start from, a network needs many more, and longer segments.
+MODEL_FREE: Preset = {
+    "epochs": 10,
+    "batches": 500,
+    "batch_size": 16,
+    "segment": 50,
+    "optimizer": "adam",
+    "learning_rate": 7e-3,
+    "rounds": 1,
+}
 # Released hyperparameters that no longer do anything, with their types. They are accepted.
 RETIRED = {"loss": str, "folds": int}
+RENAMED = {"thinning": "horizon"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +66,9 @@ class Config(TrainingConfig):
         words=("auto", "off"),
     )
     tail: str = option("learned", "Student's t noise in the fitted IMM", choices=("learned", "off"))
+    diagonal: str = option(
+        "off", "learn these without correlations", choices=("off", "Q", "R", "QR")
+    )
     correction: str = option(
         "learned", "corrections to f, and a sensor's bias over the map", choices=("learned", "off")
     )
@@ -61,8 +79,8 @@ class Config(TrainingConfig):
     )
     gain: str = option(
         "auto",
-        "JMFNet's; auto is tracked below 20 recordings, else weighted, or factored above 16 states",
-        choices=("auto", "weighted", "direct", "factored", "tracked"),
+        "JMFNet's; auto trains tracked and paired, and held-out data choose",
+        choices=("auto", "weighted", "direct", "factored", "tracked", "paired"),
     )
     gain_rank: int = option(32, "rank of the learned part of a factored gain", least=1)
     mode_size: int = option(32, "units in each layer of the mode network", least=1)
@@ -75,12 +93,14 @@ class Config(TrainingConfig):
 
 
 def without_retired(hyperparameters: Preset) -> Preset:
-    """Warn of those that have no effect, and leave them out."""
+    """Warn of those that have no effect, and leave them out. Give the renamed their new names."""
     kept = dict(hyperparameters)
     for name, value in hyperparameters.items():
         if name in RETIRED or (name, value) == ("features", "invariant"):
             warnings.warn(f"{name}={value} no longer has an effect. Leave it out.", stacklevel=2)
             del kept[name]
+        elif name in RENAMED and kept.pop(name) != 1:  # A thinning of 1 was none.
+            kept.setdefault(RENAMED[name], value)
     return kept
 
 

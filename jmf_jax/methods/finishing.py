@@ -1,9 +1,7 @@
 """What is tuned after the last gradient, on filters that keep a covariance."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jmf_jax.calibration.moments import positive
 from jmf_jax.core.precision import as_device_floats
@@ -13,6 +11,7 @@ from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.protocol import Z_95, Filter
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.training.episodes import restarted
 
 _ENOUGH = 16  # Recordings, for their errors to be typical.
 _MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the bands above 98%.
@@ -27,17 +26,23 @@ def with_calibrated_covariance(
     """
     if not isinstance(validated, FittedIMM):
         return validated, final
-    checks = [held_out] + [trained_on[:_ENOUGH]] * (len(held_out) < _ENOUGH)
-    change = np.log(np.max([_deviation_factor(validated, data) for data in checks], axis=0))
+    checks: list[PyTree] = [(held_out, None)] + [(trained_on[:_ENOUGH], None)] * (
+        len(held_out) < _ENOUGH
+    )
+    if held_out.x0 is not None:  # From an exact start, errors that last have yet to build up.
+        checks += [restarted(data, validated.start) for data, _ in checks]
+    change = np.log(np.max([_deviation_factor(validated, *check) for check in checks], axis=0))
 
-    def widened(filter: Any) -> T:
+    def widened(filter: PyTree) -> T:
         before = 0 if filter.log_inflation is None else np.asarray(filter.log_inflation)
         return replace(filter, log_inflation=as_device_floats(before + change))
 
     return widened(validated), widened(final)
 
 
-def _deviation_factor(filter: Filter, data: Trajectories) -> Float[np.ndarray, "state"]:
+def _deviation_factor(
+    filter: Filter, data: Trajectories, sd: np.ndarray | None
+) -> Float[np.ndarray, "state"]:
     """What puts 95% of each state's errors within its 95% band.
 
     If the joint region then holds fewer, all are widened half of the way that it asks for.
@@ -45,7 +50,7 @@ def _deviation_factor(filter: Filter, data: Trajectories) -> Float[np.ndarray, "
     from scipy.special import chdtri
 
     parts, size = [], len(filter.model.states)
-    for _, group, estimate in run_in_groups(filter, data):
+    for _, group, estimate in run_in_groups(filter, data, sd=sd):
         error = state_error(filter.model, estimate.mean, np.asarray(group.states))
         parts.append((error.reshape(-1, size), estimate.cov.reshape(-1, size, size)))
     errors, covs = (np.concatenate(part).astype(float) for part in zip(*parts))

@@ -2,11 +2,13 @@
 
 import sys
 
+from jaxtyping import PyTree
+
 from jmf_jax.core.errors import InputError
-from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.methods.registry import AUTO, method_named
 from jmf_jax.methods.session import Session
 from jmf_jax.model.model import Model
+from jmf_jax.model.scans import Scans
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
 
@@ -14,7 +16,7 @@ from jmf_jax.model.trajectories import Trajectories
 def fit(
     name: str,
     model: Model,
-    data: Trajectories,
+    data: Trajectories | Scans,
     seed: int = 0,
     *,
     validation: Trajectories | None = None,
@@ -22,17 +24,19 @@ def fit(
     progress: bool = False,
     statistics: Statistics | None = None,
     use_modes: bool = False,
-    **hyperparameters: float | str,
-) -> LearnedFilter:
+    **hyperparameters: PyTree,
+) -> PyTree:
     """Train a filter, by Algorithm 2 of the JMFNet paper where it has two networks.
 
     Args:
         name: "jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm" or "transformer".
             "auto" trains those that suit the data, keeps the best on held-out recordings, and
             says why on standard error. "mle" maximises the Gaussian likelihood of all the data,
-            and its parameters' spreads are their standard errors.
+            and its parameters' spreads are their standard errors. "jpda" learns a tracker of many
+            targets from `read_detections`' scans, and from any frame given as `truth`.
         model: The modes' equations.
-        data: Recordings. Without true states, the two IMMs maximise their likelihood.
+        data: Recordings. Without true states, the two IMMs maximise their likelihood, and with a
+            `horizon` they and JMFNet are trained on their forecasts.
         seed: Fixes the first weights and the order of the batches.
         validation: Recordings to choose the weights by. By default a fifth of `data` is
             held out for that, and trained on last.
@@ -52,6 +56,12 @@ def fit(
         InputError: If a name is unknown, or the filter cannot learn from such data.
         DivergenceError: If training fails.
     """
+    if name != AUTO and (learn := method_named(name).from_scans):
+        if validation is not None or use_modes or preset != "quick":
+            raise InputError(f"{name} takes no validation, use_modes or preset. Leave them out.")
+        return learn(model, data, seed, statistics, progress, hyperparameters)[0]
+    if isinstance(data, Scans):
+        raise InputError('Scans have no identities, so they need fit("jpda", model, scans).')
     session = Session(
         model,
         data,

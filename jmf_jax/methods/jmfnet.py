@@ -1,38 +1,39 @@
 """JMFNet: the mode network and the gain network, trained in turn."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jmf_jax.calibration.calibration import calibrate, keeps_covariances
 from jmf_jax.core.errors import InputError
+from jmf_jax.core.pytree import replace
 from jmf_jax.filters.gains import DirectGain, FactoredGain, Gain, WeightedGain
 from jmf_jax.filters.jmfnet import JMFNet
 from jmf_jax.filters.outliers import REACQUISITION_FACTOR, with_threshold
+from jmf_jax.filters.paired_jmfnet import PairedJMFNet
 from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
-from jmf_jax.methods.config import TABLE_I, Preset, paper_input_size
+from jmf_jax.methods.config import ON_THE_IMM, TABLE_I, Config, Preset, paper_input_size
 from jmf_jax.methods.finishing import with_calibrated_covariance
 from jmf_jax.methods.fitted_imm import fitted_fields
-from jmf_jax.methods.method import Method, Setup, learning_parameters, with_initial_weights
+from jmf_jax.methods.method import Method, Setup, Untrained, with_initial_weights
 from jmf_jax.model.frames import direction_average
 from jmf_jax.model.model import Model, first_mode_only
-from jmf_jax.training.loop import Untrained
+from jmf_jax.training.tunable import Tunable, no_shifts
 
-_MANY_RECORDINGS = 20
 _LARGEST_WEIGHTED_GAIN = 16  # States. Its outputs grow with their square.
 
 
 def build_jmfnet(given: Setup, switching: bool = True) -> Untrained:
-    config, groups = given.config, ("mode", "gain") if switching else ("gain",)
+    config = given.config
     inputs = paper_input_size(given.model if switching else first_mode_only(given.model))
-    shape: dict[str, Any] = {
+    shape: dict[str, PyTree] = {
         "mode_sizes": (config.mode_size,) * (1 + config.mode_layers) if switching else (),
         "gain_sizes": (config.hidden_size or 4 * inputs, config.hidden_size or 6 * inputs),
     }
     if config.gain == "tracked" and switching:
-        tracked = TrackedJMFNet(**fitted_fields(given), **shape)
-        return with_initial_weights(tracked, given, *groups)._replace(predictive=False)
+        return with_initial_weights(TrackedJMFNet(**fitted_fields(given), **shape), given)
     given = _recalibrated(given, switching)
     calibration = given.calibration
     measured = given.scales, calibration.start, with_threshold(calibration.gate, config.gate)
@@ -46,9 +47,13 @@ def build_jmfnet(given: Setup, switching: bool = True) -> Untrained:
         accuracy=calibration.accuracy,
         context=given.context,
     )
-    untrained = learning_parameters(with_initial_weights(template, given, *groups), given)
-    # A mode network that sees the innovations is inside the recursion.
-    return untrained._replace(shared_gradient=config.features != "paper")
+    untrained = with_initial_weights(template, given)
+    if given.model.parameters and not keeps_covariances(given.model):  # No IMM has fitted them.
+        net = untrained.filter
+        return untrained._replace(
+            filter=Tunable(replace(net, params={}), net.params | no_shifts(net))
+        )
+    return untrained
 
 
 def _recalibrated(given: Setup, switching: bool) -> Setup:
@@ -59,20 +64,24 @@ def _recalibrated(given: Setup, switching: bool) -> Setup:
     elif switching or len(model.modes) == 1:
         return given
     assumed = model if switching else first_mode_only(model)
-    lacks_modes = assumed.shape != model.shape
-    known = {} if lacks_modes else given.known
-    return given._replace(
-        model=model,
-        calibration=calibrate(assumed, given.data, given.validation, known, lacks_modes),
-    )
+    known = given.known if assumed.shape == model.shape else {}
+    calibration = calibrate(assumed, given.data, given.validation, known, keep_parameters=True)
+    start = replace(calibration.start, usual=given.calibration.start.usual)
+    return given._replace(model=model, calibration=calibration._replace(start=start))
+
+
+def plain_gain(model: Model) -> str:
+    """The gain of a JMFNet that keeps no covariance, as the paper's keeps none."""
+    return "weighted" if max(model.shape[1:]) <= _LARGEST_WEIGHTED_GAIN else "factored"
 
 
 def _gain(given: Setup) -> Gain:
     calibration, config = given.calibration, given.config
-    small = max(given.model.shape[1:]) <= _LARGEST_WEIGHTED_GAIN
     if config.gain == "direct":
         return DirectGain(calibration.steady_gain)
-    if config.gain == "factored" or (config.gain == "auto" and not small):
+    if config.gain == "factored" or (
+        config.gain != "weighted" and plain_gain(given.model) == "factored"
+    ):
         return FactoredGain(calibration.steady_gain, config.gain_rank)
     if calibration.noise_cov is None or calibration.prior_cov is None:
         raise InputError("The state is too large for a weighted gain. Use the factored one.")
@@ -86,21 +95,28 @@ def _gain(given: Setup) -> Gain:
     )
 
 
-def _defaults(model: Model, recordings: int) -> Preset:
-    """Programs rely on a JMFNet of few recordings having a covariance, so it keeps one."""
-    tracked = recordings < _MANY_RECORDINGS and keeps_covariances(model)
-    return {"gain": "tracked", "batches": 100, "weight_decay": 5.0} if tracked else {}
+def _completed(net: PyTree, config: Config, trained: Callable[[str], PyTree]) -> PyTree:
+    return (
+        PairedJMFNet(**vars(net), fitted=trained("fitted-imm")) if config.gain == "paired" else net
+    )
+
+
+def _variants(model: Model, config: Config) -> Mapping[str, Preset]:
+    """Both give a covariance. The tracked gain starts from the fitted IMM, so it is the safer."""
+    if config.gain != "auto" or not keeps_covariances(model):
+        return {}
+    return {"tracked": {"gain": "tracked", **ON_THE_IMM}, "paired": {"gain": "paired"}}
 
 
 METHOD = Method(
     "jmfnet",
     build_jmfnet,
-    quick={"stall": 0.015},
     paper=TABLE_I,
-    defaults=_defaults,
+    variants=_variants,
+    completed=_completed,
     builds_on=("fitted-imm",),
     finishing=(with_calibrated_covariance,),
     is_imm=lambda config: config.gain == "tracked",
     weighs_modes=True,
-    complexity=2,
+    complexity=3,
 )

@@ -5,13 +5,13 @@ a start whose step fails tries a shorter one in the next iteration.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.pytree import choose
@@ -21,7 +21,6 @@ Objective = Callable[[Points], tuple[Float[np.ndarray, "start"], Points]]  # Val
 
 _CURVATURE = optax.scale_by_lbfgs(memory_size=20)
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises.
-_LONGEST_STEP = 2.0  # In the search's units: spreads, and logarithms of deviations.
 _SHORTEST_STEP = 1e-7  # Of the full step. Below it a start has stalled.
 
 
@@ -39,14 +38,17 @@ def minimise(
     starts: Points,
     iterations: int,
     tolerance: float,
-    longest: float = _LONGEST_STEP,
+    longest: float,
 ) -> tuple[Points, np.ndarray]:
-    """Each start's best point and value. It ends once none promises more than `tolerance`."""
+    """Each start's best point and value. It ends once none promises more than `tolerance`.
+
+    No step moves a coordinate by more than `longest`.
+    """
     count, zeros = len(starts), np.zeros(len(starts))
     shapes = jax.eval_shape(_CURVATURE.init, starts[0])
     memory = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), shapes)
     search = _Search._make([starts, zeros + np.inf, zeros, 0 * starts, zeros + 1, memory])
-    trial: Any = starts
+    trial: PyTree = starts
     for _ in range(iterations):
         search, trial = _advance(search, *objective(trial), zeros + longest)
         slope, step, trial = map(np.asarray, (search.slope, search.step, trial))

@@ -2,26 +2,56 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jmf_jax.calibration.calibration import Calibration, keeps_covariances
-from jmf_jax.calibration.context import isotropic_scales
+from jmf_jax.calibration.context import for_forecasts, isotropic_scales
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.errors import unknown
 from jmf_jax.core.precision import as_device_floats
-from jmf_jax.core.pytree import Params, replace
+from jmf_jax.core.pytree import replace
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.filters.features import Context, Scales, shows_jacobian
 from jmf_jax.methods.config import PRESETS, Config, Preset
+from jmf_jax.methods.parameterisation import Constraints
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Entry
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.training.loop import History, Untrained
-from jmf_jax.training.updates import MODEL
+from jmf_jax.training.sgd import History
+from jmf_jax.training.validation import Validation
+
+# An update then costs far more, and a few suffice.
+_LARGE_STATE: Preset = {
+    "batch_size": 16,
+    "segment": 50,
+    "optimizer": "adam",
+    "learning_rate": 7e-3,
+    "rounds": 1,
+}
+
+
+class Untrained(NamedTuple):
+    """What `fit_sgd` is to train.
+
+    Attributes:
+        filter: A filter with `params`, or a `Tunable` that builds one.
+        rate: Its step size.
+        alternates: Whether ALS takes the groups of its `params` in turn.
+        overfits: If not, its last weights are kept. With few, the best epoch is only the luckiest.
+        extension: Changes to its fields that let more weights act. They are tried in a second
+            stage, and kept if the held-out data clearly prefer them.
+    """
+
+    filter: PyTree
+    rate: float
+    alternates: bool = False
+    overfits: bool = True
+    extension: Mapping[str, PyTree] = MappingProxyType({})
 
 
 class Trained(NamedTuple):
@@ -31,15 +61,15 @@ class Trained(NamedTuple):
     config: Config
     history: History
     validated: LearnedFilter
-    validation: Trajectories
-    choices: dict[str, Any]  # What the data decided.
+    validation: Validation
+    choices: dict[str, PyTree]  # What the data decided.
     verdict: str | None = None  # Why `auto` chose it.
 
 
 class Setup(NamedTuple):
     """What a method builds its filter from.
 
-    `trained` gives the filters that it builds on, and `known` the statistics that the user gave.
+    `trained` gives the filters that it builds on.
     """
 
     model: Model
@@ -49,7 +79,11 @@ class Setup(NamedTuple):
     config: Config
     seed: int
     trained: Mapping[str, Callable[[], LearnedFilter]]
-    known: Mapping[str, Entry]
+    constraints: Constraints
+
+    @property
+    def known(self) -> Mapping[str, Entry]:
+        return self.constraints.known
 
     @property
     def has_states(self) -> bool:
@@ -64,6 +98,7 @@ class Setup(NamedTuple):
         context = replace(
             self.calibration.context, offsets_observations=not shows_jacobian(self.model)
         )
+        context = for_forecasts(context, self.config.horizon) if self.config.horizon else context
         return context if self.config.correction == "learned" else replace(context, shift_unit=None)
 
     @property
@@ -81,19 +116,25 @@ class Method:
         build: Makes the untrained filter, with its weights and their ALS groups.
         quick: The hyperparameters in which that preset departs from `Config`.
         paper: Likewise. A value may be a function of the trajectories' length.
-        defaults: Changes to `quick` that depend on the model and the number of recordings.
-        needs_states: It cannot learn from the observations alone.
+        variants: Given the model and the hyperparameters, changes to those by name. Each is
+            trained, and held-out data choose. The first wins a tie, and `auto` tries the last.
+        needs_states: It cannot learn from the observations' likelihood.
+        forecasts: It can learn from its forecasts of them.
         needs_covariances: It keeps them, which limits the number of states.
         builds_on: Methods that it may ask for in `Setup.trained`.
         finishing: Steps that tune the validated and the final filter, given the held-out
             recordings and those that were trained on.
+        completed: The last step. It gets the filter, the hyperparameters, and a function that
+            gives other methods' finished filters.
         is_imm: Whether, given the hyperparameters, it is the fitted IMM or adapts it. Its
             segments then grow with the filter's memory.
         augments: Whether it is trained on augmented recordings.
         weighs_modes: Whether it gives their probabilities, and so can learn from labels.
         renames_modes: Whether, with no labels, its modes take the names of the nearest guesses.
         solve: In place of `build`, for a method that needs no trainer. It is given the model,
-            all of the data, the known statistics and the seed.
+            the data, the constraints and the seed. It gives the filter, figures and a verdict.
+        from_scans: In place of both, for a tracker of many targets. It is given the model, the
+            scans, the seed, the known statistics, whether to show progress, and its options.
         complexity: If set, `auto` tries the method, and prefers a lower one at a tie.
         paper_trajectories: How many the `paper` preset simulates to train it.
     """
@@ -102,27 +143,37 @@ class Method:
     build: Callable[[Setup], Untrained] | None
     quick: Preset = dataclasses.field(default_factory=dict)
     paper: Preset = dataclasses.field(default_factory=dict)
-    defaults: Callable[[Model, int], Preset] = lambda model, recordings: {}
+    variants: Callable[[Model, Config], Mapping[str, Preset]] = lambda model, config: {}
     needs_states: bool = True
+    forecasts: bool = True
     needs_covariances: bool = False
     builds_on: tuple[str, ...] = ()
-    finishing: tuple[Callable[[Any, Any, Trajectories, Trajectories], tuple[Any, Any]], ...] = ()
+    finishing: tuple[Callable[[PyTree, PyTree, Trajectories, Trajectories], PyTree], ...] = ()
+    completed: Callable[[PyTree, Config, Callable[[str], PyTree]], PyTree] = lambda f, *_: f
     is_imm: Callable[[Config], bool] = lambda _: False
     augments: bool = True
     weighs_modes: bool = False
     renames_modes: bool = False
-    solve: Callable[[Model, Trajectories, Mapping[str, Entry], int], Trained] | None = None
+    solve: Callable[[Model, Trajectories, Constraints, int], PyTree] | None = None
+    from_scans: Callable[..., PyTree] | None = None
     complexity: int | None = None
     paper_trajectories: int = 40_000
 
-    def why_unsuitable(self, model: Model, has_states: bool, use_modes: bool = False) -> str | None:
+    def why_unsuitable(
+        self, model: Model, has_states: bool, use_modes: bool = False, horizon: int = 0
+    ) -> str | None:
         """Why it cannot learn from such data, with the fix."""
         if self.needs_states and not model.states:
             return f"{self.name} needs a model with a state. Use mle, fitted-imm or neural-imm."
-        if self.needs_states and not has_states and not (use_modes and self.weighs_modes):
+        if self.from_scans:
+            return f"{self.name} learns from unlabelled detections. Train it by itself."
+        if horizon and not (self.forecasts and model.states):
+            return f"{self.name} is not trained on forecasts of this model. Leave out horizon."
+        if self.needs_states and not (has_states or horizon or (use_modes and self.weighs_modes)):
             return (
-                f"{self.name} needs true states, and the data have none. Add them, or use "
-                "fitted-imm or neural-imm, which can learn from the observations alone."
+                f"{self.name} needs true states, and the data have none. Add them, "
+                + "give a horizon to train on forecasts, " * self.forecasts
+                + "or use fitted-imm or neural-imm, which can learn from the observations alone."
             )
         if self.needs_covariances and not keeps_covariances(model):
             return (
@@ -131,50 +182,37 @@ class Method:
             )
         return None
 
-    def configure(
-        self, preset: str, model: Model, length: int, recordings: int, overrides: Preset
-    ) -> Config:
+    def configure(self, preset: str, model: Model, length: int, overrides: Preset) -> Config:
         """Its hyperparameters, for trajectories of up to `length` rows."""
         if preset not in PRESETS:
             raise unknown("preset", preset, PRESETS)
         known = [field.name for field in dataclasses.fields(Config)]
         for name in overrides.keys() - known:
             raise unknown("hyperparameter", name, known)
-        chosen = (
-            {**self.quick, **self.defaults(model, recordings)} if preset == "quick" else self.paper
-        )
-        values: dict[str, Any] = {k: v(length) if callable(v) else v for k, v in chosen.items()}
-        if (
-            preset == "quick" and len(model.states) > limits.COVARIANCE_DIMENSION
-        ):  # Updates cost far more.
-            values["batches"] = values.get("batches", Config.batches) // 10
+        chosen = self.quick if preset == "quick" else self.paper
+        values: PyTree = {k: v(length) if callable(v) else v for k, v in chosen.items()}
+        if preset == "quick" and len(model.states) > limits.COVARIANCE_DIMENSION:
+            values |= _LARGE_STATE
+        if overrides.keys() & {"epochs", "batches"}:  # The user has said how long to train.
+            values["rounds"] = 1
         config = Config(**{**values, **overrides})
         segment, context = (min(n or length, length) for n in (config.segment, config.context))
         return dataclasses.replace(config, segment=segment, context=context)
 
 
-def with_initial_weights(template: Any, given: Setup, *groups: str) -> Untrained:
+def with_initial_weights(template: PyTree, given: Setup) -> Untrained:
     """For a filter that draws its `params` with `initial_weights(key)`."""
-    template, key = as_device_floats(template), jax.random.key(given.seed)
-    draw = type(template).initial_weights
-    count = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(draw, template, key)))
+    filter = drawn(template, given.seed)
+    return Untrained(filter, given.config.learning_rate, alternates=len(filter.params) > 1)
+
+
+def drawn(template: PyTree, seed: int) -> PyTree:
+    template, key = as_device_floats(template), jax.random.key(seed)
+    count = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_weights, template, key)))
     limits.check(
         "the number of weights", count, limits.WEIGHTS, "Use a factored gain or fewer units."
     )
-    params = as_device_floats(tuned_jit(draw)(template, key))
-    phases = tuple((group,) for group in groups)
-    return Untrained(template, params, _with_weights, phases, given.config.learning_rate)
+    return replace(template, params=as_device_floats(_weights(template, key)))
 
 
-def learning_parameters(untrained: Untrained, given: Setup) -> Untrained:
-    """Let the last group of weights move the model's parameters too."""
-    if not (parameters := untrained.template.model.parameters):
-        return untrained
-    shifts = given.calibration.shifts
-    first = {name: jnp.full_like(p.value, shifts.get(name, 0)) for name, p in parameters.items()}
-    groups = *untrained.groups[:-1], (*untrained.groups[-1], MODEL)
-    return untrained._replace(params={**untrained.params, MODEL: first}, groups=groups)
-
-
-def _with_weights(template: LearnedFilter, params: Params) -> LearnedFilter:
-    return replace(template, params=params)
+_weights = tuned_jit(lambda template, key: template.initial_weights(key))

@@ -6,17 +6,16 @@ Without labels, nothing stops two modes of the same form from trading places dur
 import itertools
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jmf_jax.calibration.structure import evaluated
 from jmf_jax.core.pytree import T, replace
 from jmf_jax.model.assumptions import INTERCEPT, SLOPE, LogisticSwitching
 from jmf_jax.model.model import Model
-from jmf_jax.model.parameters import search_scale
+from jmf_jax.model.parameters import flattened, search_scale
 from jmf_jax.model.statistics import Entry, Statistics
 
 Order = Int[np.ndarray, "mode"]  # For each name, the fitted mode that takes it.
@@ -94,14 +93,16 @@ class ModeNames:
 
 def _values(model: Model, spreads: bool = False) -> Float[np.ndarray, "entry"]:
     parts = [search_scale(p) if spreads else p.value for _, p in sorted(model.parameters.items())]
-    return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+    return flattened(parts).astype(float)
 
 
 def _with_values(model: Model, values: Float[np.ndarray, "entry"]) -> Model:
-    parameters, first = {}, 0
-    for name, p in sorted(model.parameters.items()):
-        own = values[first : (first := first + p.value.size)]
-        parameters[name] = replace(p, value=own.reshape(p.value.shape).astype(p.value.dtype))
+    leaves, structure = jax.tree.flatten({name: p.value for name, p in model.parameters.items()})
+    parts = np.split(values, np.cumsum([leaf.size for leaf in leaves], dtype=int))
+    found = structure.unflatten(
+        [part.reshape(a.shape).astype(a.dtype) for part, a in zip(parts, leaves)]
+    )
+    parameters = {name: replace(p, value=found[name]) for name, p in model.parameters.items()}
     return replace(model, parameters=parameters)
 
 
@@ -128,7 +129,7 @@ def _reordered(statistics: Statistics, order: Order) -> Statistics:
     return replace(statistics, **moved)
 
 
-def with_nearest_names(model: Model, known: Mapping[str, Entry], *filters: Any) -> list[Any]:
+def with_nearest_names(model: Model, known: Mapping[str, Entry], *filters: PyTree) -> list[PyTree]:
     """Reorder fitted IMMs as the first needs, unless the known statistics pin their modes."""
     names = ModeNames(model)
     order = names.nearest(filters[0].model)
@@ -136,7 +137,7 @@ def with_nearest_names(model: Model, known: Mapping[str, Entry], *filters: Any) 
     def pins(entry: Entry) -> bool:
         if callable(entry):
             return not isinstance(entry, LogisticSwitching)
-        return not np.array_equal(entry, entry[order])
+        return not np.array_equal(entry, entry[order], equal_nan=True)
 
     if any(map(pins, known.values())):
         return list(filters)

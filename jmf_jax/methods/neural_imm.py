@@ -1,11 +1,10 @@
 """The neural IMM: a GRU on top of the fitted IMM."""
 
 from jmf_jax.filters.neural_imm import NeuralIMM
-from jmf_jax.methods.config import paper_input_size
+from jmf_jax.methods.config import ON_THE_IMM, paper_input_size
 from jmf_jax.methods.finishing import with_calibrated_covariance
 from jmf_jax.methods.fitted_imm import fitted_fields
-from jmf_jax.methods.method import Method, Setup, with_initial_weights
-from jmf_jax.training.loop import Untrained
+from jmf_jax.methods.method import Method, Setup, Untrained, with_initial_weights
 
 
 def _build(given: Setup) -> Untrained:
@@ -15,10 +14,10 @@ def _build(given: Setup) -> Untrained:
         sizes=(config.hidden_size or 6 * paper_input_size(given.model),) * 2,
         sees_current=given.has_states,
     )
-    return with_initial_weights(template, given, "noise")
+    return with_initial_weights(template, given)
 
 
-_QUICK = {"batches": 100, "batch_size": 32, "learning_rate": 5e-3, "weight_decay": 5.0}
+_QUICK = {**ON_THE_IMM, "batches": 80}
 METHOD = Method(
     "neural-imm",
     _build,
@@ -30,5 +29,5 @@ METHOD = Method(
     finishing=(with_calibrated_covariance,),
     is_imm=lambda _: True,
     weighs_modes=True,
-    complexity=1,
+    complexity=2,
 )

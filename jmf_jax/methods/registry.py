@@ -1,7 +1,16 @@
 """Every learned method, by name."""
 
 from jmf_jax.core.errors import unknown
-from jmf_jax.methods import fitted_imm, jmfnet, kalmannet, mle, neural_imm, recurrent, transformer
+from jmf_jax.methods import (
+    fitted_imm,
+    jmfnet,
+    jpda,
+    kalmannet,
+    mle,
+    neural_imm,
+    recurrent,
+    transformer,
+)
 from jmf_jax.methods.method import Method
 
 AUTO = "auto"  # No method itself: it picks among those that have a `complexity`.
@@ -20,4 +29,4 @@ def method_named(name: str) -> Method:
 
 
 register(jmfnet.METHOD, kalmannet.METHOD, *recurrent.METHODS, transformer.METHOD)
-register(fitted_imm.METHOD, neural_imm.METHOD, mle.METHOD)
+register(fitted_imm.METHOD, neural_imm.METHOD, mle.METHOD, jpda.METHOD)

@@ -1,9 +1,11 @@
-"""Find positions, velocities and accelerations among the states, by their names."""
+"""Which states are positions, velocities and accelerations: declared, or found by name."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jmf_jax.core.errors import InputError, unknown
+from jmf_jax.core.pytree import pytree, static
 
 _POSITIONS = (("x", "y", "z"), ("east", "north", "up"))
 
@@ -14,6 +16,40 @@ class Axis(NamedTuple):
     position: int
     velocity: int | None
     acceleration: int | None
+
+
+@pytree
+class Geometry:
+    """The axes of a body that moves in space, and the state that is its heading, if any."""
+
+    axes: tuple[tuple[int, int | None, int | None], ...] = static()
+    heading: int | None = static(default=None)
+
+
+def declared_geometry(
+    states: Sequence[str],
+    positions: Sequence[str] | None,
+    rates: tuple[Sequence[str], Sequence[str]],
+    heading: str | None,
+) -> Geometry | None:
+    """`rates` are the velocities and the accelerations. None if nothing is declared."""
+    if positions is None and not any(rates) and heading is None:
+        return None
+    positions = positions or ()
+    if len(positions) > 3 or any(len(names) not in (0, len(positions)) for names in rates):
+        raise InputError(
+            "Give up to three positions, and for each one velocity and one acceleration, or none."
+        )
+    if (rates[1] and not rates[0]) or (heading is not None and len(positions) != 2):
+        raise InputError("Accelerations need velocities, and a heading needs two positions.")
+    named = [*positions, *rates[0], *rates[1], *([] if heading is None else [heading])]
+    if len(set(named)) < len(named):
+        raise InputError("A state is only one of a position, a velocity and a heading.")
+    columns = [[state_index(states, name) for name in names] for names in (positions, *rates)]
+    return Geometry(
+        tuple(itertools.zip_longest(*columns)),
+        None if heading is None else state_index(states, heading),
+    )
 
 
 def find_axes(states: Sequence[str]) -> tuple[Axis, ...]:

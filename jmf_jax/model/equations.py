@@ -1,17 +1,26 @@
 """Evaluate a model's equations, for all of its modes at once."""
 
+import operator
 from collections.abc import Callable
 from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.pytree import AnyArray, ArrayType, T, choose, form_of, stack
 from jmf_jax.model.mode import Equation, Inputs, StockMotion
-from jmf_jax.model.model import Model, accuracy_inputs, observation_angles, state_angles
+from jmf_jax.model.model import (
+    Model,
+    accuracy_inputs,
+    observation_angles,
+    state_angles,
+    within_bounds,
+)
+from jmf_jax.model.ode import Integrated, carried_noise
 from jmf_jax.model.scope import Scope
 
 # Squares of larger values overflow float32, so they count as missing, like NaN and inf.
@@ -47,18 +56,26 @@ def is_instant(model: Model, u: Inputs) -> Bool[Array, ""] | bool:
     return False if u is None or "dt" not in model.inputs else u[model.inputs.index("dt")] == 0
 
 
+def with_usual_dt(model: Model, u: Float[Array, "input"]) -> Float[Array, "input"]:
+    return jnp.where(np.isin(model.inputs, "dt"), cast(float, model.dt), u)
+
+
 def process_noise(
-    model: Model, Q: Float[Array, "mode state state"], u: Inputs
+    model: Model, Q: Float[Array, "mode state state"], xs: Float[Array, "mode state"], u: Inputs
 ) -> Float[Array, "mode state state"]:
-    """Each mode's Q for this step, given that of a usual one."""
+    """Each mode's Q for this step from `xs`, given that of a usual one."""
     ratio, dt = step_ratio(model, u), model.dt
     if isinstance(ratio, float) or dt is None:
         return choose(is_instant(model, u), 0 * Q, Q)
 
-    def scaled(f: Equation, Q: Array, u: Inputs) -> Array:
+    def scaled(f: Equation, at: tuple[Array, Array], u: Array) -> Array:
+        Q, x = at
+        if isinstance(f, Integrated):
+            F = scope_of(model).linearise(f, x, with_usual_dt(model, u))[1]
+            return carried_noise(jax.lax.stop_gradient(F), Q, ratio)
         return f.process_noise(Q, dt, ratio) if isinstance(f, StockMotion) else ratio * Q
 
-    return _each_mode(model, scaled, [mode.f for mode in model.modes], Q, u)
+    return _each_mode(model, scaled, [mode.f for mode in model.modes], (Q, xs), u)
 
 
 def reported_deviations(model: Model, u: Inputs) -> Float[Array, "obs"]:
@@ -74,7 +91,7 @@ def reported_deviations(model: Model, u: Inputs) -> Float[Array, "obs"]:
 
 def move(model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Float[Array, "mode state"]:
     moved = _each_mode(model, scope_of(model).evaluate, [mode.f for mode in model.modes], xs, u)
-    return choose(is_instant(model, u), xs, moved)
+    return choose(is_instant(model, u), xs, within_bounds(model, moved))
 
 
 def observe(model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Float[Array, "mode obs"]:
@@ -129,7 +146,7 @@ def scope_of(model: Model) -> Scope:
 
 
 def _each_mode(
-    model: Model, apply: Callable[..., T], equations: list[Equation], xs: Array, u: Inputs
+    model: Model, apply: Callable[..., T], equations: list[Equation], xs: PyTree, u: Inputs
 ) -> T:
     """Modes that differ only in small arrays share one vectorised evaluation."""
     u = finite_inputs(model, u)
@@ -139,4 +156,5 @@ def _each_mode(
     with jax.default_matmul_precision("highest"):
         if len(forms) == 1 and small:
             return jax.vmap(apply, (0, 0, None))(stack(equations), xs, u)
-        return stack([apply(equation, x, u) for equation, x in zip(equations, xs)])
+        parts = [jax.tree.map(operator.itemgetter(j), xs) for j in range(len(equations))]
+        return stack([apply(equation, x, u) for equation, x in zip(equations, parts)])

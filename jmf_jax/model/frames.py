@@ -19,6 +19,7 @@ from jmf_jax.model.model import Model
 
 Vectors = tuple[tuple[int, ...], ...]  # The indices of each vector's two or three components.
 _NUDGE = 1e-4  # Of `slow`, along the first axis. It keeps the direction defined at rest.
+_FAST = 100.0  # In units of `slow`. A heading is known at rest too, so its frame never fades.
 
 
 class Frame(NamedTuple):
@@ -33,17 +34,21 @@ class Frame(NamedTuple):
 class BodyAxes:
     """Which states and observations are vectors that turn with the body.
 
-    `states` begins with the position. The direction of travel is that of `velocity` or, in a model
-    that has none, that of the step which f takes. Below the speed `slow` it fades.
+    `states` begins with the position. The direction of travel is the state `heading`, that of
+    `velocity` or, with neither, that of the step which f takes. Below the speed `slow` it fades.
     """
 
     slow: Float[AnyArray, ""]
     states: Vectors = static()
     observations: Vectors = static()
     velocity: tuple[int, ...] | None = static()
+    heading: int | None = static(default=None)
 
     def frame(self, model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Frame:
-        if self.velocity is None:
+        if self.heading is not None:
+            angle = xs[:, self.heading]
+            travel = _FAST * self.slow * jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1)
+        elif self.velocity is None:
             step = (move(model, xs, u) - xs)[0]
             travel = for_each_mode(model, jnp.stack([step[i] for i in self.states[0]]))
         else:

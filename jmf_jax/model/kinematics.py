@@ -41,6 +41,10 @@ class Kinematic(StockMotion):
     def advance(self, x: Float[Array, "state"], dt: Float[Array, ""]) -> Float[Array, "state"]:
         return matvec(self._transition(dt, self.moves, self.accelerates, self.turn_rate), x)
 
+    @property
+    def moved_axes(self) -> tuple[tuple[int, int | None, int | None], ...]:
+        return self.axes
+
     def matrix(self, u: Inputs) -> Float[Array, "state state"]:
         return self._transition(self.duration(u), self.moves, self.accelerates, self.turn_rate)
 
@@ -133,6 +137,10 @@ class Odometry(StockMotion):
     heading_state: int | None = static()
     dt: float | None = static()
 
+    @property
+    def moved_axes(self) -> tuple[tuple[int, int | None, int | None], ...]:
+        return tuple((index, None, None) for index in self.position)
+
     def advance(self, x: Float[Array, "state"], dt: Float[Array, ""]) -> Float[Array, "state"]:
         eye, rate = np.eye(len(x)), self.yaw_rate_scale * (self.yaw_rate - sum(self.yaw_rate_bias))
         heading = x[self.heading_state] if self.heading is None else self.heading
@@ -152,6 +160,10 @@ class Drifting(StockMotion):
     time_constants: tuple[Float[Array, ""], ...]
     indices: tuple[int, ...] = static()
     dt: float | None = static()
+
+    @property
+    def moved_axes(self) -> tuple[tuple[int, int | None, int | None], ...] | None:
+        return self.motion.moved_axes
 
     def advance(self, x: Float[Array, "state"], dt: Float[Array, ""]) -> Float[Array, "state"]:
         return self.motion.advance(x, dt) * jnp.exp(-dt * self._rates(len(x)))

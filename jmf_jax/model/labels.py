@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jmf_jax.core.names import fold
 from jmf_jax.model.model import Model
@@ -21,6 +20,8 @@ def coded_modes(value: Any) -> tuple[Any, tuple[str, ...] | None]:
         or getattr(value, "dtype", None) in (np.int32, np.int64)
     ):
         return value, None
+    import pandas as pd  # Slow to import, and filtering arrays never needs it.
+
     ragged = isinstance(value, list | tuple) and len(value) > 0 and np.ndim(value[0]) > 0
     parts = [np.asarray(part, object) for part in (value if ragged else [value])]
     codes, distinct = pd.factorize(np.concatenate([part.ravel() for part in parts]))

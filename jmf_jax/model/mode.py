@@ -73,6 +73,11 @@ class StockMotion(abc.ABC):
     @abc.abstractmethod
     def advance(self, x: Float[Array, "state"], dt: Float[Array, ""]) -> Float[Array, "state"]: ...
 
+    @property
+    def moved_axes(self) -> tuple[tuple[int, int | None, int | None], ...] | None:
+        """The position, velocity and acceleration of each axis, if it knows them."""
+        return None
+
     def process_noise(
         self, Q: Float[Array, "state state"], usual_dt: float, ratio: Float[Array, ""]
     ) -> Float[Array, "state state"]:

@@ -8,14 +8,18 @@ from collections.abc import Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, PyTree
+from flax.core import FrozenDict
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace, static
 from jmf_jax.model.assumptions import Assumptions
+from jmf_jax.model.axes import Geometry, declared_geometry
+from jmf_jax.model.bounds import OPEN, Interval, checked_interval, clipped
 from jmf_jax.model.mode import Linear, Mode, StockMotion, StockSensor, is_linear
-from jmf_jax.model.parameters import Parameter, extract_parameters, search_scale
+from jmf_jax.model.ode import Integrated
+from jmf_jax.model.parameters import Parameter, extract_parameters, shifted
 from jmf_jax.model.scope import Scope
 
 
@@ -36,6 +40,13 @@ class Model:
         accuracy: For an observation, the input that holds its reported standard deviation. A
             row's noise is then D R D, with those deviations in D and 1 where there is none.
         angles: Names of the states and observations, in radians, that wrap.
+        bounds: For a state, the lowest and the highest that it can be. None leaves a side open.
+        positions: Names of the states that place a body in space: east and north, say, then
+            height. Learned filters then work in the body's frame. Stock motions state their own.
+            Left out, they are guessed from the states' names, and `[]` says that there are none.
+        velocities: The rate of each position.
+        accelerations: The rate of each velocity.
+        heading: The state that holds the body's direction, from the first axis to the second.
 
     Raises:
         InputError: If names repeat or are unknown, or an f or h fails or has the wrong shape.
@@ -49,6 +60,8 @@ class Model:
     parameters: dict[str, Parameter]
     accuracy: tuple[tuple[str, str], ...] = static()
     angles: tuple[str, ...] = static()
+    bounds: Mapping[str, Interval] = static()
+    geometry: Geometry | None = dataclasses.field(init=False)
     assumed: Assumptions | None = dataclasses.field(init=False)  # Only a model file gives any.
 
     def __init__(
@@ -61,6 +74,12 @@ class Model:
         parameters: Mapping[str, Parameter] | None = None,
         accuracy: Mapping[str, str] | None = None,
         angles: Sequence[str] = (),
+        *,
+        bounds: Mapping[str, Interval] | None = None,
+        positions: Sequence[str] | None = None,
+        velocities: Sequence[str] = (),
+        accelerations: Sequence[str] = (),
+        heading: str | None = None,
     ) -> None:
         modes = _named(modes)
         if dt is not None and not (math.isfinite(dt) and dt > 0):
@@ -78,7 +97,17 @@ class Model:
             "dt",
         ):
             raise InputError('Give each stock motion a dt, or end the model\'s inputs with "dt".')
-        parameters = _checked_parameters(parameters)
+        parameters, bounds = _checked_parameters(parameters), _checked_bounds(bounds, states)
+        modes = tuple(_with_clock(mode, dt, inputs, _in_order(bounds, states)) for mode in modes)
+        geometry = declared_geometry(
+            states,
+            None if positions is None else _names("positions", positions, "", 0),
+            (
+                _names("velocities", velocities, "", 0),
+                _names("accelerations", accelerations, "", 0),
+            ),
+            heading,
+        )
         modes = tuple(extract_parameters(mode, str(mode.name), parameters) for mode in modes)
         scope = Scope(states, inputs, parameters)
         sizes = [_observation_count(mode, scope) for mode in modes]
@@ -98,6 +127,8 @@ class Model:
             parameters=parameters,
             accuracy=_checked_accuracy(accuracy, observations, inputs),
             angles=angles,
+            bounds=bounds,
+            geometry=geometry,
             assumed=None,
             states=states,
             observations=observations,
@@ -117,6 +148,14 @@ class Model:
 
 def state_angles(model: Model) -> Bool[np.ndarray, "state"]:
     return np.isin(model.states, model.angles)
+
+
+def within_bounds(model: Model, x: Float[Array, "*batch state"]) -> Float[Array, "*batch state"]:
+    return clipped(x, _in_order(model.bounds, model.states))
+
+
+def _in_order(bounds: Mapping[str, Interval], states: tuple[str, ...]) -> tuple[Interval, ...]:
+    return tuple(bounds.get(name, OPEN) for name in states) if bounds else ()
 
 
 def observation_angles(model: Model) -> Bool[np.ndarray, "mode obs"]:
@@ -182,6 +221,28 @@ def _checked_parameters(given: Mapping[str, Parameter] | None) -> dict[str, Para
         if not isinstance(name, str) or not isinstance(parameter, Parameter):
             raise InputError(f"parameters[{name!r}] must be a Parameter(value, spread).")
     return dict(given or {})
+
+
+def _checked_bounds(
+    given: Mapping[str, Interval] | None, states: tuple[str, ...]
+) -> Mapping[str, Interval]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError('bounds must map states to pairs, such as {"level": (0, 10)}.')
+    for name in (given or {}).keys() - states:
+        raise unknown("state in bounds", name, states)
+    return FrozenDict({n: checked_interval(repr(n), pair) for n, pair in (given or {}).items()})
+
+
+def _with_clock(
+    mode: Mode, dt: float | None, inputs: tuple[str, ...], bounds: tuple[Interval, ...]
+) -> Mode:
+    """Tell an `ode` how long a row lasts, and where the states may be."""
+    if not isinstance(mode.f, Integrated):
+        return mode
+    if dt is None:
+        raise InputError("motion.ode needs the usual time between rows. Give the Model a dt.")
+    dt_input = inputs.index("dt") if "dt" in inputs else None
+    return replace(mode, f=replace(mode.f, dt=float(dt), dt_input=dt_input, bounds=bounds))
 
 
 def _checked_accuracy(
@@ -255,8 +316,5 @@ def _observation_count(mode: Mode, scope: Scope) -> int:
 
 def with_shifts(model: Model, shifts: Mapping[str, PyTree]) -> Model:
     """Move some parameters from their guesses, by so many spreads."""
-    moved = {
-        name: replace(guess, value=guess.value + search_scale(guess) * shifts.get(name, 0))
-        for name, guess in model.parameters.items()
-    }
-    return replace(model, parameters=moved)
+    moved = {name: shifted(model.parameters[name], shift) for name, shift in shifts.items()}
+    return replace(model, parameters=model.parameters | moved)

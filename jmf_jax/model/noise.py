@@ -9,7 +9,7 @@ from jmf_jax.core.linalg import outer, sandwich
 from jmf_jax.core.pytree import choose
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs, evaluate
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, is_timed, within_bounds
 from jmf_jax.model.noise_models import AccuracyCalibration
 from jmf_jax.model.statistics import Statistics, in_full
 
@@ -34,16 +34,22 @@ def process_cov(
     if body is not None and body.Q is not None:
         frame = body.axes.frame(model, xs, u)
         Q += frame.weight[:, None, None] * sandwich(frame.state, body.Q)
-    return equations.process_noise(model, Q, u)
+    scaled = equations.process_noise(model, Q, xs, u)
+    if not callable(statistics.Q) or u is None or not is_timed(model):
+        return scaled
+    # A function that reads dt has allowed for the step's duration already.
+    usual = entry_at(model, statistics, "Q", xs, equations.with_usual_dt(model, u))
+    reads_dt = (jnp.abs(Q - usual) > 1e-5 * jnp.abs(usual)).any((1, 2), keepdims=True)
+    return jnp.where(reads_dt & ~jnp.asarray(equations.is_instant(model, u)), Q, scaled)
 
 
 def with_drift(
     model: Model, statistics: Statistics, moved: Float[Array, "mode state"], u: Inputs
 ) -> Float[Array, "mode state"]:
-    """Add the mean of the process noise to f's result."""
-    if statistics.drift is None:
-        return moved
-    return moved + equations.step_ratio(model, u) * statistics.drift
+    """Add the mean of the process noise to f's result, and keep that within the bounds."""
+    if statistics.drift is not None:
+        moved += equations.step_ratio(model, u) * statistics.drift
+    return within_bounds(model, moved)
 
 
 def with_bias(

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matvec
-from jmf_jax.core.pytree import AnyArray, pytree
+from jmf_jax.core.linalg import largest, matvec
+from jmf_jax.core.pytree import AnyArray, pytree, static
 from jmf_jax.model.frames import BodyAxes
+
+_FADING = 0.5  # The distance over which a bias fades, as a share of its reach.
 
 
 @pytree
@@ -48,13 +50,19 @@ class BodyNoise:
 class MapBias:
     """The mean of the observation noise, where it changes over the map.
 
-    It is linear in the state, and constant beyond `reach` from `centre`.
+    It is linear in the state within `reach` of `centre`, where the training data lie. Farther out
+    it `fades` to nothing, or else stays constant.
     """
 
     offset: Float[AnyArray, "obs"]
     slope: Float[AnyArray, "obs state"]
     centre: Float[AnyArray, "state"]
     reach: Float[AnyArray, "state"]
+    fades: bool = static(default=True)
 
     def at(self, x: Float[AnyArray, "state"]) -> Float[Array, "obs"]:
-        return matvec(self.slope, jnp.clip(x - self.centre, -self.reach, self.reach)) + self.offset
+        bias = matvec(self.slope, jnp.clip(x - self.centre, -self.reach, self.reach)) + self.offset
+        if not self.fades:
+            return bias
+        beyond = largest(jnp.abs(x - self.centre) / self.reach, 0) - 1
+        return bias * jnp.clip(1 - beyond / _FADING, 0, 1)

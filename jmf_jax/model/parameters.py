@@ -1,16 +1,20 @@
 """Numbers of a model that are only roughly known, and references to numbers by name."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jmf_jax.core.arrays import as_floats
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import T, checked_pytree, is_traced, pytree, static
+from jmf_jax.core.pytree import T, checked_pytree, is_traced, pytree, replace, static
+from jmf_jax.model.bounds import OPEN, Interval, checked_interval, reflected
+
+_ROUNDING = 1e-3  # Of a spread.
 
 
 @checked_pytree
@@ -18,40 +22,79 @@ class Parameter:
     """A guess at a number in f or h. Learned filters refine it, and classical ones use it as it is.
 
     Args:
-        value: The guess: a scalar or an array.
+        value: The guess: a scalar, an array, or a pytree of arrays such as a network's weights.
         spread: How far off it may be, as a standard deviation. It broadcasts to `value`.
+        bounds: The lowest and the highest that it may be. None leaves a side open.
 
     Raises:
-        InputError: If either is not finite, or `spread` is not positive.
+        InputError: If either is not finite, `spread` is not positive, or `value` is out of bounds.
     """
 
-    value: Float[Array, "*shape"]
-    spread: Float[Array, "*shape"]
+    value: PyTree
+    spread: PyTree
+    bounds: Interval = static(default=OPEN)
 
-    def __init__(
-        self, value: ArrayLike | Sequence[float], spread: ArrayLike | Sequence[float]
-    ) -> None:
-        guess, sd = (
-            as_floats("A parameter's value", value),
-            as_floats("A parameter's spread", spread),
-        )
-        if not is_traced(sd) and not np.all(np.asarray(sd) > 0):
+    def __init__(self, value: PyTree, spread: PyTree, bounds: Interval | None = None) -> None:
+        guess, sd = _arrays("A parameter's value", value), _arrays("A parameter's spread", spread)
+        if not is_traced(sd) and not all(np.all(np.asarray(s) > 0) for s in jax.tree.leaves(sd)):
             raise InputError(
                 f"A parameter's spread must be positive, not {spread}. "
                 "For a number that is known exactly, write the number itself."
             )
         try:
-            sd = jnp.broadcast_to(sd, guess.shape)
+            sd = jax.tree.map(
+                lambda s, part: jax.tree.map(lambda v: jnp.broadcast_to(s, v.shape), part),
+                sd,
+                guess,
+            )
         except ValueError as error:
             raise InputError(
-                f"A spread of shape {sd.shape} does not fit a value of shape {guess.shape}."
+                f"A spread of shape {jax.tree.map(jnp.shape, sd)} does not fit a value of shape "
+                f"{jax.tree.map(jnp.shape, guess)}."
             ) from error
-        vars(self).update(value=guess, spread=sd)
+        bounds = OPEN if bounds is None else checked_interval("a parameter", bounds)
+        if bounds != OPEN and not is_traced(guess):
+            values = flattened(guess)
+            low, high = np.array(bounds, values.dtype)
+            if (values < low).any() or (values > high).any():
+                raise InputError(f"A parameter's value, {value}, is outside its bounds {bounds}.")
+        vars(self).update(value=guess, spread=sd, bounds=bounds)
 
 
-def search_scale(parameter: Parameter) -> Float[Array, "*shape"]:
+def _arrays(what: str, given: PyTree) -> PyTree:
+    """Nested lists of numbers are one array. Any other container is a pytree of arrays."""
+    if given is None or (isinstance(given, list | tuple) and _holds_only_numbers(given)):
+        return as_floats(what, given)
+    return jax.tree.map(
+        functools.partial(as_floats, what),
+        given,
+        is_leaf=lambda node: isinstance(node, list) and _holds_only_numbers(node),
+    )
+
+
+def _holds_only_numbers(items: Sequence[object]) -> bool:
+    leaves = jax.tree.leaves(items, is_leaf=lambda node: not isinstance(node, list | tuple))
+    return jax.tree_util.all_leaves(leaves) and len(set(map(np.shape, leaves))) <= 1
+
+
+def flattened(value: PyTree) -> Float[np.ndarray, "entry"]:
+    return np.concatenate([np.zeros(0, np.float32), *map(np.ravel, jax.tree.leaves(value))])
+
+
+def search_scale(parameter: Parameter) -> PyTree:
     """Its spread, or 1 where an earlier fit found that it is not identified."""
-    return jnp.where(jnp.isfinite(parameter.spread), parameter.spread, 1)
+    return jax.tree.map(lambda spread: jnp.where(jnp.isfinite(spread), spread, 1), parameter.spread)
+
+
+def shifted(parameter: Parameter, shift: PyTree) -> Parameter:
+    """Moved from its guess by so many spreads, and kept within its bounds."""
+
+    def move(value: Array, scale: Array, by: Array) -> Array:
+        return reflected(value + scale * by, parameter.bounds, _ROUNDING * scale)
+
+    return replace(
+        parameter, value=jax.tree.map(move, parameter.value, search_scale(parameter), shift)
+    )
 
 
 @pytree

@@ -20,7 +20,10 @@ class Scope(NamedTuple):
 
     @property
     def values(self) -> dict[str, Array]:
-        return {name: jnp.asarray(p.value, float) for name, p in self.parameters.items()}
+        return {
+            name: jax.tree.map(lambda leaf: jnp.asarray(leaf, float), p.value)
+            for name, p in self.parameters.items()
+        }
 
     def check_names(self, equation: Equation) -> None:
         known = [*self.states, *self.inputs, *self.parameters]

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmf_jax.core.arrays import as_floats
 from jmf_jax.core.errors import InputError, unknown
@@ -19,7 +18,7 @@ from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, 
 from jmf_jax.model.scope import Scope
 
 ENTRIES = ("Q", "R", "transition")
-Entry = Any  # An array, a function of (x, u) or (x, u, p) that returns one, or None.
+Entry = PyTree  # An array, a function of (x, u) or (x, u, p) that returns one, or None.
 
 
 @checked_pytree
@@ -35,7 +34,7 @@ class Statistics:
             so does a diagonal, [state], or a scalar.
         R: Observation noise covariance, [mode, obs, obs]. Likewise.
         transition: Π, [mode, mode], where Π[i, j] is the probability of going from i to j.
-            One mode needs none.
+            One mode needs none. `fit` learns the entries that are NaN, and keeps the others.
         initial: The probability of each mode at x0, [mode]. By default the first is certain.
 
     Attributes:
@@ -110,7 +109,17 @@ def sized(model: Model, statistics: Statistics) -> Statistics:
                 f"A model with {len(model.modes)} modes needs the statistics' {name}. Give it, "
                 "or learn it with fit(..., statistics=)."
             )
+    if is_partial(given["transition"]):
+        raise InputError(
+            "transition holds NaN. Fill it in, or learn it with fit(..., statistics=)."
+        )
     return replace(statistics, **given)
+
+
+def is_partial(transition: Entry) -> bool:
+    """Whether some entries of Π are left for `fit` to learn."""
+    known = not (transition is None or callable(transition) or is_traced(transition))
+    return known and bool(np.isnan(np.asarray(transition)).any())
 
 
 def in_full(model: Model, name: str, value: Array) -> Array:
@@ -154,16 +163,27 @@ def _check_function(model: Model, name: str, function: Callable[..., Array]) -> 
         ) from error
     in_full(model, name, value)
     if name == "transition" and not is_traced(value):
-        _check_probabilities(np.asarray(value))
+        _check_probabilities(np.nan_to_num(value))
 
 
 def _transition(value: object) -> Float[Array, "mode mode"]:
-    transition = as_floats("transition", value)
+    transition = as_floats("transition", _with_zeros_for_nan(value))
+    if not is_traced(value) and np.isnan(np.asarray(value, float)).any():
+        transition = jnp.asarray(np.asarray(value, float), transition.dtype)
     if transition.ndim != 2 or transition.shape[0] != transition.shape[1]:
         raise InputError(f"transition must have shape [modes, modes], not {transition.shape}.")
     if not is_traced(transition):
         _check_probabilities(np.asarray(transition))
     return transition
+
+
+def _with_zeros_for_nan(value: object) -> object:
+    try:
+        return (
+            value if is_traced(value) else np.where(np.isnan(a := np.asarray(value, float)), 0, a)
+        )
+    except (TypeError, ValueError):
+        return value
 
 
 def check_covariance(name: str, matrices: Float[np.ndarray, "*batch n n"]) -> None:
@@ -176,10 +196,10 @@ def check_covariance(name: str, matrices: Float[np.ndarray, "*batch n n"]) -> No
 
 
 def _check_probabilities(transition: Float[np.ndarray, "mode mode"]) -> None:
-    if transition.min() < 0:
+    if (transition < 0).any():
         raise InputError("transition holds a negative probability.")
-    for row, total in enumerate(transition.sum(1)):
-        if abs(total - 1) > 1e-4:
+    for row, total in enumerate(np.nansum(transition, 1)):
+        if total > 1 + 1e-4 or (total < 1 - 1e-4 and not np.isnan(transition[row]).any()):
             raise InputError(
                 f"Row {row} of transition sums to {total:.4g}, but each row must sum to 1: "
                 "transition[i, j] is the probability of going from mode i to mode j."

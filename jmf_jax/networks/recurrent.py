@@ -1,18 +1,38 @@
 """The paper's two networks, and the neural IMM's, which has the same form."""
 
+from typing import Protocol
+
 import flax.linen as nn
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
-from jmf_jax.networks.layers import GRU, Dense, ZeroDense
+from jmf_jax.networks.layers import GRU, Dense, Network, ZeroDense
 
-Hidden = tuple[Float[Array, "*batch hidden"], ...]
+Hidden = tuple[PyTree, ...]  # Each layer's carry.
+
+
+class Recurrent(Network, Protocol):
+    def first_hidden(self, sizes: tuple[int, ...], batch: tuple[int, ...] = ()) -> Hidden: ...
 
 
 class RecurrentNetwork(nn.Module):
-    """A feed-forward layer, one GRU for each hidden state, and a linear output."""
+    """A feed-forward layer, one GRU for each hidden state, and a linear output.
+
+    A `cell` takes the place of the GRUs.
+    """
 
     embedding: int
     outputs: int
+    cell: nn.RNNCellBase | None = None
+
+    @nn.nowrap
+    def first_hidden(self, sizes: tuple[int, ...], batch: tuple[int, ...] = ()) -> Hidden:
+        """`sizes` are those of the GRUs."""
+        if self.cell is None:
+            return tuple(jnp.zeros((*batch, size)) for size in sizes)
+        carry = self.cell.initialize_carry(jax.random.key(0), (*batch, self.embedding))
+        return (jax.tree.map(lambda part: part.astype(float), carry),)
 
     @nn.compact
     def __call__(
@@ -21,8 +41,12 @@ class RecurrentNetwork(nn.Module):
         x = nn.relu(Dense(self.embedding, name="embed")(features))
         updated = []
         for layer, state in enumerate(hidden):
-            x = GRU(name=f"gru{layer}")(state, x)
-            updated.append(x)
+            if self.cell is None:
+                state = x = GRU(name=f"gru{layer}")(state, x)
+            else:
+                with jax.default_matmul_precision("highest"):
+                    state, x = self.cell(state, x)  # type: ignore[operator]
+            updated.append(state)
         return tuple(updated), ZeroDense(self.outputs, name="output")(x)
 
 

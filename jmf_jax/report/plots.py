@@ -21,7 +21,7 @@ from jmf_jax.io.files import replacing
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.report.baselines import measured_states
-from jmf_jax.training.loop import History
+from jmf_jax.training.sgd import History
 
 # Users' names are text: a $ in one starts no formula.
 _STYLE: Any = {

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import PyTree
 
 from jmf_jax.estimation.scores import Scores
+from jmf_jax.filters.jpda import JPDA
 from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
 from jmf_jax.model.model import Model
+from jmf_jax.model.parameters import flattened
 from jmf_jax.model.statistics import Statistics
 
 _COLUMNS = {
@@ -46,8 +48,8 @@ def score_table(scores: Mapping[str, Scores], filters: Mapping[str, object]) -> 
 def parameter_table(
     guessed: Model, learned: Mapping[str, Model], with_errors: Mapping[str, Model]
 ) -> str:
-    def text(values: Array) -> str:
-        shown = [f"{value:.4g}" for value in np.ravel(values)]
+    def text(values: PyTree) -> str:
+        shown = [f"{value:.4g}" for value in flattened(values)]
         return " ".join(
             shown[:_LARGEST_PRINTED_MATRIX] + ["..."] * (len(shown) > _LARGEST_PRINTED_MATRIX)
         )
@@ -67,6 +69,37 @@ def parameter_table(
             ]
         )
     return _aligned(lines)
+
+
+def forecast_table(forecasts: Mapping[str, Mapping[str, list[float | None]]]) -> str:
+    """Some of the steps ahead, from 1 to the horizon."""
+    horizon = min(len(found["rmse"]) for found in forecasts.values())
+    steps = np.unique(np.geomspace(1, horizon, 6).round().astype(int))
+    lines = [["rows ahead", *map(str, steps)]]
+    for name, found in forecasts.items():
+        for key, values in found.items():
+            title, style = ("RMSE", "#.3g") if key == "rmse" else _COLUMNS[key]
+            cells = ("-" if values[n - 1] is None else format(values[n - 1], style) for n in steps)
+            lines.append([f"{name}, {title}", *cells])
+    return _aligned(lines)
+
+
+def tracker_text(tracker: JPDA) -> str:
+    lines = [["sensor", "detection probability", "false alarms per unit volume", "noise factor"]]
+    for name, detection, clutter, noise in zip(
+        tracker.sensors or ["all"], tracker.detection, tracker.clutter, tracker.noise
+    ):
+        lines.append(
+            [name, f"{detection:.3f}", f"{clutter:.3g}", " ".join(f"{n:.2f}" for n in noise)]
+        )
+    return f"{_aligned(lines)}\nIt has room for {tracker.slots} targets at once."
+
+
+def gospa_text(scores: Mapping[str, float], cutoff: float) -> str:
+    return (
+        "GOSPA {gospa:.4g} with a cutoff of {cutoff:.4g} (localisation {localisation:.4g}, missed "
+        "{missed:.4g}, false {false:.4g}), and {switches} identity switches."
+    ).format(**scores, cutoff=cutoff)
 
 
 def _aligned(lines: list[list[str]]) -> str:

@@ -65,6 +65,7 @@ def lorenz(noise: str = "gaussian", noise_db: float = -20.0) -> System:
         Mode(step(4), Linear(jnp.eye(3)), name="order4"),
         Mode(step(5), Spherical(), angles=(2,), name="spherical"),
     ]
-    model = Model(modes, ("x", "y", "z"), ("meas_1", "meas_2", "meas_3"), dt=_DT)
+    states = "x", "y", "z"
+    model = Model(modes, states, ("meas_1", "meas_2", "meas_3"), dt=_DT, positions=states)
     statistics = isotropic(model, 0.1, 0.01, sticky(3, 0.6), noise_db)
     return System(model, statistics, jnp.ones(3), 100, noise)

@@ -5,21 +5,23 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jmf_jax.core import limits
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.linalg import cholesky, matvec
-from jmf_jax.core.pytree import checked_pytree, static
+from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced, static
 from jmf_jax.estimation.groups import group_size
+from jmf_jax.estimation.run import as_rows
 from jmf_jax.filters.particle import draw_modes
 from jmf_jax.model.equations import for_each_mode, move, observe
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, state_angles
+from jmf_jax.model.model import Model, state_angles, within_bounds
+from jmf_jax.model.noise import observation_cov, process_cov
 from jmf_jax.model.statistics import ENTRIES, Statistics, sized
-from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.model.trajectories import Trajectories, check_inputs
 
 _HOST_STEPS = 2**21  # More would crowd a small GPU.
 
@@ -46,7 +48,7 @@ class System:
     """A jump Markov system to sample from.
 
     Args:
-        model: What filters are given. Its one input, if it has any, is the time.
+        model: What filters are given. Inputs named "time" and "dt" are made up by `sample`.
         statistics: The true Q, R and Π.
         x0: The state before the first step, [state].
         length: The usual number of steps.
@@ -77,48 +79,86 @@ class System:
         if self.noise not in NOISES:
             raise unknown("noise", self.noise, NOISES)
 
-    def sample(self, key: PRNGKeyArray, count: int, length: int | None = None) -> Trajectories:
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        count: int,
+        length: int | None = None,
+        inputs: Float[ArrayLike, "*trajectory time input"] | None = None,
+    ) -> Trajectories:
         """Simulate. Each step draws the mode, moves the state, then observes it.
 
         Args:
             key: A JAX random key.
             count: How many trajectories.
-            length: Their steps. By default the system's own.
+            length: Their steps. By default those of `inputs`, or the system's own.
+            inputs: [time, input] or [count, time, input], if the model has any.
 
         Returns:
             Trajectories with states, modes and x0. Above two million steps they are NumPy arrays.
 
         Raises:
-            InputError: If there would be nothing, or too much.
+            InputError: If there would be nothing or too much, or the inputs do not fit.
         """
-        length = self.length if length is None else length
+        inputs = as_rows("inputs", inputs, self.model.inputs)
+        if length is None:
+            length = self.length if inputs is None or inputs.ndim < 2 else inputs.shape[-2]
         if count < 1 or length < 1:
             raise InputError("Sample at least one trajectory of at least one step.")
         size = count * length * sum(self.model.shape[1:])
         limits.check("the number of values", size, limits.VALUES, "Sample fewer trajectories.")
+        us = _inputs(self.model, inputs, count, length)
         if inside_transformation():
-            return Trajectories(x0=self.x0, **_sample(self, key, np.arange(count), length))
-        rows = _sample_in_parts(self, key, count, length)
+            return Trajectories(x0=self.x0, **_sample(self, key, np.arange(count), length, us))
+        rows = _sample_in_parts(self, key, count, length, us)
         return Trajectories(
             x0=self.x0, **(rows if count * length > _HOST_STEPS else jax.device_put(rows))
         )
 
 
+def _inputs(
+    model: Model, given: AnyArray | None, count: int, length: int
+) -> Float[AnyArray, "trajectory time input"] | None:
+    shape, dt = (count, length, len(model.inputs)), model.dt or 1.0
+    if given is None and not model.inputs:
+        return None
+    if given is None:
+        clock = {"dt": np.full(length, dt)} | dict.fromkeys(
+            ("time", "t"), dt * np.arange(1, length + 1)
+        )
+        if missing := [name for name in model.inputs if name not in clock]:
+            raise InputError(
+                f"The model has inputs ({', '.join(missing)}): pass inputs= to sample. Only those "
+                'named "time" and "dt" are made up.'
+            )
+        given = np.stack([clock[name] for name in model.inputs], -1)
+    if given.shape not in (shape, shape[1:]):
+        raise InputError(f"inputs must have shape {shape[1:]} or {shape}, not {given.shape}.")
+    if is_traced(given):
+        return jnp.broadcast_to(given, shape)
+    check_inputs(model, np.asarray(given))
+    return np.broadcast_to(given, shape)
+
+
 def _sample_in_parts(
-    system: System, key: PRNGKeyArray, count: int, length: int
+    system: System, key: PRNGKeyArray, count: int, length: int, us: AnyArray | None
 ) -> dict[str, np.ndarray]:
     """Parts of one size share a compiled program, and the whole need not fit on the device."""
     part = min(count, group_size(system.model, length))
     rows: dict[str, np.ndarray] = {}
     for first in range(0, count, part):
-        for name, values in _sample(system, key, first + np.arange(part), length).items():
+        numbers = first + np.arange(part)
+        own = None if us is None else us[numbers % count]
+        for name, values in _sample(system, key, numbers, length, own).items():
             if name not in rows:
                 rows[name] = np.empty((count, *values.shape[1:]), values.dtype)
             rows[name][first : first + part] = np.asarray(values)[: count - first]
     return rows
 
 
-def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Array]:
+def _sample_one(
+    system: System, key: PRNGKeyArray, length: int, us: Array | None
+) -> dict[str, Array]:
     model, statistics = system.truth or system.model, system.statistics
     _, states, observations = model.shape
     mode_key, process_key, observation_key, disturbance_key = jax.random.split(key, 4)
@@ -127,20 +167,20 @@ def _sample_one(system: System, key: PRNGKeyArray, length: int) -> dict[str, Arr
         modes = _markov_chain(mode_key, statistics, length)
     else:
         modes = system.schedule(mode_key, length)
-    pushes = matvec(cholesky(statistics.Q)[modes], jax.random.normal(process_key, (length, states)))
-    if system.disturbance is not None:
-        pushes += system.disturbance(disturbance_key, modes)
+    draws = jax.random.normal(process_key, (length, states))
+    kicks = 0 * draws if system.disturbance is None else system.disturbance(disturbance_key, modes)
     unit_noise = NOISES[system.noise](observation_key, (length, observations))
-    us = jnp.arange(1.0, length + 1)[:, None] * (model.dt or 1.0) if model.inputs else None
 
-    def step(x: Array, row: tuple[Array, Array, Inputs]) -> tuple[Array, PyTree]:
-        mode, push, u = row
-        x = move(model, for_each_mode(model, x), u)[mode] + push
-        x = wrap(x, state_angles(model))
-        return x, (x, observe(model, for_each_mode(model, x), u)[mode])
+    def step(x: Array, row: tuple[Array, Array, Array, Array, Inputs]) -> tuple[Array, PyTree]:
+        mode, draw, kick, noise, u = row
+        xs = for_each_mode(model, x)
+        push = matvec(cholesky(process_cov(model, statistics, xs, u))[mode], draw) + kick
+        x = within_bounds(model, wrap(move(model, xs, u)[mode] + push, state_angles(model)))
+        xs = for_each_mode(model, x)
+        error = matvec(cholesky(observation_cov(model, statistics, xs, u))[mode], noise)
+        return x, (x, observe(model, xs, u)[mode] + error)
 
-    _, (xs, ys) = jax.lax.scan(step, system.x0.astype(float), (modes, pushes, us))
-    ys += matvec(cholesky(statistics.R)[modes], unit_noise)
+    _, (xs, ys) = jax.lax.scan(step, system.x0.astype(float), (modes, draws, kicks, unit_noise, us))
     rows = {"observations": ys, "states": xs, "modes": modes}
     return rows if us is None else {**rows, "inputs": us}
 
@@ -153,9 +193,15 @@ def _markov_chain(key: PRNGKeyArray, statistics: Statistics, length: int) -> Int
 
 
 def _sample_batch(
-    system: System, key: PRNGKeyArray, numbers: Int[Array, "trajectory"], length: int
+    system: System,
+    key: PRNGKeyArray,
+    numbers: Int[Array, "trajectory"],
+    length: int,
+    us: Array | None,
 ) -> dict[str, Array]:
-    return jax.vmap(lambda n: _sample_one(system, jax.random.fold_in(key, n), length))(numbers)
+    return jax.vmap(lambda n, u: _sample_one(system, jax.random.fold_in(key, n), length, u))(
+        numbers, us
+    )
 
 
 _sample = tuned_jit(_sample_batch, static_argnums=3)

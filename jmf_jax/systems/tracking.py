@@ -20,7 +20,14 @@ _TWO_MODES = [[0.9, 0.1], [0.2, 0.8]]
 
 
 def _model(modes: list[Mode], dt: float) -> Model:
-    return Model(modes, _STATES, ("meas_x", "meas_y"), dt=dt)
+    return Model(
+        modes,
+        _STATES,
+        ("meas_x", "meas_y"),
+        dt=dt,
+        positions=_STATES[::2],
+        velocities=_STATES[1::2],
+    )
 
 
 def _straight(dt: float, name: str) -> Mode:

@@ -2,7 +2,6 @@
 
 import heapq
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,13 +11,11 @@ from tqdm import tqdm
 from jmf_jax.core.pytree import Params
 from jmf_jax.io.cache import traced_once
 from jmf_jax.tracking import smoother, tracker
-from jmf_jax.tracking.plane import MODES, Cleaned, Fixes, cross, manoeuvre_reach
+from jmf_jax.tracking.plane import MODES, Cleaned, Fixes
 
 _WINDOW = 1024  # Fixes of one lane in one call.
 _MARGIN = 96  # Fixes on each side of a cut in a long track, which are smoothed twice.
 _LANES, _COST_OF_LANES = 16, 6  # So many side by side take about six times as long as one.
-_USUAL_ERROR = 5.0  # Metres, of a consumer receiver.
-_FAR = 10  # Standard deviations.
 _LONG = 2**16  # Fixes. A longer log shows its progress.
 
 Index = Int[np.ndarray, "lane row"]  # Into the fixes. -1 is padding.
@@ -41,9 +38,6 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
             for whole, part in zip(result, found):
                 whole[rows[rows >= 0]] = np.asarray(part)[rows >= 0]
             bar.update((rows >= 0).sum())
-    if not causal:
-        _mark_far_moves(result)
-        _keep_corners(result, fixes)
     # Two fixes cannot judge each other. A causal tracker does not know that no third will come.
     short = (
         np.arange(count) - np.repeat(starts, lengths) < 2
@@ -55,25 +49,6 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
         np.where(short, -np.inf, result.outlier_logit),
     )
     return result._replace(offset=offset, outlier_logit=logit)  # type: ignore[arg-type]
-
-
-def _mark_far_moves(found: Any) -> None:
-    """The network can pass over a fix by its noise alone, without judging it an outlier.
-
-    Only a move across the track counts, since a late time stamp explains one along it.
-    """
-    across = np.abs(cross(found.offset, found.velocity)) / (np.hypot(*found.velocity.T) + 1e-12)
-    far = across > _FAR * np.maximum(found.sd, _USUAL_ERROR)
-    found.outlier_logit[far] = np.inf
-
-
-def _keep_corners(found: Any, fixes: Fixes) -> None:
-    """Between sparse fixes, the network may take a rare manoeuvre for an error."""
-    before = np.where(fixes.first, np.inf, fixes.dt)
-    seconds, moved = np.minimum(before, np.roll(before, -1)), np.hypot(*found.offset.T)
-    possible = moved < manoeuvre_reach(seconds)
-    found.offset[possible] /= np.maximum(moved[possible, None] / _USUAL_ERROR, 1)
-    found.outlier_logit[possible & (moved > _USUAL_ERROR)] = -np.inf
 
 
 def _lanes(total: int, longest: int) -> int:

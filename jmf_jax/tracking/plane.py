@@ -5,7 +5,7 @@ Q and R at every fix.
 """
 
 import functools
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jmf_jax.core.linalg import outer
-from jmf_jax.core.pytree import pytree, replace
+from jmf_jax.core.pytree import ArrayType, pytree, replace
 from jmf_jax.filters.gaussian import Belief, ForwardStep, predict, update
 from jmf_jax.model.mode import Linear, Mode
 from jmf_jax.model.model import Model
@@ -65,9 +65,9 @@ class Geometry(NamedTuple):
     elongation: Vector  # The mean of the scatter's doubled directions. Round scatter has none.
 
 
-def manoeuvre_reach(seconds: Any) -> Any:
+def manoeuvre_reach(seconds: ArrayType) -> ArrayType:
     """Metres by which an ordinary manoeuvre leaves a straight line. No outlier is that near."""
-    return _ORDINARY_ACCELERATION * seconds**2 / 2
+    return cast(ArrayType, _ORDINARY_ACCELERATION * seconds**2 / 2)
 
 
 def length(vectors: Vector) -> Scalar:

@@ -2,22 +2,26 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jmf_jax.core import limits
+from jmf_jax.io.logs.log import Log
 from jmf_jax.tracking.geodesy import azimuths, rolled_back, unrolled, vectors_at
 from jmf_jax.tracking.plane import MODES
 from jmf_jax.tracking.timeline import TIME_UNIT, timeline
 
+_READINGS = ("elevation", "heart_rate", "cadence")  # Other columns cannot be interpolated.
 _MOST_ROWS = 2**25
 _SLACK = 1e-6  # Of a tick. A fix this close to one is on it.
 
 
-def resampled(table: pd.DataFrame, seconds: Float[np.ndarray, "fix"], every: float) -> pd.DataFrame:
+def resampled(table: pd.DataFrame, log: Log, every: float) -> pd.DataFrame:
     """Between two fixes, a constant-velocity smoother's mean is the cubic that joins them."""
-    line = timeline(table, seconds)
+    late = log.fixes["late"].to_numpy()
+    line = timeline(table.assign(_late=late), log.fixes["seconds"].to_numpy(float) + late)
     table, names = line.table, ["v_east", "v_north"] if line.geographic else ["vx", "vy"]
-    clock, origin = _clock(table, line.seconds, every)
+    late = table["_late"].to_numpy()
+    clock, origin = _clock(table, line.seconds - late, every)
+    clock = clock + late
 
     # Each fix takes the ticks after the fix before it. One that ends a silence takes only its own.
     last = np.floor(clock / every + _SLACK)
@@ -72,6 +76,10 @@ def resampled(table: pd.DataFrame, seconds: Float[np.ndarray, "fix"], every: flo
             **dict(zip(blended, values.T)),
         }
     )
+    for name in (name for name in _READINGS if name in table):
+        ends = pd.to_numeric(table[name], errors="coerce").to_numpy(float)[[before, after]]
+        ends = np.where(np.isnan(ends), ends[::-1], ends)
+        result[name] = ends[0] + (ends[1] - ends[0]) * share[:, 0]
     result.attrs = dict(table.attrs)
     return result
 

@@ -24,6 +24,8 @@ _DIFFUSE = 1e8  # The smoother works in float64, which has room for it.
 _WIDE, _NEAR = 40, 5  # Fixes on each side that a mean takes in.
 _FINEST = 1e-3  # Metres, and share of a step. Exact fixes on a line have no scatter to measure.
 _RESIDUAL_FEATURES = 14
+_USUAL_ERROR = 5.0  # Metres, of a consumer receiver.
+_FAR = 10  # Standard deviations.
 
 
 class Neighbours(NamedTuple):
@@ -56,6 +58,8 @@ def smoothed(weights: Params, fixes: Fixes, known: Bool[Array, "fix"] | None = N
     """Each pass's result, along a first axis. Training gives the last pass the `known` outliers."""
     near = Neighbours.of(fixes.first)
     features, geometry = _features(fixes, near)
+    before = jnp.where(fixes.first, np.inf, fixes.dt)
+    reach = plane.manoeuvre_reach(jnp.minimum(before, jnp.roll(before, -1)))
 
     def one_pass(
         carry: tuple[Array, Array], own: tuple[Params, Array]
@@ -73,10 +77,27 @@ def smoothed(weights: Params, fixes: Fixes, known: Bool[Array, "fix"] | None = N
         steps = jax.lax.scan(plane.kalman_step, plane.first_belief(), rows)[1]
         mean = backward_pass(plane.model(), steps)[0].means[:, 0]
         seen = _residual_features(fixes, near, geometry, jax.lax.stop_gradient(mean), ignored)
-        return seen, plane.cleaned(output, mean, geometry.scale, ignored)
+        return seen, _judged(plane.cleaned(output, mean, geometry.scale, ignored), reach)
 
     nothing = jnp.zeros((len(features), _RESIDUAL_FEATURES)), geometry.heading
     return jax.lax.scan(one_pass, nothing, (weights, np.arange(_PASSES) == _PASSES - 1))[1]
+
+
+def _judged(found: Cleaned, reach: Float[Array, "fix"]) -> Cleaned:
+    """Make a fix's move and its verdict agree. Training sees this, so the networks allow for it.
+
+    A fix within `reach` may be a manoeuvre, so it is good and moves little. One that moves far
+    across the track is an outlier. Along it, a late time stamp explains any move.
+    """
+    moved = jax.lax.stop_gradient(length(found.offset))
+    across = jnp.abs(cross(found.offset, direction(found.velocity, jnp.asarray(1e-6))))
+    good, far = moved < reach, across > _FAR * jnp.maximum(found.sd, _USUAL_ERROR)
+    excess = jnp.where(good, jnp.maximum(length(found.offset) / _USUAL_ERROR, 1), 1)
+    logit = jnp.where(
+        far, jnp.maximum(found.outlier_logit, 2 * plane.OUTLIER_LOGIT), found.outlier_logit
+    )
+    logit = jnp.where(excess > 1, jnp.minimum(logit, 0), logit)
+    return found._replace(offset=found.offset / excess[:, None], outlier_logit=logit)
 
 
 def initial_weights(key: PRNGKeyArray, fixes: Fixes) -> Params:

@@ -14,6 +14,7 @@ from jmf_jax.tracking.geodesy import Points
 
 _SILENT_STEPS, _SILENT_SECONDS = 10, 10.0  # A silence is longer than both.
 TIME_UNIT = "seconds_per_unit"  # Among a table's `attrs`, if its times are plain numbers.
+ONE_BODY = "one_body"  # Among them too, if all tracks come from one device.
 
 
 class Timeline(NamedTuple):

@@ -16,8 +16,9 @@ from jmf_jax.io.times import Layout
 from jmf_jax.tracking import engine
 from jmf_jax.tracking.geodesy import azimuths, rolled_back, unrolled, vectors_at
 from jmf_jax.tracking.plane import MODES, OUTLIER_LOGIT, Fixes
+from jmf_jax.tracking.reports import delays, usable_speeds
 from jmf_jax.tracking.resampling import resampled
-from jmf_jax.tracking.timeline import note_time_unit, silences
+from jmf_jax.tracking.timeline import ONE_BODY, note_time_unit, silences
 
 # Of a reported accuracy. Receivers' errors are mostly slow drift, which the fixes do not show.
 _UNSEEN_SHARE = 0.5
@@ -80,7 +81,7 @@ def track(
         warnings.warn(f"{log.where}: {skipped_text(log)}.", stacklevel=2)
     table = cleaned(log, causal)[0]
     if every is not None:
-        return resampled(table, log.fixes["seconds"].to_numpy(float), every)
+        return resampled(table, log, every)
     return table if log.index is None else table.set_axis(log.index)
 
 
@@ -121,9 +122,12 @@ def _estimates(
     first = np.diff(numbers[order], prepend=-1) != 0
     dt = np.diff(log.fixes["seconds"].to_numpy(float)[order], prepend=0) * ~first
     (steps, north), accuracy = unrolled(points, first, log.geographic), reported("accuracy", 1e-9)
+    late = delays(log.where, dt, steps.any(1), first, causal)
+    log.fixes["late"], dt = late[np.argsort(order)], dt + np.diff(late, prepend=0) * ~first
+    speeds = usable_speeds(log.where, reported("speed"), steps, dt, first)
     course = vectors_at(reported("course") + north, np.ones(len(dt)))
     found = engine.clean(
-        Fixes._make([steps, dt, accuracy, reported("speed"), course, first]), causal, progress
+        Fixes._make([steps, dt, accuracy, speeds, course, first]), causal, progress
     )
     offset, velocity, sd, mode_logits, outlier_logit = map(np.asarray, found)
     if not all(np.isfinite(part).all() for part in (offset, velocity, sd, mode_logits)):
@@ -162,5 +166,7 @@ def _table(log: Log, values: dict[str, np.ndarray]) -> pd.DataFrame:
             name = f"raw_{name}"
         taken.append(name)
     table = pd.concat([table, log.others], axis=1).set_axis(taken, axis=1)
+    if not log.is_table and table["trajectory"].nunique() > 1:
+        table.attrs[ONE_BODY] = True
     note_time_unit(table, log.fixes["seconds"].to_numpy(float))
     return table

@@ -1,36 +1,32 @@
 """Remake the tracker's weights from simulation: `python -m jmf_jax.tracking.training`."""
 
+import argparse
 import functools
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import traverse_util
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float, PyTree
 
-from jmf_jax.core.pytree import Params, pytree
-from jmf_jax.filters.start import Start
+from jmf_jax.core.pytree import Params, pytree, static
 from jmf_jax.io.files import replacing
-from jmf_jax.model.model import Model
-from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.tracking import plane, smoother, tracker
+from jmf_jax.tracking import smoother, tracker
 from jmf_jax.tracking.plane import Cleaned, Fixes, length
 from jmf_jax.tracking.simulation.receivers import simulate_logs
+from jmf_jax.training.batches import Samples
 from jmf_jax.training.config import TrainingConfig
-from jmf_jax.training.loop import Trainer, TrainingSet, Untrained
-from jmf_jax.training.segments import Rows
+from jmf_jax.training.optimisers import optimiser
+from jmf_jax.training.sgd import Monitor, Progress, fit_sgd
 
 CONFIG = TrainingConfig(
-    epochs=30,
-    batches=500,
-    batch_size=16,
-    segment=160,
-    learning_rate=3e-3,
-    weight_decay=0.0,
-    rehearsal=0.0,
+    epochs=30, batches=500, batch_size=16, segment=160, optimizer="adam", learning_rate=3e-3
+)
+# To go on from the shipped weights, after a change to the simulation.
+FURTHER = TrainingConfig(
+    epochs=12, batches=500, batch_size=24, segment=160, optimizer="adam", learning_rate=1.2e-3
 )
 _POSITION_FLOOR, _VELOCITY_FLOOR = 0.02, 0.01  # Metres, and metres a second, that matter to no one.
 _HARMLESS = 2.0  # Metres.
@@ -38,18 +34,13 @@ _WEIGHT_OF_OUTLIERS, _WEIGHT_OF_MODES, _WEIGHT_OF_HARM, _WEIGHT_OF_SD = 15.0, 0.
 
 
 @pytree
-class _NoState:
-    """The trainer's template. Every segment is a whole log, so nothing is carried between them."""
-
-    model: Model
-    start: Start
-
-    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> tuple[()]:
-        return ()
+class _Network:
+    params: Params
+    name: str = static()
 
 
-def simulated(seed: int, count: int, rows: int) -> Trajectories:
-    """The steps are the observations, the reports the inputs, and the answers the states."""
+def simulated(seed: int, count: int, rows: int) -> tuple[Fixes, Float[np.ndarray, "log fix 6"]]:
+    """Logs, and for each fix its true offset, velocity and mode, and whether it is an outlier."""
     logs = simulate_logs(seed, count, rows)
 
     def columns(*parts: np.ndarray) -> np.ndarray:
@@ -57,18 +48,11 @@ def simulated(seed: int, count: int, rows: int) -> Trajectories:
         return np.stack([column for pair in split for column in pair], -1).astype(float)
 
     first = np.broadcast_to(np.arange(rows) == 0, logs.dt.shape)
-    return Trajectories(
-        columns(np.diff(logs.fixes, prepend=logs.fixes[:, :1])),
-        columns(logs.positions - logs.fixes, logs.velocities, logs.modes, logs.outliers),
-        np.zeros(6),
-        columns(logs.dt * ~first, logs.accuracy, logs.speed, logs.course, first),
+    steps = columns(np.diff(logs.fixes, prepend=logs.fixes[:, :1]))
+    fixes = Fixes._make(
+        [steps, logs.dt * ~first, logs.accuracy, logs.speed, columns(logs.course), first]
     )
-
-
-def _fixes(steps: Float[Array, "*fix 2"], inputs: Float[Array, "*fix 6"]) -> Fixes:
-    return Fixes(
-        steps, inputs[..., 0], inputs[..., 1], inputs[..., 2], inputs[..., 3:5], inputs[..., 5] > 0
-    )
+    return fixes, columns(logs.positions - logs.fixes, logs.velocities, logs.modes, logs.outliers)
 
 
 def _loss(found: Cleaned, truth: Float[Array, "fix 6"]) -> Float[Array, ""]:
@@ -109,49 +93,61 @@ def _causal_loss(weights: Params, fixes: Fixes, truth: Array) -> Array:
     return _loss(jax.lax.scan(step, tracker.first_state(), fixes)[1], truth)
 
 
+def _batch_loss(network: _Network, batch: tuple[Fixes, Array]) -> Float[Array, ""]:
+    loss = _smoother_loss if network.name == "smoother" else _causal_loss
+    return jax.vmap(loss, (None, 0, 0))(network.params, *batch).mean()
+
+
+class _Printer(Monitor):
+    def finished_epoch(self, progress: Progress) -> None:
+        print(f"epoch {len(progress.history) - 1}: {progress.history[-1]['train']:.4f}", flush=True)
+
+
 def train_network(
-    name: str, config: TrainingConfig = CONFIG, seed: int = 0
+    name: str, config: TrainingConfig = CONFIG, seed: int = 0, weights: Params | None = None
 ) -> tuple[Params, list[float]]:
     """The "causal" or "smoother" weights, and each epoch's loss. Every epoch has new logs."""
-    loss = {"causal": _causal_loss, "smoother": _smoother_loss}[name]
 
-    def objective(params: Params, rows: Rows) -> tuple[Array, Array]:
-        assert rows.inputs is not None and rows.states is not None
-        each = jax.vmap(loss, (None, 0, 0))(
-            params[name], _fixes(rows.observations, rows.inputs), rows.states
+    def draw(rng: np.random.Generator) -> PyTree:
+        return simulated(
+            int(rng.integers(2**31)), config.batches * config.batch_size // 2, config.segment
         )
-        return each.sum(), jnp.asarray(len(each), float)
 
     with jax.enable_x64(name == "smoother"):  # Each is trained in the precision that it runs in.
-        example, key = jax.tree.map(jnp.asarray, simulated(seed, 1, 8)), jax.random.key(seed)
-        fixes = _fixes(example.observations[0], example.inputs[0])
-        if name == "smoother":
+        fixes, key = (
+            jax.tree.map(lambda a: jnp.asarray(a[0]), simulated(seed, 1, 8)[0]),
+            jax.random.key(seed),
+        )
+        if weights is None and name == "smoother":
             weights = jax.jit(smoother.initial_weights)(key, fixes)
-        else:
+        elif weights is None:
             weights = jax.jit(tracker.initial_weights)(key, jax.tree.map(lambda a: a[0], fixes))
-        params = {name: jax.tree.map(lambda w: w.astype(float), weights)}
-        template: Any = _NoState(
-            plane.model(), Start(np.zeros(6), np.ones(6), np.ones(2), np.ones((2, 6)), 2)
+        updates, monitor = config.epochs * config.batches, _Printer()
+        trained = fit_sgd(
+            _Network(jax.tree.map(lambda w: jnp.asarray(w, float), weights), name),
+            Samples(draw, config.batch_size),
+            _batch_loss,
+            optimiser(config, config.learning_rate, updates),
+            updates,
+            epochs=config.epochs,
+            seed=seed,
+            monitor=monitor,
         )
-        untrained = Untrained(
-            template, params, lambda t, _: t, ((name,),), config.learning_rate, objective=objective
-        )
-        trainer = Trainer(untrained, np.ones(6), example, config, seed)
-        state, history = trainer.fresh_state(params), []
-        for epoch in range(config.epochs):
-            logs = simulated(
-                1000 * seed + epoch, config.batches * config.batch_size // 2, config.segment
-            )
-            state, losses = trainer.epoch(TrainingSet(logs), state, epoch, trainer.rates(epoch))
-            history.append(float(np.nanmean(losses)))
-            print(
-                f"{name}, epoch {epoch + 1}: {history[-1]:.4f}, skipped {np.isnan(losses).sum()}",
-                flush=True,
-            )
-    return jax.tree.map(lambda w: np.asarray(w, np.float32), state.params[name]), history
+    losses = [entry["train"] for entry in monitor.history[1:]]
+    return jax.tree.map(lambda w: np.asarray(w, np.float32), trained.params), losses
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("networks", nargs="*", default=["causal", "smoother"])
+    parser.add_argument("--further", action="store_true", help="go on from the shipped weights")
+    args, weights = parser.parse_args(), dict(tracker.pretrained_weights())
+    for name in args.networks:
+        start = (FURTHER, 1, weights[name]) if args.further else (CONFIG, 0, None)
+        weights[name] = train_network(name, *start)[0]
+    with replacing(Path(__file__).with_name(tracker.WEIGHTS), "wb") as file:
+        np.savez(file, **traverse_util.flatten_dict(weights, sep="/"))
 
 
 if __name__ == "__main__":
-    trained: Any = {name: train_network(name)[0] for name in ("causal", "smoother")}
-    with replacing(Path(__file__).with_name(tracker.WEIGHTS), "wb") as file:
-        np.savez(file, **traverse_util.flatten_dict(trained, sep="/"))
+    main()

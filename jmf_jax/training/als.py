@@ -1,51 +1,49 @@
-"""Alternating least squares (the paper's Algorithm 2): one network learns, the other is frozen."""
+"""Alternating least squares (the paper's Algorithm 2): one network learns at a time."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Mapping
 
-import jax
-import jax.numpy as jnp
 import optax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Int, PyTree
 
-from jmf_jax.core.pytree import Params, T, choose
-
-Phase = tuple[str, ...]  # The networks that learn in it.
+from jmf_jax.core.errors import InputError
 
 
-def optimiser(
-    phase: Phase, clip_norm: ArrayLike, weight_decay: ArrayLike
-) -> optax.GradientTransformation:
-    """Each phase has its own Adam moments, and clips by its own networks' norm."""
-    learning = optax.chain(
-        optax.clip_by_global_norm(clip_norm),
-        optax.scale_by_adam(),
-        optax.add_decayed_weights(weight_decay, lambda p: jax.tree.map(lambda w: w.ndim > 1, p)),
-    )
-    return optax.multi_transform(
-        {"learning": learning, "frozen": optax.set_to_zero()},
-        lambda params: {name: "learning" if name in phase else "frozen" for name in params},
-    )
+def als(optimizer: optax.GradientTransformation, every: int = 1) -> optax.GradientTransformation:
+    """Move the top-level groups of `params` in turn, in the order of their names.
 
+    Each group has its own copy of `optimizer`. While a group waits, neither its weights nor its
+    moments change, and its schedule stands still. Clipping sees the active group alone.
 
-def phase_gradient(
-    loss: Callable[[Params], tuple[Array, T]], params: Params, phase: Phase
-) -> tuple[tuple[Array, T], Params]:
-    """The gradient flows through a frozen network, but none is worked out for its weights."""
-    learning = {name: params[name] for name in phase}
-    result, grads = jax.value_and_grad(lambda own: loss({**params, **own}), has_aux=True)(learning)
-    return result, {**optax.tree.zeros_like(params), **grads}
+    Args:
+        optimizer: Any optax transformation.
+        every: Updates in each turn.
 
+    Returns:
+        An optax transformation, for `fit_sgd` or for a loop of your own.
 
-def apply_gradient(
-    transform: optax.GradientTransformation,
-    params: Params,
-    moments: optax.OptState,
-    grads: Params,
-    rate: Float[Array, ""],
-) -> tuple[Params, optax.OptState, Bool[Array, ""]]:
-    """One update, and whether it was taken: a non-finite gradient changes nothing."""
-    finite = jnp.isfinite(optax.tree.norm(grads))
-    updates, new_moments = transform.update(grads, moments, params)
-    new_params = optax.apply_updates(params, optax.tree.scale(-rate, updates))
-    params, moments = choose(finite, (new_params, new_moments), (params, moments))
-    return params, moments, finite
+    Raises:
+        InputError: If `every` is not positive, or `params` is not a dict.
+    """
+    if every < 1:
+        raise InputError(f"every must be at least 1, not {every}.")
+
+    def in_turn(groups: PyTree) -> optax.GradientTransformation:
+        if not isinstance(groups, Mapping):
+            raise InputError(
+                'als needs params as a dict of groups, such as {"mode": ..., "gain": ...}.'
+            )
+
+        def is_active(turn: int, step: Int[Array, ""]) -> Bool[Array, ""]:
+            return step // every % len(groups) == turn
+
+        masked = {
+            name: optax.conditionally_mask(optimizer, functools.partial(is_active, turn))
+            for turn, name in enumerate(sorted(groups))
+        }
+        return optax.multi_transform(masked, type(groups)({name: name for name in groups}))  # type: ignore[call-arg]
+
+    def update(grads: PyTree, state: optax.OptState, params: PyTree = None) -> PyTree:
+        return in_turn(grads).update(grads, state, params)
+
+    return optax.GradientTransformation(lambda params: in_turn(params).init(params), update)

@@ -27,14 +27,19 @@ def option(
 class TrainingConfig:
     """Each field is a keyword of `fit` and a flag of `train`. The defaults are `quick`'s."""
 
-    epochs: int = option(10, "epochs; each ends with a validation", least=1)
-    batches: int = option(250, "updates of each network in an epoch; 0 is a pass over the data")
-    batch_size: int = option(16, "segments in a batch", least=1)
-    segment: int = option(50, "rows that a gradient flows through; 0 is whole trajectories")
-    learning_rate: float = option(7e-3, "Adam's step size for networks", least=1e-12)
+    epochs: int = option(5, "epochs in a round; each ends with a validation", least=1)
+    batches: int = option(40, "updates of each network in an epoch; 0 is a pass over the data")
+    batch_size: int = option(128, "segments in a batch", least=1)
+    segment: int = option(20, "rows that a gradient flows through; 0 is whole trajectories")
+    horizon: int = option(0, "train on forecasts of up to so many rows, and choose by them")
+    optimizer: str = option("muon", "for the networks' matrices", choices=("muon", "adam"))
+    learning_rate: float = option(2e-2, "the step size for networks", least=1e-12)
     decay: str = option("cosine", "the step size's schedule", choices=("cosine", "constant"))
+    rounds: int = option(
+        1, "most rounds of epochs; validation asks for each after the first", least=1
+    )
     stall: float = option(
-        0.0, "end after one more epoch once three validate within this share; 0 is never", below=1
+        0.03, "share by which a round must improve validation for another to follow", below=1
     )
     clip_norm: float = option(1.0, "largest gradient norm of the active network", least=1e-12)
     weight_decay: float = option(2.0, "decoupled weight decay, for each pass over the data")
@@ -47,8 +52,7 @@ class TrainingConfig:
         "where a segment with no x0 starts; true takes what the truth gives",
         choices=("observed", "true"),
     )
-    thinning: int = option(1, "show training only every so many rows' observations", least=1)
-    rehearsal: float = option(0.1, "share of segments with odd starts and outages", below=1)
+    rehearsal: float = option(0.1, "share of segments with wrong starts and outages", below=1)
     tempering: float = option(
         10.0, "squared error, in typical ones, past which an error costs only its size; 0 is never"
     )

@@ -19,6 +19,11 @@ def all_devices() -> Mesh:
     return Mesh(np.array(jax.devices()), (AXIS,))
 
 
+def width(batch_size: int) -> int:
+    """The next batch size that all devices share evenly."""
+    return -(-batch_size // jax.device_count()) * jax.device_count()
+
+
 def place(tree: T, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> T:
     """Every host holds the whole array and gives its own devices their parts."""
 

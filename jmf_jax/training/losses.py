@@ -1,146 +1,143 @@
-"""What training minimises, and what validation chooses by."""
-
-import warnings
-from typing import Any
+"""What training minimises."""
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.linalg import diagonal
-from jmf_jax.core.pytree import AnyArray
-from jmf_jax.estimation.groups import run_in_groups
-from jmf_jax.filters.protocol import Estimate, Filter
-from jmf_jax.model.equations import is_seen, state_error
-from jmf_jax.model.model import Model
+from jmf_jax.core.arrays import wrap
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.linalg import diagonal, from_diagonal
+from jmf_jax.core.pytree import AnyArray, ArrayType, choose, pytree, static
+from jmf_jax.estimation.forecast import forecasting_step
+from jmf_jax.estimation.run import process_rows, run
+from jmf_jax.filters.protocol import Filter
+from jmf_jax.model.equations import is_seen, resolve_inputs, state_error
+from jmf_jax.model.model import observation_angles, state_angles
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.training.segments import Rows
+from jmf_jax.training.segments import Carried, Segment
+from jmf_jax.training.tunable import built, prior_cost
 
-_MARGIN = 0.02  # A share of the loss, or nats for each observation. Less is not worth having.
-# Likewise. The standard error over two or three recordings is too rough to veto so large a gain.
-_SURE_GAIN = 0.1
 _LABEL_WEIGHT = 3.0
-_LEAST_PROBABILITY = 1e-3  # In validation, so that a few confident mistakes do not decide it.
-_NO_KNEE = 1e12  # In squared typical errors.
-_PERTURBED_KNEE = 4.0  # Two typical errors. Past that, a staged fault counts logarithmically.
+NO_KNEE = 1e12  # In squared typical errors.
+_PERTURBED_KNEE = 4.0  # Two typical errors. Past that, a rehearsal's errors count logarithmically.
 
 
-def segment_loss(
-    model: Model,
-    estimate: Estimate,
-    rows: Rows,
-    unit: Float[Array, "state"],
-    perturbed: Bool[Array, "slot"],
-    tempering: float,
-    nll_weight: float,
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The summed loss of a batch, and the number of its terms.
+def plain_loss(filter: Filter, batch: Trajectories) -> Float[Array, ""]:
+    """The MSE of the known states or, with none, the NLL of the observations."""
+    estimate = run(filter, batch.observations, batch.x0, inputs=batch.inputs)
+    if batch.states is not None:
+        known = jnp.isfinite(batch.states)
+        error = state_error(filter.model, estimate.mean, jnp.where(known, batch.states, 0))
+        return jnp.square(jnp.where(known, error, 0)).sum() / jnp.maximum(known.sum(), 1)
+    if estimate.log_likelihood is None:
+        raise InputError(
+            "This filter has no likelihood, so it needs true states or a loss of your own."
+        )
+    return -estimate.log_likelihood.mean()
 
-    With true states it is the squared error in units of the typical error, plus some of their NLL
-    where the filter has a covariance. Without, it is the NLL of the observations.
+
+@pytree
+class SegmentLoss:
+    """The loss of `fit`, for each term of a full batch.
+
+    With true states it is their squared error in typical errors, plus some of their NLL where the
+    filter has a covariance. Without, it is the same for the observations that the filter had to
+    forecast or, if there are none, the NLL of the observations.
+
+    Attributes:
+        unit: The typical error of each state, or of each forecast observation.
+        terms: How many terms a row has, on average.
+        prior_weight: Of the parameters' prior, against one term.
+        tempering: See `pseudo_huber`.
+        nll_weight: Of the NLL, beside the squared error.
     """
-    if rows.states is None:
-        nll = jnp.zeros(()) if estimate.log_likelihood is None else -estimate.log_likelihood.sum()
-        return nll, is_seen(rows.observations).sum(dtype=float)
 
-    def tempered(square: Array) -> Array:
-        """The errors of a staged fault are huge and unavoidable, so they count for still less."""
-        staged = _PERTURBED_KNEE * jnp.log1p(square / _PERTURBED_KNEE)
-        return jnp.where(
-            perturbed[:, None, None], staged, pseudo_huber(square, tempering or _NO_KNEE)
-        )
+    unit: Float[AnyArray, "n"]
+    terms: float
+    prior_weight: float
+    tempering: float = static()
+    nll_weight: float = static()
 
-    chex.assert_equal_shape([estimate.mean, rows.states])
-    labelled, unit = jnp.isfinite(rows.states), unit[None, None]
-    error = (
-        jnp.where(
-            labelled, state_error(model, estimate.mean, jnp.where(labelled, rows.states, 0)), 0
-        )
-        / unit
-    )
-    loss = tempered(error**2)
-    if estimate.cov is not None:
-        variance = diagonal(estimate.cov) / unit**2 + 1e-8
-        loss += nll_weight * jnp.where(
-            labelled, tempered(error**2 / variance) + jnp.log(variance), 0
-        )
-    return loss.sum(), labelled.sum(dtype=float)
+    def __call__(self, tunable: PyTree, batch: Segment) -> tuple[Float[Array, ""], Carried]:
+        filter, carried = built(tunable), batch.carried
+        assert carried is not None
+        alive = batch.restart | carried.alive
+        fresh = jax.vmap(filter.init)(batch.x0, from_diagonal(batch.sd**2))
+        states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
+
+        def one(state: PyTree, ys: Array, us: Array | None, seed: Array) -> PyTree:
+            if batch.states is not None or batch.hidden is None:
+                return process_rows(filter, state, ys, us, jax.random.key(seed))
+            rows = ys, resolve_inputs(filter.model, us, ys.shape[:1])
+            return jax.lax.scan(lambda s, row: forecasting_step(filter, s, *row), state, rows)
+
+        ys = jnp.where(alive[:, None, None], batch.observations, jnp.nan)
+        ends, estimate = jax.vmap(one)(states, ys, batch.inputs, batch.seed)
+        total = jnp.where(alive[:, None], self.row_losses(filter, estimate, batch), 0)
+        value = total.mean() / self.terms + self.prior_weight * prior_cost(tunable)
+        return value, Carried(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1))
+
+    def row_losses(
+        self, filter: Filter, estimate: PyTree, batch: Segment
+    ) -> Float[Array, "slot time"]:
+        likelihood = 0.0 if estimate.log_likelihood is None else estimate.log_likelihood
+        if batch.states is not None:
+            angles = state_angles(filter.model)
+            loss = self._errors(estimate.mean, estimate.cov, batch.states, angles, batch.perturbed)
+        elif batch.hidden is not None:
+            angles = observation_angles(filter.model).min(0)
+            predicted = estimate.observations, estimate.observation_cov
+            loss = self._errors(*predicted, batch.hidden, angles, batch.perturbed)
+            loss -= self.nll_weight * likelihood
+        else:
+            loss = jnp.zeros(batch.observations.shape[:2]) - likelihood
+        if batch.modes is not None:
+            size = (batch.observations if batch.states is None else batch.states).shape[-1]
+            loss += _LABEL_WEIGHT * size * cross_entropy(estimate.mode_probs, batch.modes, 1e-20)
+        return loss
+
+    def _errors(
+        self,
+        mean: Float[Array, "slot time n"],
+        cov: Float[Array, "slot time n n"] | None,
+        truth: Float[AnyArray, "slot time n"],
+        angles: Bool[np.ndarray, "n"],
+        perturbed: Bool[Array, "slot"],
+    ) -> Float[Array, "slot time"]:
+        def tempered(square: Array) -> Array:
+            usual = pseudo_huber(square, self.tempering or NO_KNEE)
+            return jnp.where(perturbed[:, None, None], rehearsal_cost(square), usual)
+
+        chex.assert_equal_shape([mean, truth])
+        known, unit = is_seen(truth), self.unit[None, None]
+        square = (jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0) / unit) ** 2
+        loss = tempered(square)
+        if cov is not None:
+            variance = diagonal(cov) / unit**2 + 1e-8
+            nll = tempered(square / variance) + jnp.log(variance)
+            loss += self.nll_weight * jnp.where(known, nll, 0)
+        return loss.sum(-1)
 
 
-def pseudo_huber(square: Any, knee: Any) -> Any:
+def pseudo_huber(square: ArrayType, knee: float) -> ArrayType:
     """A squared error up to `knee`, and growing as the error's size beyond.
 
     In real recordings one long fault of a sensor would otherwise decide the sum.
     """
-    return 2 * square / (1 + (1 + square / knee) ** 0.5)
+    return 2 * square / (1 + (1 + square / knee) ** 0.5)  # type: ignore[return-value]
 
 
-def label_loss(estimate: Estimate, rows: Rows) -> Float[Array, ""]:
-    """The cross-entropy of the labelled modes, summed as if each row had all of its terms."""
-    assert estimate.mode_probs is not None and rows.modes is not None
-    terms = (rows.observations if rows.states is None else rows.states).shape[-1]
-    return _LABEL_WEIGHT * terms * _cross_entropy(jnp, estimate.mode_probs, rows.modes, 1e-20).sum()
+def rehearsal_cost(square: ArrayType) -> ArrayType:
+    """The errors after a wrong start are large and unavoidable, so they count for still less."""
+    return _PERTURBED_KNEE * square.__array_namespace__().log1p(square / _PERTURBED_KNEE)
 
 
-def _cross_entropy(xp: Any, probs: Any, modes: Any, floor: float) -> Any:
-    is_true = modes[..., None] == np.arange(probs.shape[-1])[None, None]
+def cross_entropy(probs: ArrayType, modes: AnyArray, floor: float) -> ArrayType:
+    """Of each row's label. It is zero for a row that has none."""
+    xp, is_true = (
+        probs.__array_namespace__(),
+        modes[..., None] == np.arange(probs.shape[-1])[None, None],
+    )
     return -xp.where(is_true, xp.log(probs + floor), 0).sum(-1)
-
-
-def recording_losses(
-    filter: Filter, data: Trajectories, knee: Float[np.ndarray, "state"]
-) -> Float[np.ndarray, "recording 2"]:
-    """Each recording's summed loss, and the number of its terms.
-
-    The loss is the NLL of the modes, if the data have any. Otherwise it is `pseudo_huber` of the
-    errors in the user's units or, without true states, the NLL of the observations.
-    """
-    sums = np.zeros((len(data), 2))
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        for chosen, group, estimate in run_in_groups(filter, data):
-            if group.modes is not None:
-                total = _cross_entropy(
-                    np, estimate.mode_probs, group.modes, _LEAST_PROBABILITY
-                ).sum(1)
-                counted = (group.modes >= 0)[..., None]
-            elif group.states is None:
-                total = -estimate.log_likelihood.sum(1, dtype=float)
-                counted = is_seen(group.observations)
-            else:
-                counted = np.isfinite(group.states)
-                error = state_error(filter.model, estimate.mean.astype(float), group.states)
-                total = pseudo_huber(np.where(counted, error**2, 0), knee).sum((1, 2))
-            sums[chosen] = np.stack([total, counted.sum((1, 2))], axis=1)
-    return sums
-
-
-def loss_name(data: Trajectories) -> str:
-    if data.modes is not None:
-        return "mode NLL"
-    return "observation NLL" if data.states is None else "error"
-
-
-def is_likelihood(data: Trajectories) -> bool:
-    """Whether the loss is that of the observations, whose zero is arbitrary."""
-    return data.states is None and data.modes is None
-
-
-def mean_loss(sums: Float[np.ndarray, "recording 2"]) -> float:
-    """The mean over all terms, or inf."""
-    total, count = sums.sum(0)
-    return float(total / count) if count and np.isfinite(total) else np.inf
-
-
-def loss_knee(tempering: float, unit: Float[AnyArray, "state"]) -> Float[np.ndarray, "state"]:
-    return (tempering or _NO_KNEE) * np.square(unit, dtype=float)
-
-
-def clearly_better(
-    new: Float[np.ndarray, "recording 2"], old: Float[np.ndarray, "recording 2"], data: Trajectories
-) -> bool:
-    """By the standard error over the recordings, kept between a margin and a sure gain."""
-    gains = (old - new)[:, 0] / max(old[:, 1].sum(), 1)
-    chance = np.sqrt(len(gains)) * gains.std(ddof=1) if len(gains) > 1 else 0
-    unit = 1 if is_likelihood(data) else mean_loss(old)
-    return bool(gains.sum() > np.clip(chance, _MARGIN * unit, _SURE_GAIN * unit))

@@ -44,7 +44,11 @@ def test_process_noise_is_that_of_a_white_acceleration_at_any_step(dt):
     mode = jmf.Mode(jmf.motion.constant_velocity(STATES[:2]), lambda x, u: x[:1])
     model = jmf.Model([mode], STATES[:2], inputs=["dt"], dt=1.0)
     assert_allclose(
-        process_noise(model, jnp.asarray(white(1))[None], jnp.array([dt]))[0], white(dt), rtol=1e-4
+        process_noise(
+            model, jnp.asarray(white(1))[None], jnp.zeros((1, len(model.states))), jnp.array([dt])
+        )[0],
+        white(dt),
+        rtol=1e-4,
     )
 
 

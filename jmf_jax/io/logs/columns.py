@@ -7,7 +7,7 @@ import pandas as pd
 
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.names import fold
-from jmf_jax.io.cells import Sheet, bare, match_columns
+from jmf_jax.io.cells import Sheet, bare, match_columns, trimmed
 from jmf_jax.io.times import Layout, time_columns
 
 # In the order in which they are taken.
@@ -83,9 +83,7 @@ def identifying_columns(sheet: Sheet, roles: dict[str, int], layout: Layout) -> 
     ]
     # A call sign may come and go during a flight, so it serves only if nothing else does.
     found = found or [at for at, key in keys.items() if key == "callsign"]
-    codes = {
-        at: pd.factorize(sheet.columns[at].to_pandas(), use_na_sentinel=False)[0] for at in found
-    }
+    codes = {at: pd.factorize(trimmed(sheet.columns[at]).to_pandas())[0] for at in found}
     chosen: list[int] = []
     tracks = np.zeros(len(sheet.lines), int)
     for at in sorted(found, key=lambda at: (-codes[at].max(initial=0), keys[at] != "trajectory")):

@@ -1,5 +1,6 @@
 """Garmin's FIT and TCX, as sports watches and bicycle computers write them."""
 
+import datetime
 import io
 from collections import Counter
 from pathlib import Path
@@ -41,9 +42,11 @@ def read_fit(path: Path, raw: bytes) -> Log:
         "error_handling": fitdecode.ErrorHandling.IGNORE,
     }
     try:
-        for frame in fitdecode.FitReader(io.BytesIO(raw), **strict):
+        for frame in fitdecode.FitReader(io.BytesIO(_without_padding(raw)), **strict):
             if isinstance(frame, fitdecode.FitDataMessage) and frame.name == "record":
-                rows.append({f.name: f.value for f in frame.fields if f.value is not None})
+                # A developer's field may have any name and any unit.
+                own = [f for f in frame.fields if not (f.field_def and f.field_def.is_dev)]
+                rows.append({f.name: f.value for f in own if f.value is not None})
     except fitdecode.FitEOFError:  # As when the battery died. The records so far are whole.
         skipped["cut-off record"] += 1
     except Exception as error:  # A damaged file fails in many ways.
@@ -55,10 +58,26 @@ def read_fit(path: Path, raw: bytes) -> Log:
         }
     )
     records[["east", "north"]] *= _DEGREES_PER_SEMICIRCLE
-    times = [str(row.get("timestamp", "")) for row in rows]
-    return from_records(
-        str(path), records.assign(trajectory=path.stem, time=times), skipped, _EXTRAS
-    )
+    stamps = [row.get("timestamp") for row in rows]
+    records["trajectory"] = path.stem
+    records["time"] = [
+        stamp.isoformat() if isinstance(stamp, datetime.datetime) else "" for stamp in stamps
+    ]
+    if not records["time"][
+        records["east"].notna()
+    ].any():  # A small stamp is seconds since the device was switched on.
+        records["time"] = records["seconds"] = numbers(
+            s if isinstance(s, int) else None for s in stamps
+        )
+    return from_records(str(path), records, skipped, _EXTRAS)
+
+
+def _without_padding(raw: bytes) -> bytes:
+    """One file may hold several in a chain. Each header gives its size, less a checksum."""
+    end = 0
+    while raw[end + 8 : end + 12] == b".FIT":
+        end += raw[end] + int.from_bytes(raw[end + 4 : end + 8], "little") + 2
+    return raw[:end] if len(set(raw[end:])) == 1 else raw
 
 
 def read_tcx(path: Path, root: Element) -> Log:

@@ -20,6 +20,7 @@ _NAMESPACE = "http://www.topografix.com/GPX/1/1"
 _OLD_NAMESPACE = "http://www.topografix.com/GPX/1/0"
 # Garmin's extension, whose speed and course have the units of GPX 1.0's own.
 _GARMIN = "{http://www.garmin.com/xmlschemas/TrackPointExtension/v2}"
+_SENSORS = {"heart_rate": "hr", "cadence": "cad"}  # Columns, and their tags in that extension.
 _ONLY_IN_1_0 = ("course", "speed", "url", "urlname")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -32,7 +33,7 @@ def read_gpx(path: Path, root: Element) -> Log:
     ]
     if not any(points for _, points in runs):
         runs = [
-            (route.findtext("{*}name") or "route", route.findall("{*}rtept"))
+            ((route.findtext("{*}name") or "").strip() or "route", route.findall("{*}rtept"))
             for route in root.findall("{*}rte")
         ]
     runs = [run for run in runs if run[1]]
@@ -65,8 +66,12 @@ def read_gpx(path: Path, root: Element) -> Log:
         "speed": reported("speed"),
         "course": reported("course"),
         "elevation": child("ele"),
+        **{
+            name: numbers(point.findtext(f"{prefix}extensions//{{*}}{tag}") for point in points)
+            for name, tag in _SENSORS.items()
+        },
     }
-    log = from_records(str(path), pd.DataFrame(records), Counter(), ["elevation"])
+    log = from_records(str(path), pd.DataFrame(records), Counter(), ["elevation", *_SENSORS])
     void = {id(point) for point in itertools.compress(points, is_void(east, north, True))}
     for run in [*root.iterfind("{*}trk/{*}trkseg"), *root.iterfind("{*}rte")] if void else ():
         run[:] = [point for point in run if id(point) not in void]
@@ -123,7 +128,7 @@ def _as_version_1_1(root: Element) -> Element:
 
 def _edited(log: Log, table: pd.DataFrame) -> Element:
     root, points = (
-        (log.document, log.elements)
+        (log.document, log.elements or [])
         if log.document is not None and "outlier" in table
         else _new_document(log, table)
     )
@@ -143,18 +148,32 @@ def _new_document(log: Log, table: pd.DataFrame) -> tuple[Element, list[Element]
         SubElement(track, ns + "name").text = _NOT_XML.sub("", name)
         segments[name] = SubElement(track, ns + "trkseg")
     absent = [None] * len(table)
-    heights = pd.to_numeric(table["elevation"], errors="coerce") if "elevation" in table else absent
+    heights, *readings = (
+        pd.to_numeric(table[name], errors="coerce") if name in table else absent
+        for name in ("elevation", *_SENSORS)
+    )
     times = table["time"]
     if times.dtype.kind in "iuf" and "instant" in log.fixes:  # A Unix time, in some unit.
-        known = log.fixes.sort_values("seconds")
-        since = (known["instant"] - known["instant"].iloc[0]).dt.total_seconds()
-        elapsed = pd.to_timedelta(np.interp(times, known["time"], since).round(6), unit="s")
-        times = pd.Series(known["instant"].iloc[0] + elapsed)
-    for name, height, time in zip(
-        names, heights, iso_times(times) if times.dtype.kind == "M" else absent
-    ):
-        points.append(SubElement(segments[name], ns + "trkpt"))
-        for tag, value in (("ele", height), ("time", time)):
-            if pd.notna(value):
-                SubElement(points[-1], ns + tag).text = str(value)
+        dated = log.fixes.sort_values("seconds")
+        since = (dated["instant"] - dated["instant"].iloc[0]).dt.total_seconds()
+        elapsed = pd.to_timedelta(np.interp(times, dated["time"], since).round(6), unit="s")
+        times = pd.Series(dated["instant"].iloc[0] + elapsed)
+    ElementTree.register_namespace("gpxtpx", _GARMIN[1:-1])
+    stamps = iso_times(times) if times.dtype.kind == "M" else absent
+    for name, height, time, *values in zip(names, heights, stamps, *readings):
+        points.append(point := SubElement(segments[name], ns + "trkpt"))
+        if pd.notna(height) and np.isfinite(height):  # The schema allows no exponent.
+            SubElement(point, ns + "ele").text = np.format_float_positional(
+                round(float(height), 9), trim="0"
+            )
+        if time is not None:
+            SubElement(point, ns + "time").text = str(time)
+        if known := {
+            tag: v for tag, v in zip(_SENSORS.values(), values) if pd.notna(v) and 0 <= v < 256
+        }:
+            extension = SubElement(
+                SubElement(point, ns + "extensions"), _GARMIN + "TrackPointExtension"
+            )
+            for tag, value in known.items():
+                SubElement(extension, _GARMIN + tag).text = str(round(value))
     return root, points

@@ -2,15 +2,18 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
 from jmf_jax.core.errors import InputError
+from jmf_jax.io.clock import direction_of, restart
 from jmf_jax.io.times import Layout
 
 NO_TIMES = (
@@ -18,9 +21,6 @@ NO_TIMES = (
     "seconds between them with --step."
 )
 METRES_PER_HDOP = 3.0  # A consumer receiver's usual range error. Only its changes matter much.
-
-
-KNOT = 1852 / 3600  # In metres a second.
 
 
 class Options(NamedTuple):
@@ -35,8 +35,8 @@ class Log:
 
     `fixes` has the columns trajectory, time, seconds, east and north. It may have an accuracy in
     metres, a speed in metres a second, a course in degrees and, where `time` is kept as a number,
-    the instant that it means. `elements` are the points of a GPX `document`, and `index` is that
-    of the user's frame.
+    the instant that it means. `place` counts a track's rows, void ones too.
+    `elements` are the points of a GPX `document`, and `index` is that of the user's frame.
     """
 
     where: str
@@ -44,11 +44,16 @@ class Log:
     others: pd.DataFrame
     skipped: Counter[str]
     geographic: bool = True
-    document: Any = None
-    elements: Any = None
+    document: Element | None = None
+    elements: list[Element] | None = None
     index: pd.Index | None = None
+    is_table: bool = False  # Its order has been checked, and its tracks may be of many bodies.
 
     def keep(self, kept: Bool[np.ndarray, "fix"], reason: str) -> None:
+        if "place" not in self.fixes:
+            self.fixes["place"] = self.fixes.groupby(
+                "trajectory", sort=False, dropna=False
+            ).cumcount()
         if not kept.all():
             self.skipped[reason] += int((~kept).sum())
             self.fixes, self.others = (
@@ -62,10 +67,13 @@ def from_records(
     where: str, records: pd.DataFrame, skipped: Counter[str], extras: list[str]
 ) -> Log:
     """Of a device that gives instants and degrees. `extras` are kept as other columns."""
-    time = records["time"] = pd.to_datetime(
-        records["time"], format="ISO8601", utc=True, errors="coerce"
-    )
-    records["seconds"] = (time - time.min()).dt.total_seconds() if time.notna().any() else np.nan
+    if "seconds" not in records:
+        time = records["time"] = pd.to_datetime(
+            records["time"], format="ISO8601", utc=True, errors="coerce"
+        )
+        records["seconds"] = (
+            (time - time.min()).dt.total_seconds() if time.notna().any() else np.nan
+        )
     east, north = records["east"].to_numpy(float), records["north"].to_numpy(float)
     if len(records) and np.isnan(east).all():
         raise InputError(
@@ -115,7 +123,7 @@ def finished(log: Log, step: float | None) -> Log:
         )
     tracks = log.fixes.groupby("trajectory", sort=False, dropna=False)
     if step is not None:
-        log.fixes["time"] = log.fixes["seconds"] = step * tracks.cumcount()
+        log.fixes["time"] = log.fixes["seconds"] = step * log.fixes["place"]
         return log
     # Some devices give every fix one dummy instant, with noise in its last digits.
     times = tracks["seconds"].agg(["min", "max", "count"])
@@ -125,7 +133,29 @@ def finished(log: Log, step: float | None) -> Log:
     ):
         raise InputError(f"{log.where} {NO_TIMES}")
     log.keep(log.fixes["seconds"].notna().to_numpy(), "with no time")
+    if not log.is_table:
+        check_order(log)
     return log
+
+
+def check_order(log: Log) -> None:
+    """Refuse a clock that goes back. Sorting by it would interleave two stretches of the track."""
+    tracks = log.fixes.groupby("trajectory", sort=False, dropna=False)["seconds"]
+    if not (backward := tracks.diff() < 0).any():
+        return
+    for _, seconds in log.fixes["seconds"][
+        backward.groupby(tracks.ngroup()).transform("any")
+    ].groupby(tracks.ngroup()):
+        if (at := restart(direction_of(times := seconds.to_numpy()) * times)) is not None:
+            before, now = log.fixes["time"][seconds.index[at - 1 : at + 1]]
+            raise InputError(
+                f"{log.where}, fix {seconds.index[at] + 1}: the time goes back from {before} to "
+                f"{now}, as a local clock does in autumn. Correct the times, split the log there, "
+                "or give --step if its fixes are evenly spaced."
+            )
+    warnings.warn(
+        f"{log.where} is not in the order of time, so its fixes were sorted.", stacklevel=2
+    )
 
 
 def instants(nanoseconds: Int[np.ndarray, "fix"]) -> pd.DatetimeIndex:

@@ -4,13 +4,19 @@ import datetime
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jmf_jax.io.logs.log import KNOT, METRES_PER_HDOP, Log, instants, is_void
+from jmf_jax.io.logs.log import METRES_PER_HDOP, Log, instants, is_void
+from jmf_jax.io.units import KNOT
 
+if TYPE_CHECKING:
+    import pynmea2
+
+_NO_FIX = set("NEMS")  # None, dead reckoning, entered by hand, or simulated.
+_NO_FIX_QUALITIES = (0, 6, 7, 8)  # The same, as GGA numbers them.
 SENTENCE = re.compile(r"\$[A-Z]{2}(GGA|RMC|GLL|GNS|ZDA),[^\r\n$]*")
 _EPOCH = datetime.date(1970, 1, 1)
 
@@ -23,6 +29,7 @@ def read_nmea(path: Path, text: str) -> Log:
     checked = bool(re.search(r"\*[0-9A-Fa-f]{2}", text))
     fixes: list[dict[str, float]] = []
     dates: dict[float, int] = {}
+    place, latest = -1, None  # Void instants have a place too.
     for found in SENTENCE.finditer(text):
         try:
             sentence = pynmea2.parse(
@@ -32,6 +39,8 @@ def read_nmea(path: Path, text: str) -> Log:
         except (ValueError, TypeError, AttributeError):
             skipped["bad or cut-off sentences"] += 1
             continue
+        place += (now := getattr(sentence, "timestamp", None)) not in (None, "", latest)
+        latest = now or latest
         if fix is None:
             skipped["void"] += 1
         elif found[1] == "ZDA":
@@ -43,14 +52,26 @@ def read_nmea(path: Path, text: str) -> Log:
             and fixes[-1]["clock"] == fix["clock"]
             and fix.get("day", fixes[-1].get("day")) == fixes[-1].get("day", fix.get("day"))
         ):
-            fixes[-1] = fix | fixes[-1]
+            precise = max(fixes[-1], fix, key=lambda each: each["digits"])
+            fixes[-1] = fix | fixes[-1] | {key: precise[key] for key in ("east", "north", "digits")}
         else:
+            fix["place"] = place
             fixes.append(
                 {"day": dates[second]} | fix if (second := fix["clock"] // 1) in dates else fix
             )
     frame = pd.DataFrame(
         fixes,
-        columns=["clock", "day", "east", "north", "accuracy", "elevation", "speed", "course"],
+        columns=[
+            "place",
+            "clock",
+            "day",
+            "east",
+            "north",
+            "accuracy",
+            "elevation",
+            "speed",
+            "course",
+        ],
         dtype=float,
     )
     # A clock that drops by over half a day has passed midnight. Any date then anchors the days.
@@ -70,15 +91,15 @@ def read_nmea(path: Path, text: str) -> Log:
     return log
 
 
-def _fields(sentence: Any, kind: str) -> dict[str, float] | None:
+def _fields(sentence: "pynmea2.NMEASentence", kind: str) -> dict[str, float] | None:
     """None for a void fix."""
     void = kind != "ZDA" and (
         not (sentence.lat and sentence.lon)
         or getattr(sentence, "status", None) == "V"
-        or (kind == "GGA" and not sentence.gps_qual)
-        or (kind == "GNS" and set(sentence.mode_indicator) <= {"N"})
-        or (kind == "RMC" and sentence.data[11:12] == ["N"])
-        or (kind == "GLL" and sentence.data[6:7] == ["N"])
+        or (kind == "GGA" and (sentence.gps_qual or 0) in _NO_FIX_QUALITIES)
+        or (kind == "GNS" and set(sentence.mode_indicator) <= _NO_FIX)
+        or (kind == "RMC" and _NO_FIX & set(sentence.data[11:12]))
+        or (kind == "GLL" and _NO_FIX & set(sentence.data[6:7]))
     )
     if void or not (time := sentence.timestamp):
         return None
@@ -89,6 +110,7 @@ def _fields(sentence: Any, kind: str) -> dict[str, float] | None:
         if sentence.lat_dir not in ("N", "S") or sentence.lon_dir not in ("E", "W"):
             raise ValueError("no hemisphere")
         fix |= {"east": sentence.longitude, "north": sentence.latitude}
+        fix["digits"] = len(sentence.lat.rstrip("0")) + len(sentence.lon.rstrip("0"))
     if kind in ("GGA", "GNS"):  # Both hold the HDOP and the altitude in these places.
         hdop, fix["elevation"] = (
             float(cell or "nan") for cell in [*sentence.data[7:9], "", ""][:2]

@@ -25,7 +25,7 @@ def write_tracks(out: Path | None, logs: list[Log], tables: list[pd.DataFrame]) 
         )
     table = pd.concat(tables, ignore_index=True)
     if out is None or suffix == ".csv":
-        write_table(out, [(name, _plain(column)) for name, column in table.items()])
+        write_table(out, [(name, plain_column(column)) for name, column in table.items()])
         return
     with replacing(out, "wb") as file:
         if suffix == ".gpx":
@@ -38,7 +38,7 @@ def write_tracks(out: Path | None, logs: list[Log], tables: list[pd.DataFrame]) 
             ).to_parquet(file, index=False)
 
 
-def _plain(column: pd.Series) -> np.ndarray:
+def plain_column(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "M":
         return iso_times(column)
     if column.dtype.kind in "iufb" and isinstance(column.dtype, np.dtype):
@@ -51,8 +51,14 @@ def _write_geojson(file: IO[bytes], table: pd.DataFrame) -> None:
     rest = table.drop(columns=["lon", "lat"])
     properties = rest.to_json(orient="records", lines=True, date_format="iso").splitlines()
     file.write(b'{"type": "FeatureCollection", "features": [')
-    for i, (lon, lat, own) in enumerate(zip(table["lon"], table["lat"], properties)):
-        point = f'{{"type": "Point", "coordinates": [{(lon + 180) % 360 - 180:.9f}, {lat:.9f}]}}'
+    heights = pd.to_numeric(table.get("elevation", table["lon"] * np.nan), errors="coerce")
+    for i, (lon, lat, height, own) in enumerate(
+        zip(table["lon"], table["lat"], heights, properties)
+    ):
+        position = f"{(lon + 180) % 360 - 180:.9f}, {lat:.9f}" + (
+            f", {height}" if np.isfinite(height) else ""
+        )
+        point = f'{{"type": "Point", "coordinates": [{position}]}}'
         feature = f'{{"type": "Feature", "geometry": {point}, "properties": {own}}}'
         file.write(("," * (i > 0) + "\n" + feature).encode())
     file.write(b"\n]}\n")

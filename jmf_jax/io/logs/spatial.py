@@ -1,5 +1,6 @@
 """GeoJSON, GeoParquet and GeoDataFrames, as frames with a column for each coordinate."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,11 +14,10 @@ from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 from jmf_jax.io.expansion import read_parquet
 
-_LARGEST_JSON = 2**28  # Bytes. Parsed, it takes some ten times as much memory.
 _WGS84 = "OGC:CRS84"
 
 
-def from_geodataframe(frame: Any, where: str) -> pd.DataFrame:
+def from_geodataframe(frame: pd.DataFrame, where: str) -> pd.DataFrame:
     rest = pd.DataFrame(frame.drop(columns=frame.geometry.name))
     return _with_coordinates(rest, *_coordinates(frame.geometry.to_numpy(), where), frame.crs)
 
@@ -57,7 +57,7 @@ def from_geoparquet(path: Path, raw: bytes) -> pd.DataFrame | None:
 
 def from_geojson(path: Path, raw: bytes) -> pd.DataFrame:
     """Points with a time among their properties, or lines with a list of times."""
-    limits.check(f"{path}, in bytes,", len(raw), _LARGEST_JSON, "Split the file.")
+    limits.check(f"{path}, in bytes,", len(raw), limits.MARKUP_BYTES, "Split the file.")
     try:
         content = json.loads(raw)
         features = content["features"] if content["type"] == "FeatureCollection" else [content]
@@ -65,13 +65,24 @@ def from_geojson(path: Path, raw: bytes) -> pd.DataFrame:
         crs = (content.get("crs") or {"properties": {"name": _WGS84}})["properties"]["name"]
         # Beside lines, points are waypoints.
         rows = [row for row in rows if row[2]] or rows
-        x, y = np.array([point[:2] for point, *_ in rows], float).reshape(-1, 2).T
+        if any(len(point) == 1 for point, *_ in rows):
+            raise ValueError("a position has one number")
+        x, y, z = (
+            np.array([[*point, *[np.nan] * 3][:3] for point, *_ in rows], float).reshape(-1, 3).T
+        )
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(
             f"{path} is not GeoJSON of points or lines ({type(error).__name__}: {error}). Give a "
             "FeatureCollection whose features have times."
         ) from error
-    return _with_coordinates(pd.DataFrame([properties for _, properties, _ in rows]), x, y, crs)
+    frame = pd.DataFrame([properties for _, properties, _ in rows], dtype=object)
+    # A long id would lose digits as a float, which a gap in its column would make it.
+    frame = frame.apply(
+        lambda c: c if any(isinstance(v, int) and abs(v) > 2**53 for v in c) else c.infer_objects()
+    )
+    if np.isfinite(z).any() and "elevation" not in frame:
+        frame["elevation"] = z
+    return _with_coordinates(frame, x, y, crs)
 
 
 def _rows(
@@ -79,9 +90,9 @@ def _rows(
 ) -> Iterator[tuple[list[float], dict[str, Any], bool]]:
     """Each fix's position and properties, and whether it lies on a line."""
     geometry, own = feature.get("geometry", feature) or {}, feature.get("properties") or {}
-    if geometry.get("type") == "Point":
+    if geometry.get("type", "Point") == "Point":  # An empty one is a fix with no position.
         yield (
-            geometry["coordinates"],
+            geometry.get("coordinates") or [],
             {k: v for k, v in own.items() if not isinstance(v, list | dict)},
             False,
         )
@@ -92,10 +103,16 @@ def _rows(
         lines = geometry["coordinates"]
         if geometry["type"] == "LineString":
             lines, times = [lines], times and [times]
+        parts = np.cumsum([1, *(not _is_cut(*pair) for pair in itertools.pairwise(lines))])
         for part, line in enumerate(lines):
-            name = f"{number}/{part + 1}" if len(lines) > 1 else str(number)
+            name = f"{number}/{parts[part]}" if parts[-1] > 1 else str(number)
             for point, time in zip(line, times[part] if times else [None] * len(line), strict=True):
                 yield point, {"trajectory": name, "time": time}, True
+
+
+def _is_cut(before: list[list[float]], after: list[list[float]]) -> bool:
+    """Whether these are one line, which RFC 7946 has cut in two at the antimeridian."""
+    return bool(before and after) and abs(before[-1][0] - after[0][0]) == 360
 
 
 def _coordinates(geometries: np.ndarray, where: str) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +127,9 @@ def _coordinates(geometries: np.ndarray, where: str) -> tuple[np.ndarray, np.nda
     return shapely.get_x(points), shapely.get_y(points)
 
 
-def _with_coordinates(frame: pd.DataFrame, x: np.ndarray, y: np.ndarray, crs: Any) -> pd.DataFrame:
+def _with_coordinates(
+    frame: pd.DataFrame, x: np.ndarray, y: np.ndarray, crs: object
+) -> pd.DataFrame:
     """As `lon` and `lat` or, with no reference system, as `x` and `y`."""
     import pyproj
 

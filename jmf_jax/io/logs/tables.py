@@ -10,13 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jmf_jax.core.errors import InputError
-from jmf_jax.io.cells import Cells, Sheet, flags, is_empty, is_spelled
+from jmf_jax.io.cells import Cells, Sheet, flags, is_empty, is_spelled, trimmed
 from jmf_jax.io.clock import time_order
 from jmf_jax.io.logs.columns import NAMES, check_one_body, find_roles, identifying_columns
-from jmf_jax.io.logs.log import KNOT, NO_TIMES, Log, Options, check_range, instants, is_void
+from jmf_jax.io.logs.log import NO_TIMES, Log, Options, check_range, instants, is_void
 from jmf_jax.io.numbers import decimal_mark, read_numbers
+from jmf_jax.io.time_units import TIME_UNITS
 from jmf_jax.io.times import TIME_NAMES, read_times
+from jmf_jax.io.units import ANGLES, KNOT, LENGTHS, SPEEDS, size_or, stated_size
 
+_SHORTEST_STEP, _FASTEST = 0.005, 400.0  # Seconds between fixes, and metres a second.
 _FASTEST_DEGREES = 0.005  # In a second: Mach 1.6. Anything in metres moves faster.
 
 
@@ -29,13 +32,21 @@ def table_names(options: Options) -> list[str]:
 def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = None) -> Log:
     """`frame` is the user's, whose types and index are kept."""
     layout = options.layout.checked([*NAMES, "trajectory", "time"])
-    rows = np.flatnonzero(kept := ~sheet.blank_rows())
+    kept, evenly = ~sheet.blank_rows(), options.step is not None
+    if evenly:  # An empty row between fixes is then a step like any other.
+        kept = np.logical_or.accumulate(kept) & np.logical_or.accumulate(kept[::-1])[::-1]
+    rows = np.flatnonzero(kept)
     sheet = sheet.rows(kept)
     cells = Cells(sheet, find_roles(sheet, layout))
     east, north, mark = _coordinates(cells)
     planar = "x" in cells.positions
-    void = is_void(east, north, not planar or options.coordinates == "degrees")
-    skipped, evenly = Counter({"void": int(void.sum())}), options.step is not None
+    told = options.coordinates or (_stated_coordinates(cells) if planar else "degrees")
+    east, north = (
+        values * _unit_size(cells, name, told)
+        for name, values in zip(("x", "y") if planar else ("lon", "lat"), (east, north))
+    )
+    void = is_void(east, north, not planar or told == "degrees")
+    skipped = Counter({"void": int(void.sum())})
     if not evenly and "time" not in cells.positions:
         raise InputError(f"{sheet.where} {NO_TIMES} If it has a time column, name it with --time.")
     untimed = np.zeros_like(void) if evenly else is_empty(cells.column("time")) & ~void
@@ -45,22 +56,33 @@ def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = 
     cells, east, north = cells._replace(sheet=sheet.rows(kept)), east[kept], north[kept]
     fixes = pd.DataFrame({"east": east, "north": north, "accuracy": np.nan, "trajectory": "0"})
 
-    def original(at: int) -> pd.Series:
-        name = sheet.header[at]
-        if frame is not None and list(frame.columns).count(name) == 1:
-            return frame[name].iloc[rows[kept]].reset_index(drop=True)
-        return _typed(cells.sheet.columns[at])
-
     identifiers = identifying_columns(cells.sheet, cells.positions, layout)
+
+    def original(at: int) -> pd.Series:
+        name, column = sheet.header[at], cells.sheet.columns[at]
+        if at in identifiers and is_spelled(column):
+            column = trimmed(column)
+        if frame is None or list(frame.columns).count(name) != 1:
+            return _typed(column, may_be_float=at not in identifiers)
+        own = frame[name].iloc[rows[kept]].reset_index(drop=True)
+        return own if column.equals(cells.sheet.columns[at]) else column.to_pandas()
+
     if identifiers:
         first, *more = map(original, identifiers)
         fixes["trajectory"] = (
             first.astype(str).str.cat([m.astype(str) for m in more], "/", "") if more else first
         )
+    if evenly:
+        keys = [trimmed(sheet.columns[at]).to_pandas() for at in identifiers] or [
+            np.zeros(len(kept))
+        ]
+        fixes["place"] = pd.Series(kept).groupby(keys).cumcount().to_numpy()[kept]
     if "sog" in cells.positions and not planar:
         fixes["speed"], fixes["course"] = _ship_velocity(cells, mark)
     if "accuracy" in cells.positions:
-        fixes["accuracy"] = read_numbers(cells, "accuracy", mark)
+        fixes["accuracy"] = read_numbers(cells, "accuracy", mark) * size_or(
+            cells, "accuracy", LENGTHS, 1, "metres"
+        )
     numbers = pd.factorize(fixes["trajectory"], use_na_sentinel=False)[0]
     if fixes.empty:
         fixes["seconds"], fixes["time"] = 0.0, 0.0 if evenly else original(cells.positions["time"])
@@ -75,10 +97,12 @@ def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = 
             moments = instants(times.origin + np.round(times.seconds * 1e6).astype(np.int64) * 1000)
             fixes["instant" if given.dtype.kind in "iuf" else "time"] = moments
     else:
-        fixes["seconds"] = pd.Series(numbers).groupby(numbers).cumcount() * options.step
-    geographic = not planar or _are_degrees(sheet.where, fixes, numbers, options.coordinates)
+        fixes["seconds"] = fixes["place"] * options.step
+    geographic = not planar or _are_degrees(sheet.where, fixes, numbers, told)
     if geographic:
         check_range(east, north, lambda row: f"{sheet.where}, {cells.place(row)}")
+    if len(fixes) and not evenly and times.assumed:
+        _warn_of_time_unit(sheet.where, fixes, numbers, geographic)
     if not identifiers and "trajectory" not in layout.columns and not evenly:
         check_one_body(sheet.where, fixes, geographic)
     used = {
@@ -92,16 +116,16 @@ def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = 
     ]
     rest = pd.concat(others, axis=1) if others else fixes[[]]
     index = None if frame is None else frame.index[rows[kept]]
-    return Log(sheet.where, fixes, rest, +skipped, geographic, index=index)
+    return Log(sheet.where, fixes, rest, +skipped, geographic, index=index, is_table=True)
 
 
 def _ship_velocity(cells: Cells, mark: str) -> tuple[np.ndarray, np.ndarray | float]:
     """AIS gives knots and degrees, with 102.3 and 360 for unknown. A course may be wrapped."""
-    knots = read_numbers(cells, "sog", mark)
-    speed = np.where(knots < 102.2, knots * KNOT, np.nan)
+    speed, unit = read_numbers(cells, "sog", mark), size_or(cells, "sog", SPEEDS, KNOT, "knots")
+    speed = np.where((speed < 102.2) | (unit != KNOT), speed * unit, np.nan)
     if "cog" not in cells.positions:
         return speed, np.nan
-    course = read_numbers(cells, "cog", mark)
+    course = read_numbers(cells, "cog", mark) * size_or(cells, "cog", ANGLES, 1, "degrees")
     course = np.where(course < 0, course + 409.6, course)
     return speed, np.where(course < 359.95, course, np.nan)
 
@@ -123,6 +147,38 @@ def _coordinates(cells: Cells) -> tuple[np.ndarray, np.ndarray, str]:
         cells, [name for name in (*names, "accuracy", "sog", "cog") if name in cells.positions]
     )
     return read_numbers(cells, names[0], mark), read_numbers(cells, names[1], mark), mark
+
+
+def _stated_coordinates(cells: Cells) -> str | None:
+    kinds = {"metres": LENGTHS, "degrees": ANGLES}
+    return next((kind for kind, units in kinds.items() if stated_size(cells, "x", units)), None)
+
+
+def _unit_size(cells: Cells, name: str, kind: str | None) -> float:
+    """In metres or in degrees."""
+    units = ANGLES if kind == "degrees" or name in ("lon", "lat") else LENGTHS
+    name = name if name in cells.positions else "position"
+    return size_or(cells, name, units, 1, "degrees" if units is ANGLES else "metres")
+
+
+def _warn_of_time_unit(
+    where: str, fixes: pd.DataFrame, numbers: np.ndarray, geographic: bool
+) -> None:
+    """A count since a device was switched on is often finer than seconds."""
+    changes = fixes[["east", "north", "seconds"]].groupby(numbers).diff().abs().query("seconds > 0")
+    metres = np.hypot(changes["east"], changes["north"]) * (111e3 if geographic else 1)
+    step, speed = changes["seconds"].median(), (metres / changes["seconds"]).quantile(0.75)
+    plausible = [
+        unit
+        for unit in ("ms", "us", "ns")
+        if step * TIME_UNITS[unit] >= _SHORTEST_STEP and speed / TIME_UNITS[unit] < _FASTEST
+    ]
+    if plausible:
+        warnings.warn(
+            f"{where}: the times state no unit, and were taken as seconds, which gives speeds of "
+            f"{speed:.2g} m/s. If they are in {plausible[-1]}, give --time-unit {plausible[-1]}.",
+            stacklevel=2,
+        )
 
 
 def _are_degrees(where: str, fixes: pd.DataFrame, numbers: np.ndarray, told: str | None) -> bool:
@@ -149,13 +205,15 @@ def _are_degrees(where: str, fixes: pd.DataFrame, numbers: np.ndarray, told: str
     return degrees
 
 
-def _typed(column: pa.Array) -> pd.Series:
-    """Numbers, where that loses nothing such as a code's leading zeros."""
-    if (
-        is_spelled(column)
-        and not pc.any(pc.match_substring_regex(column, r"^(0\d|\+|0x|\d{20}|\d+[eE]\d+$)")).as_py()
-    ):
-        for kind in (pa.int64(), pa.float64()):
+def _typed(column: pa.Array, may_be_float: bool) -> pd.Series:
+    """Numbers, where that loses nothing such as a code's leading zeros or its last digits."""
+    code = r"^(-?0\d|\+|0x|\d+[eE]\d+$" + (r"|-?\d{20})" if may_be_float else r"|-?\d{16}|-0$|$)")
+    if is_spelled(column) and not pc.any(pc.match_substring_regex(column, code)).as_py():
+        values = pc.if_else(pc.equal(column, ""), None, column)
+        is_long = pc.any(pc.match_substring_regex(column, r"^-?\d{16,}$")).as_py()
+        for kind in [pa.int64()] * (not is_long or not values.null_count) + [pa.float64()] * (
+            may_be_float and not is_long
+        ):
             with contextlib.suppress(pa.ArrowInvalid):
-                return pc.if_else(pc.equal(column, ""), None, column).cast(kind).to_pandas()
+                return values.cast(kind).to_pandas()
     return column.to_pandas()

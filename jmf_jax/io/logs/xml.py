@@ -10,7 +10,6 @@ from xml.etree.ElementTree import Element
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 
-_LARGEST = 2**28  # Bytes. The tree takes some ten times as much memory.
 _DECLARED = re.compile(rb"""<\?xml[^>]*?encoding=["']([\w-]+)""")
 
 
@@ -22,7 +21,7 @@ def parse_xml(path: Path, raw: bytes) -> Element:
     from defusedxml import DefusedXmlException
     from defusedxml.ElementTree import iterparse
 
-    limits.check(f"{path}, in bytes,", len(raw), _LARGEST, "Split the file.")
+    limits.check(f"{path}, in bytes,", len(raw), limits.MARKUP_BYTES, "Split the file.")
     try:
         raw = raw.lstrip(b" \t\r\n")
         # Expat cannot read Shift_JIS or other multi-byte encodings, so Python decodes them.

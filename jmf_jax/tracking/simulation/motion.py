@@ -26,12 +26,13 @@ class Kind(NamedTuple):
 
 
 _KINDS = {
-    "walker or robot": (0.27, 0.4, 3.5, 0.8, 1.2, 1.0, 15, 0.15, 0.1, 120),
-    "bicycle": (0.13, 3, 11, 0.8, 2.0, 0.7, 25, 0.12, 0.5, 200),
-    "car": (0.33, 5, 38, 1.8, 2.8, 0.6, 20, 0.2, 0.1, 300),
+    "walker or robot": (0.23, 0.4, 3.5, 0.8, 1.2, 1.0, 15, 0.15, 0.1, 120),
+    "bicycle": (0.11, 3, 11, 0.8, 2.0, 0.7, 25, 0.12, 0.5, 200),
+    "car on a motorway": (0.12, 8, 42, 0.6, 0.8, 0.03, 300, 0.02, 0.3, 30),
+    "car": (0.25, 5, 38, 1.8, 2.8, 0.6, 20, 0.2, 0.1, 300),
     "ship": (0.08, 1.5, 13, 0.05, 0.15, 0.03, 300, 0.15, 2, 900),
-    "aircraft": (0.13, 45, 260, 0.8, 4.0, 0.06, 90, 0.0, 0.5, 60),
-    "glider or helicopter": (0.06, 15, 55, 1.5, 6.0, 0.35, 30, 0.03, 0.5, 30),
+    "aircraft": (0.17, 45, 260, 0.8, 4.0, 0.06, 90, 0.0, 0.5, 60),
+    "glider or helicopter": (0.04, 15, 55, 1.5, 6.0, 0.35, 30, 0.03, 0.5, 30),
 }
 
 
@@ -58,7 +59,43 @@ def simulate_motion(draw: Draws) -> Motion:
     sway = draw.correlated(dt, draw.between(0.2, 3), 2) * draw.between(0.02, 0.4)
     sway *= draw.share(0.6) * (kind.fastest < 12) * np.tanh(np.abs(velocities))
     positions, velocities = positions + sway, velocities + slope(sway, dt)
-    return Motion(dt, period, positions, velocities, modes, kind.slowest > 40)
+    positions, velocities = _with_swell(draw, dt, positions, velocities, kind.slowest <= 40)
+    return _with_pause(draw, Motion(dt, period, positions, velocities, modes, kind.slowest > 40))
+
+
+def _with_swell(
+    draw: Draws, dt: np.ndarray, positions: np.ndarray, velocities: np.ndarray, swells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """No one holds a speed or a lane exactly. Both swell and fall slowly, with hills and traffic.
+
+    Without this, a tracker takes every slow departure from a straight line for the fixes' error.
+    """
+    seconds = dt.cumsum(1)
+    longest, change = draw.between(15, 200), np.zeros(draw.shape, complex)
+    for wave in range(3):
+        period, phase = longest * draw.between(0.3, 1), 2 * np.pi * draw.rng.random((2, len(dt), 1))
+        size = draw.between(0.3, 1) * (draw.share(0.5) | (wave == 0))
+        along, across = np.sin(2 * np.pi * seconds / period + phase)
+        # Fixes that are too sparse to show a wave average it out.
+        change += size * (along + 1j * across * draw.between(0.01, 0.5)) * np.exp(-8 * dt / period)
+    change *= swells * draw.share(0.8) * draw.between(0.006, 0.12)  # As a share of the velocity.
+    steps = np.diff(positions, prepend=positions[:, :1]) * (change + np.roll(change, 1, 1)) / 2
+    return positions + steps.cumsum(1), velocities * (1 + change)
+
+
+def _with_pause(draw: Draws, motion: Motion) -> Motion:
+    """Between sparse fixes a body may park and later go on, with no slowing to be seen."""
+    rows, first = np.arange(draw.shape[1]), draw.rng.integers(1, draw.shape[1], motion.period.shape)
+    paused = (rows >= first) & (rows < first + draw.between(2, 80))
+    paused &= draw.share(0.3) & (motion.period > 4) & ~motion.flies
+    dt, positions, velocities, modes = (
+        np.take_along_axis(part, (~paused).cumsum(1) - 1, 1)
+        for part in (motion.dt, motion.positions, motion.velocities, motion.modes)
+    )
+    dt = np.where(paused, motion.period, dt)
+    return motion._replace(
+        dt=dt, positions=positions, velocities=velocities * ~paused, modes=modes * ~paused
+    )
 
 
 def _steps(draw: Draws) -> np.ndarray:

@@ -28,7 +28,7 @@ def simulate_logs(seed: int, count: int, length: int) -> Logs:
     dt, positions, velocities = motion.dt, motion.positions, motion.velocities
     size = np.where(motion.flies, draw.between(1, 30), draw.between(0.05, 10))
     kind = draw.rng.random(size.shape)
-    plain, smoothed, exact = kind < 0.12, kind > 0.55, kind > 0.8
+    plain, smoothed, exact = kind < 0.2, kind > 0.55, kind > 0.8
 
     error, level = _raw_errors(draw, motion, size, plain)
     fixes = np.where(smoothed, _own_filter(draw, motion, error), positions + error)
@@ -38,13 +38,15 @@ def simulate_logs(seed: int, count: int, length: int) -> Logs:
     # A time stamp that is off puts the fix ahead or behind.
     jitter = (
         draw.white().real
-        + draw.share(0.5) * 2 * draw.correlated(dt / motion.period, draw.between(1, 10)).real
+        + draw.share(np.where(motion.flies, 0.5, 0.2))
+        * 2
+        * draw.correlated(dt / motion.period, draw.between(1, 10)).real
     )
     jitter *= np.where(
         draw.share(0.5), np.exp(draw.correlated(dt / motion.period, draw.between(1, 50)).real), 1
     )
     jitter *= np.minimum(draw.between(0.01, 0.3) * motion.period, 0.8)
-    fixes += velocities * jitter * draw.share(np.where(motion.flies, 0.7, 0.08))
+    fixes += velocities * jitter * draw.share(np.where(motion.flies, 0.75, 0.05))
 
     # No log shows a smooth drift or the truth behind a lasting jump, so both count as motion.
     stopped = np.abs(velocities) < 0.01
@@ -57,7 +59,10 @@ def simulate_logs(seed: int, count: int, length: int) -> Logs:
     )
     shift = drift + _jumps(draw, size, smoothed)
     positions, velocities = positions + shift, velocities + slope(drift, dt)
-    fixes = held(fixes + shift, stopped & np.roll(stopped, 1, 1) & smoothed & draw.share(0.5))
+    fixes = held(
+        fixes + shift,
+        stopped & (np.roll(stopped, 1, 1) | (dt > 4)) & draw.share(np.where(smoothed, 0.5, 0.3)),
+    )
     grid = np.minimum(size * draw.between(0.02, 1), 2)
     fixes = np.where(draw.share(0.2), np.round(fixes / grid) * grid, fixes)
 

@@ -1,0 +1,150 @@
+"""`fit_sgd` with the batches, the loss and the optimiser that the hyperparameters describe."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float, PyTree
+from tqdm import tqdm
+
+from jmf_jax.core.errors import DivergenceError
+from jmf_jax.core.precision import as_device_floats
+from jmf_jax.core.pytree import AnyArray, replace
+from jmf_jax.methods.config import Config
+from jmf_jax.methods.method import Untrained
+from jmf_jax.model.equations import is_seen
+from jmf_jax.training.losses import SegmentLoss
+from jmf_jax.training.optimisers import optimiser
+from jmf_jax.training.segments import Segments, TrainingSet
+from jmf_jax.training.sgd import History, Monitor, Progress, fit_sgd
+from jmf_jax.training.tunable import Tunable
+from jmf_jax.training.validation import Validation
+
+_BAR = "{desc:<15}{percentage:3.0f}%|{bar:20}| {elapsed} ETA {remaining}{postfix}"
+# A filter's errors last, so in weighing the data against a parameter's spread, a segment counts as
+# only so many independent observations.
+_OBSERVATIONS_IN_A_SEGMENT = 4
+_LARGEST_SHARE = 0.15  # Of the data in a batch, for the weight decay. More would erase the weights.
+_REFINING_SHARE = 0.35  # Of the epochs.
+_MEMORISING_PASSES = 10  # Over the data. In fewer, a small network does not learn its noise.
+
+
+class Store(Protocol):
+    """Where progress is kept between processes."""
+
+    def load(self, name: str, fresh: Progress, filter: PyTree) -> Progress | None: ...
+
+    def save(self, name: str, progress: Progress) -> None: ...
+
+
+class Trainer(NamedTuple):
+    untrained: Untrained
+    config: Config
+    unit: Float[AnyArray, "n"]
+    seed: int
+
+    @property
+    def turns(self) -> int:
+        """How many groups of weights take turns."""
+        alternates = self.untrained.alternates and self.config.schedule == "als"
+        return len(self.untrained.filter.params) if alternates else 1
+
+    def wants_augmentation(self, rows: int) -> bool:
+        config = self.config
+        seen = config.epochs * config.batches * self.turns * config.batch_size * config.segment
+        return config.augment == "on" or (
+            config.augment == "auto" and seen > _MEMORISING_PASSES * rows
+        )
+
+    def arguments(self, given: TrainingSet, epochs: int, slower: float = 1.0) -> dict[str, PyTree]:
+        """Those of `fit_sgd`."""
+        config, data, filter = self.config, given.data, self.untrained.filter
+        template = filter.template if isinstance(filter, Tunable) else filter
+        segments, rows = (
+            Segments(template.model, template.start, given, config),
+            np.sum(data.lengths),
+        )
+        batches, distinct_rows = config.batches or segments.updates_in_a_pass, rows / given.copies
+        # Few rows are seen many times over, so they need more weight decay in each update.
+        decay = config.weight_decay * min(
+            config.batch_size * config.segment / distinct_rows, _LARGEST_SHARE
+        )
+        turn = (batches if config.alternate == "epoch" else 1) * (self.turns > 1)
+        terms = is_seen(data.observations if data.states is None else data.states).sum() / rows
+        prior_weight = config.segment / _OBSERVATIONS_IN_A_SEGMENT / distinct_rows
+        loss = SegmentLoss(self.unit, terms, prior_weight, config.tempering, config.nll_weight)
+        rate = slower * self.untrained.rate
+        return {
+            "data": segments,
+            "loss": as_device_floats(loss),
+            "optimizer": optimiser(config, rate, epochs * batches, decay, turn),
+            "updates": epochs * batches * self.turns,
+            "epochs": epochs,
+        }
+
+    def trained(
+        self, name: str, given: TrainingSet, validation: Validation, store: Store | None, show: bool
+    ) -> tuple[PyTree, History, int]:
+        """The filter, the losses and the epoch that is kept. Validation may ask for more rounds."""
+        config, filter, history = self.config, self.untrained.filter, History()
+        for n in range(config.rounds):
+            key = f"{name}-{n + 1}" if n else name
+            with tqdm(None, key, config.epochs, bar_format=_BAR, disable=not show) as bar:
+                monitor = _Watcher(key, filter, store, bar)
+                arguments = self.arguments(given, config.epochs)
+                seed = self.seed + 1000 * n
+                filter = fit_sgd(
+                    filter, **arguments, validation=validation, seed=seed, monitor=monitor
+                )
+                monitor.advanced(config.epochs)
+            if not self.untrained.overfits:
+                filter = replace(filter, params=monitor.latest)
+            history += monitor.history[bool(n) :]
+            losses = [entry["validation"] for entry in monitor.history]
+            gain = min(losses[: len(losses) // 2 + 1]) - min(losses)
+            if not gain > config.stall * (1 if validation.is_likelihood else min(losses)):
+                break
+        _check_outcome(history, validation.is_likelihood)
+        best = int(np.argmin([entry["validation"] for entry in history]))
+        return filter, history, best if self.untrained.overfits else len(history) - 1
+
+    def refined(self, filter: PyTree, given: TrainingSet, slower: float) -> PyTree:
+        """An epoch or more with a schedule of their own. The last weights are kept."""
+        epochs = max(1, round(_REFINING_SHARE * self.config.epochs))
+        return fit_sgd(filter, **self.arguments(given, epochs, slower), seed=self.seed + 1)
+
+
+class _Watcher(Monitor):
+    def __init__(self, name: str, filter: PyTree, store: Store | None, bar: tqdm) -> None:
+        self.name, self.filter, self.store, self.bar = name, filter, store, bar
+
+    def resumed(self, fresh: Progress) -> Progress:
+        progress = (self.store and self.store.load(self.name, fresh, self.filter)) or fresh
+        self.latest = progress.learner.params
+        return progress
+
+    def advanced(self, epochs: float) -> None:
+        self.bar.update(epochs - self.bar.n)
+
+    def finished_epoch(self, progress: Progress) -> None:
+        self.latest = progress.learner.params
+        self.bar.set_postfix_str(f"validation {progress.history[-1]['validation']:.4g}")
+        if self.store:
+            self.store.save(self.name, progress)
+
+
+def _check_outcome(history: History, is_likelihood: bool) -> None:
+    """Raise an error if training diverged, which keeping the best weights would hide."""
+
+    def far_worse(after: float, before: float) -> bool:
+        return after > before + (1 if is_likelihood else abs(before) / 2)
+
+    first, *later = (entry["validation"] for entry in history)
+    # A network that only overfits has not diverged, and its best weights stand.
+    ruined = far_worse(min(later), first) and far_worse(history[-1]["train"], history[0]["train"])
+    if ruined or not math.isfinite(min(later)):
+        raise DivergenceError(
+            f"Training diverged: the validation loss went from {first:.4g} to {min(later):.4g} at "
+            "best. Lower the learning rate, shorten the segment, or check the model's f and h "
+            "against the data."
+        )
