@@ -44,6 +44,9 @@ if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_
 def room_for_programs():
     """A worker compiles more programs than one process can hold."""
     make_room_for_programs()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:  # The tests' own programs.
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")
@@ -78,7 +81,7 @@ def learned(linear, tmp_path_factory):
 
     @functools.cache
     def session(gain):
-        return Session(linear.model, data, None, 0, "quick", {**TINY, "gain": gain or "auto"})
+        return Session(linear.model, data, None, 0, "quick", {**TINY, "gain": gain or "weighted"})
 
     def get(kind):
         (name, _, gain), folder = kind.partition("/"), shared / kind.replace("/", "-")

@@ -254,3 +254,40 @@ def test_the_names_of_format_2(linear, tracks, tmp_path):
         "trajectory time x y vx vy speed course sd_position p_stopped p_steady p_manoeuvring "
         "outlier"
     )
+
+
+def test_what_format_3_added(linear, tracks, tmp_path):
+    imm, ys = jmf.IMM(linear.model, linear.statistics), tracks.observations[0]
+    found = both_ways(jmf.segments, filter=imm, ys=ys, x0=linear.x0, P0=None, inputs=None)
+    assert " ".join(found.columns) == "trajectory mode first last probability"
+    ahead = jmf.forecast(imm, ys, linear.x0, 2)
+    assert ahead.observations.shape == (2, 2) and ahead.observation_cov.shape == (2, 2, 2)
+    assert both_ways(jmf.Stream(imm, linear.x0).predict, steps=2, u=None).mean.shape == (4,)
+    jmf.save(imm, tmp_path / "imm")
+    assert jmf.load(tmp_path / "imm", statistics=linear.statistics).statistics.tail is None
+
+    modes = [jmf.Mode(None, lambda x, u, p, j=j: p["level"][j : j + 1]) for j in range(2)]
+    model = jmf.Model(modes, [], ["y"], parameters={"level": jmf.Parameter([0, 3], 1)})
+    labels = np.arange(100) // 10 % 2
+    data = jmf.Trajectories(np.random.default_rng(0).normal(3 * labels), modes=labels)
+    fitted = jmf.fit("mle", model, data, statistics=jmf.Statistics(R=1), use_modes=True)
+    assert fitted.bic > fitted.aic > -2 * fitted.log_likelihood
+    assert set(fitted.standard_errors) == {"transition"}
+
+    log = pd.DataFrame({"time": [0, 1, 2], "x": [0, 1, 2], "y": 5})
+    cleaned = jmf.track(log, coordinates="metres", every=0.5)
+    stops = both_ways(jmf.stops, cleaned=cleaned, at_least=60)
+    assert " ".join(stops.columns) == "trajectory start end duration x y"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "train --use-modes --column a=b --augment on --stall 0.1 --thinning 5 --starts true",
+        "train --tail off --correction off --features relative --gain tracked --filter mle",
+        "estimate run data.csv --segments s.csv --column a=b",
+        "track log.gpx --every 10 --stops stops.csv",
+    ],
+)
+def test_the_flags_that_format_3_added(command):
+    assert build_parser().parse_args(command.split()).command == command.split()[0]

@@ -59,8 +59,8 @@ def signatures(filter: PyTree, group: Trajectories, means: np.ndarray) -> Iterat
 def blank(model: Model) -> Usual:
     """It has the final shapes, so that a filter compiles once, before and after `with_usual`."""
     observations, columns = len(model.observations), len(model.states) + len(model.inputs)
-    shapes = (3, observations), observations, observations, (), columns, columns
-    return Usual(*map(np.zeros, shapes))
+    shapes: PyTree = (3, observations), observations, observations, (), columns, columns
+    return Usual(*(np.zeros(shape) for shape in shapes))
 
 
 def with_usual(filter: PyTree, data: Trajectories, structure: Structure | None) -> PyTree:
@@ -115,7 +115,8 @@ def _reported_excess(
     filter: PyTree, us: Float[np.ndarray, "*row input"]
 ) -> Float[np.ndarray, "*row obs"]:
     """How much worse than usual a sensor says that it is. The filter allows for that."""
-    model, accuracy = filter.model, getattr(getattr(filter, "statistics", filter), "accuracy", None)
+    accuracy: PyTree = getattr(getattr(filter, "statistics", filter), "accuracy", None)
+    model = filter.model
     excess = np.ones((*us.shape[:-1], len(model.observations)))
     for observation, source in model.accuracy if accuracy else ():
         column = model.observations.index(observation)

@@ -74,7 +74,7 @@ def gospa(
         given = (points[0][ours], names[0][ours]), (points[1][true], names[1][true])
         switches += _switches(partners, *given, cutoff)
         scans += 1
-    parts = np.sqrt([sums.sum(), *sums] / np.float64(max(scans, 1))).tolist()
+    parts = np.sqrt(np.append(sums.sum(), sums) / max(scans, 1)).tolist()
     return dict(zip(("gospa", "localisation", "missed", "false"), parts)) | {"switches": switches}
 
 
@@ -88,8 +88,8 @@ def _switches(partners: dict[object, object], found: Points, truth: Points, cuto
         else:
             left.append(j)
     ours, true = np.array(list(free.values()), int), np.array(left, int)
-    i, j, _ = matched(found[0][ours], truth[0][true], cutoff)
-    pairs = dict(zip(truth[1][true[j]], found[1][ours[i]]))
+    rows, columns, _ = matched(found[0][ours], truth[0][true], cutoff)
+    pairs = dict(zip(truth[1][true[columns]], found[1][ours[rows]]))
     count = sum(partners.get(target, number) != number for target, number in pairs.items())
     partners.update(pairs)
     return int(count)

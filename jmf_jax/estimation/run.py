@@ -75,10 +75,12 @@ def run(
 def process_rows(
     filter: Filter, state: PyTree, ys: Array, us: Array | None, key: PRNGKeyArray | None = None
 ) -> tuple[PyTree, Estimate]:
-    """Step through the rows."""
+    """Step through the rows, for a gradient."""
     if has_capability(filter, ProcessesSequences):
         return filter.process_rows(state, ys, resolve_inputs(filter.model, us, ys.shape[:1]), key)
-    return jax.lax.scan(lambda state, row: filter.step(state, *row), state, (ys, us))
+    # Storing a step's hundred small intermediates costs a GPU more kernels than redoing the step.
+    step = jax.checkpoint(lambda state, row: filter.step(state, *row), prevent_cse=False)
+    return jax.lax.scan(step, state, (ys, us))
 
 
 def filter_pass(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.errors import DivergenceError, InputError
@@ -103,7 +103,7 @@ def scanned(tracker: JPDA, scans: Scans, scene: int) -> Iterator[Targets]:
         yield jax.tree.map(lambda a, n=length - first: np.asarray(a)[:n], found)
 
 
-def scan_through(tracker: JPDA, state: JPDAState, *rows: Array | None) -> tuple[JPDAState, PyTree]:
+def scan_through(tracker: JPDA, state: JPDAState, *rows: PyTree) -> tuple[JPDAState, PyTree]:
     """`rows` are the detections, the inputs and the sensors of some scans."""
     return jax.lax.scan(lambda state, scan: tracker.step(state, *scan), state, rows)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jmf_jax.core.linalg import total
 
 _PASSES = 12
-_LARGEST_LOG_RATIO = 30.0  # Beyond it an association is certain, and products stay within float32.
+_LARGEST_LOG_RATIO = 70.0  # Sums of such ratios stay within float32.
 
 
 class Association(NamedTuple):

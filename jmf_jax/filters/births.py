@@ -26,7 +26,7 @@ def first_predictions(
     would move the next detection by `reach` deviations of the noise.
     """
     model, size = first_mode_only(filter.model), len(filter.model.states)
-    timed = is_timed(model) and u is not None
+    timed = is_timed(model)
     usual = equations.with_usual_dt(model, u) if timed and u is not None else u
     anywhere = jnp.linspace(0.3, 0.7, size)
     typical = filter.predict(filter.init(anywhere), usual)
@@ -55,7 +55,7 @@ def first_predictions(
         (_WIDE + reach) ** 2 / jnp.where(vague & (now > 0), now, 1),
         variances,
     )
-    instant = u * ~np.isin(model.inputs, "dt") if timed else u
+    instant = u * ~np.isin(model.inputs, "dt") if timed and u is not None else u
     return jax.vmap(lambda x, v: filter.predict(filter.init(x, from_diagonal(v)), instant))(
         xs, variances
     )

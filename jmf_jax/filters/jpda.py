@@ -43,7 +43,7 @@ PerSensor = float | ArrayLike | Mapping[str, ArrayLike]
 class JPDAState(NamedTuple):
     tracks: PyTree  # The filter's state for each hypothesis.
     existence: Float[Array, "hypothesis"]
-    target: Int[Array, "hypothesis"]
+    target: Int[Array, "hypothesis"]  # -1 until it is first confirmed.
     next_target: Int[Array, ""]
     undetected: Float[Array, ""]  # Targets that are yet to be seen, in births of one usual step.
 
@@ -56,7 +56,7 @@ class Targets(NamedTuple):
         cov: [slot, state, state].
         mode_probs: [slot, mode].
         existence: The probability that the slot holds a real target, [slot].
-        target: Its number, which it keeps and no other gets, [slot].
+        target: Its number, which it keeps and no other gets, [slot]. -1 until it is confirmed.
         log_likelihood: Of the scan, less the expected number of detections of new things.
         overflow: Whether a confirmed target or a new detection found no room.
     """
@@ -141,8 +141,6 @@ class JPDA(TracksMany):
         fields |= {} if reach is None else {"reach": as_floats("reach", reach)}
         for name, values in fields.items():
             _check_range(name, values)
-        if has_capability(filter, HasSquareRoot):  # Factors cannot be merged in a fixed shape.
-            filter = replace(filter, square_root=False)
         vars(self).update(
             {"reach": None, **fields},
             filter=filter,
@@ -170,12 +168,12 @@ class JPDA(TracksMany):
             )
         with precision_for(double=is_far_out(known)):
             xs = jnp.concatenate([jnp.asarray(known, float), jnp.ones((count - len(known), size))])
-            tracks = jax.vmap(self.filter.init, (0, None))(xs, P0)
+            tracks = jax.vmap(_plain(self.filter).init, (0, None))(xs, P0)
             # A scene begins with as many targets as there usually are.
             usual = 1 / jnp.maximum(1 - jnp.asarray(self.survival, float), 1e-3)
-            numbers = jnp.arange(count, dtype=jnp.int32)
+            numbers = jnp.where(np.arange(count) < len(known), np.arange(count, dtype=np.int32), -1)
             state = JPDAState(
-                tracks, (numbers < len(known)).astype(float), numbers, jnp.int32(count), usual
+                tracks, (numbers >= 0).astype(float), numbers, jnp.int32(len(known)), usual
             )
         return state if inside_transformation() else keep_precision(state)
 
@@ -249,7 +247,7 @@ def _step(
     sensor: Int[Array, ""] | int,
 ) -> tuple[JPDAState, Targets]:
     tracker, state = jax.tree.map(_at_this_precision, (tracker, state))
-    filter, model, ratio = tracker.filter, tracker.model, step_ratio(tracker.model, u)
+    filter, model, ratio = _plain(tracker.filter), tracker.model, step_ratio(tracker.model, u)
     detection, clutter = jnp.minimum(tracker.detection[sensor], _SUREST), tracker.clutter[sensor]
     ys, real = _in_order(ys.astype(float))
 
@@ -278,38 +276,53 @@ def _step(
         jnp.where(real, jnp.log(clutter + new + _NEGLIGIBLE), 0),
     )
 
-    # 3) Merge each target's updates, and start a hypothesis at every detection.
+    # 3) A confirmed target merges its updates. Each update of any other hypothesis goes on by
+    # itself, since they disagree on the velocity. Every detection also starts a hypothesis.
     missed = found.missed * existence * (1 - detection) / (1 - existence * detection)
-    weights = jnp.hstack([missed[:, None], found.assigned])
-    old = jax.vmap(_merged, (None, 0, 0))(model, weights, updated)
+    weights, is_known = jnp.hstack([missed[:, None], found.assigned]), state.existence > CONFIRMED
     reach = _usual_reach(clutter, predictions.R[0, 0]) if tracker.reach is None else tracker.reach
     born = jax.vmap(filter.update)(as_this_sensor(first_predictions(filter, ys, u, reach)), ys)
-    chances = jnp.where(real, found.unclaimed * new / (clutter + new + _NEGLIGIBLE), 0)
+    first_chance = new / (clutter + new + _NEGLIGIBLE)
+    groups = (
+        (born, jnp.where(real, found.unclaimed * first_chance, 0), -1),
+        (
+            jax.vmap(_merged, (None, 0, 0))(model, weights, updated),
+            weights.sum(1) * is_known,
+            state.target,
+        ),
+        (
+            jax.tree.map(lambda a: a.reshape(weights.size, *a.shape[2:]), updated),
+            (weights * ~is_known[:, None]).ravel(),
+            state.target.repeat(weights.shape[1]),
+        ),
+    )
+    pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(_hypotheses(*g) for g in groups))
 
-    # 4) Keep the likeliest. A fresh empty hypothesis replaces a stale one, which could overflow.
-    chances = jnp.concatenate([chances, jnp.minimum(weights.sum(1), 1)])
-    ranks = jax.lax.stop_gradient(jnp.where(chances > _NEGLIGIBLE, chances, 0))
+    # 4) Keep the likeliest, and number those that are newly confirmed. Among empty ones the fresh
+    # come first, so that no stale covariance overflows.
+    ranks = jax.lax.stop_gradient(jnp.where(pool[2] > _NEGLIGIBLE, pool[2], 0))
     kept = jax.lax.top_k(ranks, len(existence) + 1)[1]
-    kept, is_full = kept[:-1], ranks[kept[-1]] > 0.9 * new / (clutter + new + _NEGLIGIBLE)
-    tracks, estimates = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts)[kept], _trimmed(born), _trimmed(old)
+    tracks, estimates, existence, numbers = jax.tree.map(lambda a: a[kept[:-1]], pool)
+    # Several hypotheses may stem from one target. The likeliest keeps its number.
+    leading = numbers[: tracker.slots]
+    is_taken = jnp.pad(
+        jnp.tril(leading[:, None] == leading[None], -1).any(1), (0, len(numbers) - tracker.slots)
     )
-    numbers = jnp.concatenate(
-        [state.next_target + jnp.arange(len(ys), dtype=jnp.int32), state.target]
-    )[kept]
-    after = JPDAState(
-        tracks,
-        chances[kept],
-        numbers,
-        state.next_target + real.sum(dtype=jnp.int32),
-        undetected * (1 - detection),
-    )
-    shown = jax.tree.map(lambda a: a[: tracker.slots], (*estimates, after.existence, numbers))
-    overflow = (after.existence[tracker.slots] > CONFIRMED) | (is_full)
+    is_new = ((numbers < 0) | is_taken) & (existence > CONFIRMED)
+    numbers = jnp.where(is_new, state.next_target + is_new.cumsum(dtype=jnp.int32) - 1, numbers)
+    next_target = state.next_target + is_new.sum(dtype=jnp.int32)
+    after = JPDAState(tracks, existence, numbers, next_target, undetected * (1 - detection))
+    shown = jax.tree.map(lambda a: a[: tracker.slots], (*estimates, existence, numbers))
+    overflow = (existence[tracker.slots] > CONFIRMED) | (ranks[kept[-1]] > 0.9 * first_chance)
     return after, Targets._make((*shown, found.log_total, overflow))
 
 
 _compiled_step = tuned_jit(_step)
+
+
+def _plain(filter: PyTree) -> PyTree:
+    """Without its square-root form, whose factors cannot be merged in a fixed shape."""
+    return replace(filter, square_root=False) if has_capability(filter, HasSquareRoot) else filter
 
 
 def _merged(model: Model, weights: Float[Array, "n"], updates: PyTree) -> PyTree:
@@ -332,9 +345,10 @@ def _merged(model: Model, weights: Float[Array, "n"], updates: PyTree) -> PyTree
     return state, estimates._replace(mean=mean, cov=cov, mode_probs=probs)
 
 
-def _trimmed(update: PyTree) -> PyTree:
+def _hypotheses(update: PyTree, existence: Float[Array, "n"], numbers: Array | int) -> PyTree:
     state, (mean, cov, probs, _) = update
-    return state, (mean, cov, jnp.ones((len(mean), 1)) if probs is None else probs)
+    estimate = mean, cov, jnp.ones((len(mean), 1)) if probs is None else probs
+    return state, estimate, jnp.minimum(existence, 1), jnp.full(len(mean), numbers, jnp.int32)
 
 
 def _in_order(

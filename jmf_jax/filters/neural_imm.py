@@ -38,7 +38,7 @@ class Adaptation(NamedTuple):
 class NeuralState(NamedTuple):
     fitted: FittedState
     hidden: Hidden
-    adaptation: Adaptation
+    output: Float[Array, "output"]  # The network's last.
     memory: Memory
 
 
@@ -89,18 +89,20 @@ class NeuralIMM(AdaptiveIMM):
         return NeuralState(
             fitted=super().init(x0, P0),
             hidden=self._network.first_hidden(self.sizes[1:]),
-            adaptation=Adaptation(*map(jnp.zeros, self._shapes)),
+            output=jnp.zeros(sum(map(math.prod, self._shapes))),
             memory=initial_memory(self.model, self.scales, P0),
         )
 
     def predict(self, state: NeuralState, u: ArrayLike | None = None) -> Prediction:
         """The fitted IMM predicts, with the odds of switching that the last step gave."""
-        u, log_odds = checked_inputs(self.model, u), state.adaptation.transition
-        plain = predict(self.model, self.statistics, state.fitted.belief, u, log_odds=log_odds)
+        u, last = checked_inputs(self.model, u), self._unpacked(state.output)
+        plain = predict(
+            self.model, self.statistics, state.fitted.belief, u, log_odds=last.transition
+        )
         if self.sees_current:
             return plain._replace(carried=(state, u, None))
         row = self.row(plain, blank_row(self.model)[0], u)
-        return self._adapted(plain, row, state.adaptation)._replace(carried=(state, u, plain))
+        return self._adapted(plain, row, last)._replace(carried=(state, u, plain))
 
     def correct(
         self, prediction: Prediction, y: Float[Array, "obs"]
@@ -114,16 +116,15 @@ class NeuralIMM(AdaptiveIMM):
         features = self._inputs(state.memory, row, plain)
         result = self._network.apply({"params": self.params["noise"]}, state.hidden, features)
         hidden, output = jax.tree.map(lambda a: jnp.where(gated.lost, 0, a), result)
-        latest = self._unpacked(output)
 
         # Its output adapts the prediction, and the fitted IMM updates.
-        now = latest if self.sees_current else state.adaptation
+        now = self._unpacked(output if self.sees_current else state.output)
         adapted = self._adapted(plain, row, now) if self.sees_current else prediction
         inflation = now.inflation + (0 if self.log_inflation is None else self.log_inflation)
         fitted, estimate, record = self.gated_update(adapted, gated, inflation)
         estimate = estimate._replace(log_likelihood=self.evidence(prediction, y, gated))
         memory = self.remembered(state.memory, row, fitted)
-        return NeuralState(fitted, hidden, latest, memory), estimate, record
+        return NeuralState(fitted, hidden, output, memory), estimate, record
 
     def _adapted(self, prediction: Prediction, row: Row, by: Adaptation) -> Prediction:
         R_factor = triangular(by.R_shape)[None] * jnp.exp(by.R)[..., None]

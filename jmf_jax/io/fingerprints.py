@@ -1,5 +1,7 @@
 """The user's Python functions are not stored. Their values at a few points identify them."""
 
+from os import PathLike
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,7 +81,7 @@ def same_model(
     for name, stored in parameters.items():
         structure = jax.tree.structure(model.parameters[name].value)
         value, spread = (
-            structure.unflatten(jax.tree.leaves(a)) for a in (stored.value, stored.spread)
+            jax.tree.unflatten(structure, jax.tree.leaves(a)) for a in (stored.value, stored.spread)
         )
         model = replace(
             model,

@@ -34,7 +34,10 @@ def read_speeds(path: Path) -> Speeds:
 
 
 def _from_hdf5(path: Path) -> tuple[Iterable[str], np.ndarray, np.ndarray]:
-    import h5py
+    try:
+        import h5py
+    except ImportError as error:
+        raise InputError(f"Reading {path} needs h5py. Run: pip install h5py") from error
 
     with h5py.File(path, "r") as file:
         frame = file["df"]

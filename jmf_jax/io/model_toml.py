@@ -237,7 +237,9 @@ def _columns(sensor: Entry) -> list[str]:
 def _affine(A: PyTree, B: PyTree, offset: PyTree) -> Equation:
     named = any(isinstance(cell, str) for part in (A, B) if part is not None for cell in part.flat)
     if named or offset is not None:
-        parts = [m if m is None else as_number("An entry", m.tolist()) for m in (A, B, offset)]
+        parts: PyTree = [
+            m if m is None else as_number("An entry", m.tolist()) for m in (A, B, offset)
+        ]
         return Affine(*parts)
     return Linear(
         as_floats("A matrix", A.astype(float)),

@@ -198,7 +198,7 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
     count, clock = len(trajectory), None
     angles = {
         *model.angles,
-        *itertools.compress(model.observations, observation_angles(model).any(0)),
+        *itertools.compress(model.observations, observation_angles(model).max(0)),
     }
     warn_of_units(cells, model.observations + model.states + model.inputs, angles)
     mark = decimal_mark(

@@ -58,7 +58,11 @@ def todays_progress(
     folds, rest = divmod(len(arrays), size + len(leaves))
     # With one fold a finished filter was the best epoch's. With several it was the last's.
     first = len(arrays) - len(leaves) if finished and folds == 1 else (folds - 1) * size
-    params = None if rest or not folds else structure.unflatten(arrays[first : first + len(leaves)])
+    params = (
+        None
+        if rest or not folds
+        else jax.tree.unflatten(structure, arrays[first : first + len(leaves)])
+    )
     if params and stored["features"] == "invariant" and version < 3:
         params = widened(getattr(filter, "template", filter).model, params)
     if jax.tree.map(np.shape, params) != jax.tree.map(np.shape, like):

@@ -1,7 +1,9 @@
 """The fitted IMM: Q, R, Π and the model's parameters, by gradient descent through the filter."""
 
+from typing import cast
+
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jmf_jax.calibration.moments import positive
 from jmf_jax.core.precision import as_device_floats
@@ -30,7 +32,7 @@ def _build(given: Setup) -> Untrained:
         replace(calibration.statistics, tail=None),
         calibration.start,
         with_threshold(calibration.gate, config.gate),
-        np.zeros(len(model.states)),
+        cast(Array, np.zeros(len(model.states))),
     )
     shifts = no_shifts(template)
     shifts.get(MODEL, {}).update(calibration.shifts)
@@ -99,7 +101,14 @@ def fitted_fields(given: Setup) -> dict[str, PyTree]:
     return {**vars(fitted), "params": {}, "scales": given.scales, "context": context}
 
 
-_QUICK = {"epochs": 4, "batches": 50, "batch_size": 64, "optimizer": "adam", "weight_decay": 0.0}
+_QUICK = {
+    "epochs": 4,
+    "batches": 50,
+    "batch_size": 64,
+    "optimizer": "adam",
+    "weight_decay": 0.0,
+    "rounds": 1,
+}
 METHOD = Method(
     "fitted-imm",
     _build,

@@ -97,7 +97,9 @@ def _gain(given: Setup) -> Gain:
 
 def _completed(net: PyTree, config: Config, trained: Callable[[str], PyTree]) -> PyTree:
     return (
-        PairedJMFNet(**vars(net), fitted=trained("fitted-imm")) if config.gain == "paired" else net
+        PairedJMFNet(**vars(net) | {"fitted": trained("fitted-imm")})
+        if config.gain == "paired"
+        else net
     )
 
 

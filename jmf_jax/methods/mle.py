@@ -153,7 +153,7 @@ def _with_errors(
     parameters = {n: replace(p, spread=spreads[n]) for n, p in filter.model.parameters.items()}
     rows = is_seen(problem.data.observations).any(-1).sum()
     return MaximumLikelihoodIMM(
-        **vars(filter) | {"model": replace(filter.model, parameters=parameters)},
+        **vars(replace(filter, model=replace(filter.model, parameters=parameters))),
         log_likelihood=-nll,
         aic=2 * nll + 2 * len(point),
         bic=2 * nll + np.log(rows) * len(point),

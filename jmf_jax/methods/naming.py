@@ -99,8 +99,8 @@ def _values(model: Model, spreads: bool = False) -> Float[np.ndarray, "entry"]:
 def _with_values(model: Model, values: Float[np.ndarray, "entry"]) -> Model:
     leaves, structure = jax.tree.flatten({name: p.value for name, p in model.parameters.items()})
     parts = np.split(values, np.cumsum([leaf.size for leaf in leaves], dtype=int))
-    found = structure.unflatten(
-        [part.reshape(a.shape).astype(a.dtype) for part, a in zip(parts, leaves)]
+    found = jax.tree.unflatten(
+        structure, [part.reshape(a.shape).astype(a.dtype) for part, a in zip(parts, leaves)]
     )
     parameters = {name: replace(p, value=found[name]) for name, p in model.parameters.items()}
     return replace(model, parameters=parameters)

@@ -22,7 +22,12 @@ METHOD = Method(
     "neural-imm",
     _build,
     _QUICK,
-    paper={**_QUICK, "epochs": 50, "batches": 500},  # Not in the paper, so just a longer run.
+    paper={
+        **_QUICK,
+        "epochs": 50,
+        "batches": 500,
+        "rounds": 1,
+    },  # Not in the paper, so just a longer run.
     needs_states=False,
     needs_covariances=True,
     builds_on=("fitted-imm",),

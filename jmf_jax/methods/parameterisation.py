@@ -4,7 +4,7 @@ The weights are changes to a first guess, so they have no units, and zero is tha
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ class Family(Tunable):
 
     free: dict[str, Float[AnyArray, "..."]]
     fixed_transition: Float[AnyArray, "mode mode"]
-    first_inputs: Float[AnyArray, "input"] | None
+    first_inputs: PyTree
     map_fixed: float
     stationary_share: float
     shared: tuple[str, ...] = static()
@@ -114,7 +114,9 @@ class Family(Tunable):
         else:
             xs = for_each_mode(model, jnp.asarray(template.start.mean))
             usual = stationary(transition_matrix(model, statistics, xs, self.first_inputs))
-            initial = self.stationary_share * usual + (1 - self.stationary_share) * first.initial
+            initial = self.stationary_share * usual + (1 - self.stationary_share) * cast(
+                Array, first.initial
+            )
         return replace(template, statistics=replace(statistics, initial=initial))
 
 
@@ -131,7 +133,7 @@ def family_of(
         cov = np.asarray(getattr(statistics, name))
         cov = cov * np.eye(cov.shape[1]) if name in constraints.diagonal else cov
         statistics = replace(statistics, **{name: cov})
-    changes = {name: np.zeros(mask.shape) for name, mask in free.items()}
+    changes: PyTree = {name: np.zeros(mask.shape) for name, mask in free.items()}
     if "initial" not in constraints.known and constraints.is_one_way:
         changes["initial"] = np.zeros(len(model.modes))
     first_inputs = np.array([model.dt]) if model.inputs else None

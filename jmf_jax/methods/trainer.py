@@ -91,7 +91,7 @@ class Trainer(NamedTuple):
             key = f"{name}-{n + 1}" if n else name
             with tqdm(None, key, config.epochs, bar_format=_BAR, disable=not show) as bar:
                 monitor = _Watcher(key, filter, store, bar)
-                arguments = self.arguments(given, config.epochs)
+                arguments = self.arguments(given, config.epochs, 0.5**n)
                 seed = self.seed + 1000 * n
                 filter = fit_sgd(
                     filter, **arguments, validation=validation, seed=seed, monitor=monitor

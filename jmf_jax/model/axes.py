@@ -47,7 +47,7 @@ def declared_geometry(
         raise InputError("A state is only one of a position, a velocity and a heading.")
     columns = [[state_index(states, name) for name in names] for names in (positions, *rates)]
     return Geometry(
-        tuple(itertools.zip_longest(*columns)),
+        tuple((p, v, a) for p, v, a in itertools.zip_longest(*columns)),
         None if heading is None else state_index(states, heading),
     )
 

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jmf_jax.core.errors import InputError
 
@@ -12,9 +12,9 @@ Interval = tuple[float | None, float | None]  # None leaves that side open.
 OPEN: Interval = None, None
 
 
-def checked_interval(what: str, given: object) -> Interval:
+def checked_interval(what: str, given: PyTree) -> Interval:
     try:
-        low, high = np.array([math.nan if end is None else end for end in given], float)  # type: ignore[attr-defined]
+        low, high = np.array([math.nan if end is None else end for end in given], float)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The bounds of {what} must be a pair, such as (0, 1) or (0, None), not {given!r}."

@@ -47,7 +47,7 @@ class BodyAxes:
     def frame(self, model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Frame:
         if self.heading is not None:
             angle = xs[:, self.heading]
-            travel = _FAST * self.slow * jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1)
+            travel = jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1) * self.slow * _FAST
         elif self.velocity is None:
             step = (move(model, xs, u) - xs)[0]
             travel = for_each_mode(model, jnp.stack([step[i] for i in self.states[0]]))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jmf_jax.core.linalg import diagonal, matmul, outer, sandwich
 from jmf_jax.core.pytree import choose, pytree, static
@@ -61,7 +61,7 @@ def carried_noise(
     share = variances / jnp.maximum(diagonal(Q), jnp.finfo(Q.dtype).tiny ** 0.5)
     noise = Q * outer(jnp.sqrt(jnp.clip(share, part**_TERMS + 1e-20, 1)))
 
-    def double(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def double(carry: PyTree, _: None) -> tuple[PyTree, None]:
         """F and Q are those of 1, 2, 4... steps, and each bit of `left` adds such a block."""
         noise, F, Q, left = carry
         noise = jnp.where(left % 2 == 1, sandwich(F, noise) + Q, noise)

@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jmf_jax.core.pytree import replace
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scans:
@@ -33,9 +35,8 @@ class Scans:
 
     def __getitem__(self, index: int | slice | list[int] | np.ndarray) -> "Scans":
         chosen = np.atleast_1d(np.arange(len(self))[index])
-        return dataclasses.replace(
-            self, **{n: a[chosen] for n, a in vars(self).items() if isinstance(a, np.ndarray)}
-        )
+        arrays = {n: a[chosen] for n, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays)
 
     @property
     def real(self) -> Bool[np.ndarray, "scene scan"]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, 
 from jmf_jax.model.scope import Scope
 
 ENTRIES = ("Q", "R", "transition")
-Entry = PyTree  # An array, a function of (x, u) or (x, u, p) that returns one, or None.
+Entry: TypeAlias = PyTree  # An array, a function of (x, u) or (x, u, p) that returns one, or None.
 
 
 @checked_pytree

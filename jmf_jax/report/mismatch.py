@@ -72,7 +72,7 @@ def check(
         means = np.asarray(run(filter, ys, x0, P0, inputs).mean)
     rows, means = (np.asarray(a)[(None,) * (a.ndim == 2)] for a in (rows, means))
     us = None if us is None else np.broadcast_to(us, (*rows.shape[:2], us.shape[-1]))
-    lengths = rows.shape[1] - is_seen(rows).any(-1)[:, ::-1].argmax(1)  # Less any padding.
+    lengths = rows.shape[1] - is_seen(rows).max(-1)[:, ::-1].argmax(1)  # Less any padding.
     with precision_for(rows, double=means.dtype == np.float64):
         found = list(signatures(filter, Trajectories(rows, inputs=us, lengths=lengths), means))
     with np.errstate(all="ignore"):

@@ -100,14 +100,14 @@ class System:
         Raises:
             InputError: If there would be nothing or too much, or the inputs do not fit.
         """
-        inputs = as_rows("inputs", inputs, self.model.inputs)
+        given = as_rows("inputs", inputs, self.model.inputs)
         if length is None:
-            length = self.length if inputs is None or inputs.ndim < 2 else inputs.shape[-2]
+            length = self.length if given is None or given.ndim < 2 else given.shape[-2]
         if count < 1 or length < 1:
             raise InputError("Sample at least one trajectory of at least one step.")
         size = count * length * sum(self.model.shape[1:])
         limits.check("the number of values", size, limits.VALUES, "Sample fewer trajectories.")
-        us = _inputs(self.model, inputs, count, length)
+        us = _inputs(self.model, given, count, length)
         if inside_transformation():
             return Trajectories(x0=self.x0, **_sample(self, key, np.arange(count), length, us))
         rows = _sample_in_parts(self, key, count, length, us)

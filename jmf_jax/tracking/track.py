@@ -122,7 +122,7 @@ def _estimates(
     first = np.diff(numbers[order], prepend=-1) != 0
     dt = np.diff(log.fixes["seconds"].to_numpy(float)[order], prepend=0) * ~first
     (steps, north), accuracy = unrolled(points, first, log.geographic), reported("accuracy", 1e-9)
-    late = delays(log.where, dt, steps.any(1), first, causal)
+    late = delays(log.where, dt, (steps != 0).max(1), first, causal)
     log.fixes["late"], dt = late[np.argsort(order)], dt + np.diff(late, prepend=0) * ~first
     speeds = usable_speeds(log.where, reported("speed"), steps, dt, first)
     course = vectors_at(reported("course") + north, np.ones(len(dt)))

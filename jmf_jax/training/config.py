@@ -36,7 +36,7 @@ class TrainingConfig:
     learning_rate: float = option(2e-2, "the step size for networks", least=1e-12)
     decay: str = option("cosine", "the step size's schedule", choices=("cosine", "constant"))
     rounds: int = option(
-        1, "most rounds of epochs; validation asks for each after the first", least=1
+        3, "most rounds of epochs; validation asks for each after the first", least=1
     )
     stall: float = option(
         0.03, "share by which a round must improve validation for another to follow", below=1

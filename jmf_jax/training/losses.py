@@ -67,11 +67,14 @@ class SegmentLoss:
         fresh = jax.vmap(filter.init)(batch.x0, from_diagonal(batch.sd**2))
         states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
 
-        def one(state: PyTree, ys: Array, us: Array | None, seed: Array) -> PyTree:
+        def one(state: PyTree, ys: Array, us: PyTree, seed: Array) -> PyTree:
             if batch.states is not None or batch.hidden is None:
                 return process_rows(filter, state, ys, us, jax.random.key(seed))
             rows = ys, resolve_inputs(filter.model, us, ys.shape[:1])
-            return jax.lax.scan(lambda s, row: forecasting_step(filter, s, *row), state, rows)
+            step = jax.checkpoint(
+                lambda s, row: forecasting_step(filter, s, *row), prevent_cse=False
+            )
+            return jax.lax.scan(step, state, rows)
 
         ys = jnp.where(alive[:, None, None], batch.observations, jnp.nan)
         ends, estimate = jax.vmap(one)(states, ys, batch.inputs, batch.seed)

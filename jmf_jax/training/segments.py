@@ -101,7 +101,9 @@ class Segments(Batches):
     @property
     def updates_in_a_pass(self) -> int:
         parts = -(-np.asarray(self.data.lengths) // self.config.segment)
-        return -(-int(parts.sum()) // self.config.batch_size)
+        # The last recording to begin may be the longest, and it must end within the pass.
+        spare = int(parts.max()) * (np.ptp(parts) > 0 or len(parts) % self.config.batch_size > 0)
+        return -(-int(parts.sum()) // self.config.batch_size) + int(spare)
 
     def idle(self, filter: PyTree) -> Carried:
         state = jax.eval_shape(lambda f: built(f).init(self.start.mean), filter)

@@ -85,7 +85,7 @@ class Validation:
         noise = gains.std(ddof=1) / np.sqrt(gains.size) if gains.size > 1 else 0
         return bool(gains.mean() > _STANDARD_ERRORS * noise)
 
-    def _rows(self, filter: Filter, final: bool) -> Iterator[tuple[np.ndarray, ...]]:
+    def _rows(self, filter: Filter, final: bool) -> Iterator[tuple[PyTree, ...]]:
         """Some recordings' indices, and each of their rows' loss and number of terms."""
         data = self.data
         if self.horizon and data.states is None and data.modes is None:
@@ -108,6 +108,7 @@ class Validation:
                     yield chosen, *self._tempered(error, np.isfinite(group.states))
         if self.wrong is not None:
             for chosen, group, estimate in run_in_groups(filter, self.wrong[0], sd=self.wrong[1]):
+                assert group.states is not None
                 error = state_error(filter.model, estimate.mean.astype(float), group.states)
                 square = np.where(np.isfinite(group.states), error / self.unit, 0) ** 2
                 losses = (rehearsal_cost(square) * self.unit**2).sum(-1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FITTED, ROOT, RUN, python
+from helpers import FITTED, ROBOT, ROOT, RUN, python
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
@@ -229,3 +229,54 @@ def test_the_example_reads_quoted_cells(tmp_path):
         "123"
     )
     assert subprocess.run([tmp_path / "run"], input=text + '"open,4,0\n', text=True).returncode == 1
+
+
+def compiled_example(filter, folder):
+    jmf.export(filter, folder)
+    sources = [folder / "tracker.c", folder / "example/filter_csv.c"]
+    subprocess.run([*SANITIZED, *sources, "-lm", "-o", folder / "run"], check=True)
+    return lambda text: subprocess.run([folder / "run"], input=text, text=True, capture_output=True)
+
+
+def test_the_example_follows_times_and_trajectories(tmp_path):
+    (tmp_path / "m.toml").write_text(ROBOT)
+    model = jmf.read_model(tmp_path / "m.toml")
+    imm, times = jmf.IMM(model, jmf.Statistics(1, 5, sticky(2, 0.9))), [0, 1, 2.2, 7, 0, 1]
+    table = pd.DataFrame(
+        {"trajectory": list("aaaabb"), "Time (s)": times, "meas_x": times, "meas_y": 1}
+    )
+    example, data = compiled_example(imm, tmp_path), jmf.read_trajectories(table, model)
+    expected = jmf.run(imm, data.observations, np.zeros(4), inputs=data.inputs).mean
+    found = pd.read_csv(io.StringIO(example(table.to_csv(index=False)).stdout))
+    assert_allclose(found, expected[np.isfinite(data.observations[..., 0])], atol=1e-4)
+    for wrong in (table.assign(trajectory=list("aabbaa")), table.assign(trajectory="a")):
+        assert example(wrong.to_csv(index=False)).returncode == 1
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_a_build_that_ignores_nan_is_stopped_and_a_strict_one_passes(compiler, stored, tmp_path):
+    if not shutil.which(compiler):
+        pytest.skip(f"needs {compiler}")
+    for name, filter in (("net", stored("neural-imm")), ("gps", "tracker")):
+        jmf.export(filter, tmp_path, name=name)
+        command = [
+            compiler,
+            "-std=c99",
+            "-fsyntax-only",
+            tmp_path / f"{name}.c",
+            tmp_path / "example/filter_csv.c",
+        ]
+        subprocess.run([*command, *STRICT], check=True)
+        assert (
+            "NaN marks"
+            in subprocess.run(
+                [*command, "-ffinite-math-only"], text=True, capture_output=True
+            ).stderr
+        )
+
+
+def test_cc_may_hold_backslashes(linear, tmp_path, monkeypatch):
+    (compiler := tmp_path / "tools\\bin\\gcc").write_text('#!/bin/sh\nexec gcc "$@"\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CC", f"{compiler} -O1")
+    assert jmf.Stream(jmf.IMM(linear.model, linear.statistics), linear.x0).backend == "c"

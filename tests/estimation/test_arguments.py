@@ -61,3 +61,21 @@ with jax.set_mesh(mesh):
     np.testing.assert_allclose(jmf.run(imm, sharded, system.x0).mean, expected, atol=1e-3)
 """
     python("-c", program, JAX_NUM_CPU_DEVICES="2")
+
+
+@pytest.mark.parametrize("call", [jmf.run, jmf.smooth, jmf.segments, jmf.forecast])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": [0, 1, 30, 31]},
+        {"time": [0, 5, 10, 15]},
+        {"Timestamp": pd.to_datetime([0, 1, 2, 1], unit="s")},
+        {"trajectory": list("aabb")},
+    ],
+)
+def test_a_frame_whose_rows_are_not_steps_is_refused(call, columns):
+    model = jmf.Model([jmf.Mode(lambda x, u: x, lambda x, u: x)], ["a"], ["z"], dt=1.0)
+    with pytest.raises(jmf.InputError, match="read_trajectories"):
+        call(
+            jmf.KalmanFilter(model, jmf.Statistics(1, 1)), pd.DataFrame({"z": 1.0, **columns}), [0]
+        )

@@ -16,6 +16,8 @@ from jmf_jax.cli.main import main
 from jmf_jax.io import bundles
 from jmf_jax.io.runs import RunFolder
 from jmf_jax.methods.session import Session
+from jmf_jax.training.sgd import Progress
+from jmf_jax.training.updates import Learner
 
 MEASUREMENTS = RUN.parent / "measurements.csv"
 
@@ -45,8 +47,9 @@ def test_format_1_progress_still_opens(run, linear, tracks, stored):
     folder = RunFolder(run, resume=True)
     tuning = folder.description()["settings"]["hyperparameters"]
     session = Session(linear.model, tracks, tracks, 0, "quick", tuning, store=folder)
-    session.stored = folder.stored_configs()
-    resumed = folder.load("jmfnet", session.trainer("jmfnet")).best
+    session.stored = folder.stored_configs(linear.model)
+    net = session.trainer("jmfnet").untrained.filter
+    resumed = folder.load("jmfnet", Progress(Learner(net.params, ()), net.params, []), net).best
     jax.tree.map(np.testing.assert_array_equal, resumed, stored("jmfnet").params)
 
 

@@ -9,10 +9,11 @@ from helpers import ROBOT, TINY, mse
 import jmf_jax as jmf
 from jmf_jax.estimation.scores import score_filter
 from jmf_jax.methods.session import Session
-from jmf_jax.training.segments import Rows, cut, make_plan
+from jmf_jax.training.segments import Segments, TrainingSet
 from jmf_jax.training.splits import for_validation, hold_out
 
 pytestmark = pytest.mark.slow
+PLAIN = {**TINY, "gain": "weighted"}
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,7 @@ def data(linear):
 
 @pytest.fixture(scope="module")
 def net(linear, data):
-    return jmf.fit("jmfnet", linear.model, data, **TINY)
+    return jmf.fit("jmfnet", linear.model, data, **PLAIN)
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,7 @@ def same_weights(a, b):
 def test_jmfnet_learns_to_beat_the_imm_under_mixture_noise(linear):
     system = jmf.systems.linear(noise="gmm")
     train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 512), (1, 64)))
-    net = jmf.fit("jmfnet", system.model, train, **{**TINY, "epochs": 3, "batches": 100})
+    net = jmf.fit("jmfnet", system.model, train, **{**PLAIN, "epochs": 3, "batches": 100})
     assert (
         score_filter(net, test)["mse"]
         < 0.88 * score_filter(jmf.IMM(system.model, system.statistics), test)["mse"]
@@ -77,13 +78,13 @@ def test_learns_from_observations_alone(linear, data, tracks, imm_mse):
 
 
 def test_the_seed_decides_the_result(linear, data, net):
-    assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **TINY))
-    assert not same_weights(net, jmf.fit("jmfnet", linear.model, data, seed=1, **TINY))
+    assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **PLAIN))
+    assert not same_weights(net, jmf.fit("jmfnet", linear.model, data, seed=1, **PLAIN))
 
 
 def test_true_modes_are_never_used(linear, data, net):
     blind = jmf.Trajectories(data.observations, data.states, data.x0)
-    assert same_weights(net, jmf.fit("jmfnet", linear.model, blind, **TINY))
+    assert same_weights(net, jmf.fit("jmfnet", linear.model, blind, **PLAIN))
 
 
 @pytest.mark.parametrize(("scale", "northing"), [(1e3, 0), (1e-3, 0), (1e-2, 5.4e6)])
@@ -95,7 +96,7 @@ def test_units_and_map_coordinates_cost_no_accuracy(linear, data, tracks, net, s
         )
         return jmf.Trajectories(ys + shift[::2], xs + shift, x0 + shift)
 
-    other, test = jmf.fit("jmfnet", linear.model, moved(data), **TINY), moved(tracks)
+    other, test = jmf.fit("jmfnet", linear.model, moved(data), **PLAIN), moved(tracks)
     found = mse(jmf.run(other, test.observations, test.x0), test.states) / scale**2
     assert found == pytest.approx(score_filter(net, tracks)["mse"], rel=0.02)
 
@@ -113,15 +114,15 @@ def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):
     assert np.mean((means[:, 5:, :4] - tracks.states[:, 5:]) ** 2) < 1.2 * imm_mse
 
 
-@pytest.mark.parametrize(("stall", "epochs"), [(0.5, 5), (1e-9, 6)])
-def test_training_ends_an_epoch_after_it_stalls(linear, data, stall, epochs):
-    session = Session(linear.model, data, None, 0, "quick", {**TINY, "epochs": 6, "stall": stall})
-    assert len(session.train("jmfnet").history) == 1 + epochs
+@pytest.mark.parametrize(("stall", "rounds"), [(0.5, 1), (1e-9, 2)])
+def test_validation_asks_for_another_round_while_it_improves(linear, data, stall, rounds):
+    session = Session(linear.model, data, None, 0, "quick", {**PLAIN, "rounds": 2, "stall": stall})
+    assert len(session.train("jmfnet").history) == 1 + 2 * rounds
 
 
 def test_divergence_is_an_error(linear, data):
     with pytest.raises(jmf.DivergenceError, match="Lower the learning rate"):
-        jmf.fit("jmfnet", linear.model, data, **TINY, learning_rate=1e4)
+        jmf.fit("jmfnet", linear.model, data, **PLAIN, learning_rate=1e4)
 
 
 def test_non_finite_updates_are_skipped_and_counted(data):
@@ -138,7 +139,7 @@ def test_non_finite_updates_are_skipped_and_counted(data):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_pass_shows_every_row_once_and_in_order(linear, net, seed):
+def test_a_pass_shows_every_row_and_in_order(linear, net, seed):
     rng = np.random.default_rng(seed)
     lengths, numbers = rng.integers(1, 40, 11), np.arange(11 * 40.0).reshape(11, 40, 1)
     data = jmf.Trajectories(
@@ -147,14 +148,12 @@ def test_a_pass_shows_every_row_once_and_in_order(linear, net, seed):
     config = Session(linear.model, data, data, 0, "paper", {"segment": 7, "batch_size": 3}).config(
         "jmfnet"
     )
-    plan = make_plan(linear.model, net.start, data, config, 0, rng)
-    slots = plan.slots(0, len(plan.episode), 4)
-    shown = cut(Rows(data.observations, data.states, None), slots, 7).observations[..., 0]
+    segments = Segments(linear.model, net.start, TrainingSet(data), config)
+    slots = segments.epoch(rng, segments.updates_in_a_pass)(0, segments.updates_in_a_pass)
+    shown = slots.observations[..., 0]
     expected = data.observations[..., 0]
-    np.testing.assert_array_equal(
-        np.sort(shown[np.isfinite(shown)]), expected[np.isfinite(expected)]
-    )
-    carried = ~slots.restart[1:]
+    assert set(shown[np.isfinite(shown)]) == set(expected[np.isfinite(expected)])
+    carried = ~slots.restart[1:] & (slots.lengths[1:] > 0)
     np.testing.assert_array_equal(shown[1:, :, 0][carried], shown[:-1, :, -1][carried] + 1)
 
 

@@ -93,9 +93,9 @@ def test_the_wild_fixes_are_the_ones_set_aside(session):
 def test_auto_keeps_the_simpler_filter_unless_another_clearly_wins(session):
 
     good = session.train("fitted-imm")
-    bad, knee = good._replace(validated=replace(good.validated, model=MODEL)), np.full(2, 1e6)
-    assert "chose second: it did best" in chosen({"first": bad, "second": good}, knee).verdict
-    assert "chose first" in chosen({"first": good, "second": good}, knee).verdict
+    bad = good._replace(validated=replace(good.validated, model=MODEL))
+    assert "chose second: it did best" in chosen("auto", {"first": bad, "second": good}).verdict
+    assert "chose first" in chosen("auto", {"first": good, "second": good}).verdict
 
 
 @pytest.mark.parametrize("retired", [{"folds": 2}, {"loss": "mse"}, {"features": "invariant"}])

@@ -35,16 +35,20 @@ def test_a_toy_method_trains_through_fit(linear, tracks, monkeypatch):
     finished = []
 
     def build(given):
-        return with_initial_weights(
-            FixedGain(given.model, given.calibration.start, {}), given, "gain"
-        )
+        return with_initial_weights(FixedGain(given.model, given.calibration.start, {}), given)
 
     def finish(validated, final, held_out, trained_on):
         finished.append(len(held_out))
         return validated, final
 
     monkeypatch.setattr(registry, "REGISTRY", dict(registry.REGISTRY))
-    quick = {"epochs": 2, "batches": 100, "learning_rate": 0.05, "weight_decay": 0}
+    quick = {
+        "epochs": 2,
+        "batches": 100,
+        "learning_rate": 0.05,
+        "weight_decay": 0,
+        "optimizer": "adam",
+    }
     registry.register(Method("fixed-gain", build, quick, finishing=(finish,)))
     toy = jmf.fit("fixed-gain", linear.model, linear.sample(jax.random.key(0), 256))
     imm = jmf.IMM(linear.model, linear.statistics)

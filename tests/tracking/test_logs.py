@@ -88,7 +88,7 @@ def test_every_output_keeps_what_the_log_came_with_and_names_stay_text(tmp_path,
     assert pd.read_parquet("o.parquet")["elevation"][0] == 12.5
     assert json.loads(Path("o.geojson").read_text())["features"][0]["geometry"][
         "coordinates"
-    ] == pytest.approx([8, 50])
+    ] == pytest.approx([8, 50, 12.5])
     assert (
         Path("m.html").read_text().count("</script>") == 2
         and "http" not in Path("m.html").read_text()

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jmf_jax as jmf
-from jmf_jax.training.losses import clearly_better
+from jmf_jax.training.config import TrainingConfig
+from jmf_jax.training.validation import Validation
 
 
 @pytest.mark.parametrize(
@@ -20,4 +21,7 @@ from jmf_jax.training.losses import clearly_better
 def test_a_gain_over_two_recordings(new, expected):
     data = jmf.Trajectories(np.zeros((2, 3, 1)), np.zeros((2, 3, 1)))
     sums = np.stack([new, np.ones(2)], axis=1)
-    assert clearly_better(sums, np.ones((2, 2)), data) is expected
+    assert (
+        Validation(data, None, [1], TrainingConfig()).clearly_better(sums, np.ones((2, 2)))
+        is expected
+    )
