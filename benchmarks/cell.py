@@ -1,5 +1,6 @@
 """A lithium-ion cell as an equivalent circuit: its charge, and the voltage over one RC pair."""
 
+import itertools
 from pathlib import Path
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 import jmf_jax as jmf
+from jmf_jax.model.mode import evaluate
+from jmf_jax.model.model import first_mode_only, with_shifts
 
 CAPACITY, STEP = 2.99491 * 3600, 5.0  # Coulombs, and seconds between rows.
 MODES = ("discharge", "rest", "charge")
@@ -62,3 +65,34 @@ def scores(table: pd.DataFrame, filter: jmf.Filter) -> dict[str, float | None]:
                 inside = np.abs(error) < 1.96 * np.sqrt(np.asarray(estimate.cov)[:, 0, 0])
                 found.setdefault(f"{name} coverage", []).append(inside.mean())
     return {name: float(np.mean(values)) for name, values in found.items()}
+
+
+def tuned_ekf(model: jmf.Model, table: pd.DataFrame) -> jmf.Filter:
+    """One mode, with least-squares parameters and the noise that suits the training cycles."""
+    from scipy.optimize import least_squares
+
+    model, data = first_mode_only(model), cycles(table)
+
+    def with_values(values: np.ndarray) -> jmf.Model:
+        names = sorted(model.parameters)
+        return with_shifts(model, {name: jnp.full(len(MODES), v) for name, v in zip(names, values)})
+
+    @jax.jit
+    def misfit(values: jax.Array) -> jax.Array:
+        mode, p = model.modes[0], {n: q.value for n, q in with_values(values).parameters.items()}
+
+        def row(rc: jax.Array, each: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+            soc, u, y = each
+            rc = evaluate(mode.f, jnp.stack([soc, rc]), u, p)[1]
+            return rc, (evaluate(mode.h, jnp.stack([soc, rc]), u, p) - y)[0]
+
+        rows = np.nan_to_num(data.states[..., 0]), data.inputs, np.nan_to_num(data.observations)
+        errors = jax.vmap(lambda *cycle: jax.lax.scan(row, 0.0, cycle)[1])(*rows)
+        return errors[np.isfinite(data.observations[..., 0])]
+
+    fitted = with_values(least_squares(misfit, np.zeros(3), jax.jacfwd(misfit)).x)
+    levels = itertools.product((1e-5, 1e-4, 1e-3), (1e-4, 1e-3, 1e-2), (3e-3, 3e-2, 0.3))
+    filters = [
+        jmf.KalmanFilter(fitted, jmf.Statistics([a * a, b * b], r * r)) for a, b, r in levels
+    ]
+    return min(filters, key=lambda f: sum(map(scores(table, f).get, ("exact", "wrong"))))

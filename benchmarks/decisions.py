@@ -3,6 +3,7 @@
     python benchmarks/decisions.py DATA [--tasks flights valve] [--changes default augment=off]
 
 A change is a hyperparameter or a module's constant, with a value. Join several with commas.
+`fold=0` or `fold=2` holds out other recordings.
 """
 
 import argparse
@@ -38,15 +39,15 @@ class Task(NamedTuple):
     hyperparameters: tuple[tuple[str, int], ...] = ()
 
 
-def split(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Every third recording is held out, from the second."""
+def split(path: Path, fold: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Every third recording is held out, from the one with the index `fold`."""
     table = pd.read_csv(path)
-    held = table["trajectory"].isin(table["trajectory"].unique()[1::3])
+    held = table["trajectory"].isin(table["trajectory"].unique()[fold::3])
     return table[~held], table[held]
 
 
-def tracking(folder: Path, model_file: Path, dropped: tuple[str, ...] = ()) -> Task:
-    model, (train, held) = jmf.read_model(model_file), split(folder / "train.csv")
+def tracking(fold: int, folder: Path, model_file: Path, dropped: tuple[str, ...] = ()) -> Task:
+    model, (train, held) = jmf.read_model(model_file), split(folder / "train.csv", fold)
 
     def score(filter: jmf.Filter) -> dict[str, float | None]:
         found = [real.errors_of(filter, rows) for _, rows in held.groupby("trajectory")]
@@ -66,7 +67,7 @@ def simulated(name: str) -> Task:
 
 
 @functools.cache
-def task_named(data: Path, name: str) -> Task:
+def task_named(data: Path, name: str, fold: int) -> Task:
     files = {
         "flights": (data / "flights", data / "flights/aircraft.toml"),
         "uwb": (data / "uwb", real.MODELS / "uwb_fixes.toml"),
@@ -75,17 +76,17 @@ def task_named(data: Path, name: str) -> Task:
         "nclt-unlabelled": (data / "nclt", real.MODELS / "nclt.toml", ("x", "y", "heading")),
     }
     if name in files:
-        return tracking(*files[name])
+        return tracking(fold, *files[name])
     if name == "valve":
         model, (train, held) = (
             jmf.read_model(real.MODELS / "valve.toml"),
-            split(data / "valve/train.csv"),
+            split(data / "valve/train.csv", fold),
         )
         return Task(
             model, real.recordings(train, model), functools.partial(real.rows_right, held), True
         )
     if name == "battery":
-        train, held = split(data / "battery/train.csv")
+        train, held = split(data / "battery/train.csv", fold)
         model = cell.model(data / "battery/ocv.csv")
         return Task(model, cell.cycles(train), functools.partial(cell.scores, held))
     if name == "tanks":  # There is one record, so the score is a free run over its last rows too.
@@ -114,7 +115,8 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for name, change in itertools.product(args.tasks, args.changes):
-        task, tuning = task_named(args.data, name), parsed(change)
+        tuning = parsed(change)
+        task = task_named(args.data, name, tuning.pop("fold", 1))
         with contextlib.ExitStack() as patches:
             for constant in [key for key in tuning if "." in key]:
                 patches.enter_context(mock.patch(f"jmf_jax.{constant}", tuning.pop(constant)))

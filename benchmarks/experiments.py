@@ -1,7 +1,6 @@
 """The paper's experiments, and ours, as lists of runs."""
 
 import dataclasses
-import itertools
 from typing import Any
 
 import numpy as np
@@ -61,6 +60,13 @@ SWEEPS: dict[str, dict[Any, Setting]] = {
     "traffic": {"traffic": setting("traffic")},
 }
 
+# The columns of the manual's table, which has one seed.
+IN_THE_MANUAL = {
+    **{f"`{name}`": setting(name) for name in SWEEPS if name not in ("noise", "traffic")},
+    "`linear`, mixture noise": setting("linear", noise="gmm"),
+    "`quadratic`, biased model": setting("quadratic", mismatch=1.0),
+}
+
 # Whether the particle filter does badly only for want of particles.
 PARTICLE_RUNS = {
     count: Run(setting("linear"), REFERENCES, 0, (("particles", count),)) for count in (1000, 5000)
@@ -76,35 +82,6 @@ FULL_LENGTH = [
     Run(setting(system), name)
     for name in (REFERENCES, "jmfnet", "kalmannet")
     for system in ("lorenz", "linear")
-]
-_BRIEFLY = (("preset", "paper"), ("epochs", 10), ("batches", 512))
-_CHANGES = {
-    "the paper's design": (),
-    "with our inputs": (("features", "relative"),),
-    "and the weighted gain": (("gain", "weighted"),),
-    "and our smaller networks": (("mode_size", 32), ("mode_layers", 1), ("hidden_size", 32)),
-}
-_LADDER = {
-    "the paper's design, untrained": (
-        ("preset", "paper"),
-        ("epochs", 1),
-        ("batches", 1),
-        ("learning_rate", 1e-12),
-    ),
-    **{
-        name: _BRIEFLY + tuning
-        for name, tuning in zip(_CHANGES, itertools.accumulate(_CHANGES.values()))
-    },
-    "and our training: `quick`": (),
-}
-LADDER = {name: Run(setting("lorenz"), "jmfnet", 0, tuning) for name, tuning in _LADDER.items()}
-# Five times the preset's updates, the same for all.
-LONGER_ON_TRAFFIC = [
-    Run(setting("traffic"), name, 0, (("batches", 125 if name == "jmfnet" else 250),))
-    for name in ("jmfnet", *MODEL_FREE)
-]
-TRACKED_RUNS = [
-    Run(setting("linear4"), "jmfnet", seed, (("gain", "tracked"),)) for seed in range(3)
 ]
 
 ABLATED = ("linear", "lorenz", "patrol")
@@ -131,7 +108,7 @@ def sensitivity(preset: str) -> dict[str, list[Run]]:
         "learning_rate": [rate / 5, rate / 2, rate, 2 * rate]
         if quick
         else np.linspace(1e-4, 1e-3, 10).round(5).tolist(),
-        "batch_size": [8, 16, 32, 64],
+        "batch_size": [32, 64, 128, 256] if quick else [8, 16, 32, 64],
         "clip_norm": [1.0, 2.0, 3.5, 5.0] if quick else np.linspace(1, 5, 10).round(2).tolist(),
     }
     studies = {"seed": [dataclasses.replace(base, seed=seed) for seed in range(4 if quick else 25)]}
@@ -157,18 +134,12 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         return [*PARTICLE_RUNS.values(), RB_PARTICLE_RUN]
     if experiment == "full-length":
         return FULL_LENGTH if preset == "paper" else []
-    extras = {
-        "as-in-the-paper": [
-            Run(setting(s), f, 0, AS_IN_THE_PAPER)
-            for s in PAPER_SYSTEMS
-            for f in ("jmfnet", "kalmannet")
-        ],
-        "ladder": list(LADDER.values()),
-        "longer": LONGER_ON_TRAFFIC,
-        "tracked": TRACKED_RUNS,
-    }
-    if experiment in extras:
-        return extras[experiment] if preset == "quick" else []
+    if experiment == "as-in-the-paper":
+        pairs = [(s, name) for s in PAPER_SYSTEMS for name in ("jmfnet", "kalmannet")]
+        return [Run(setting(s), f, 0, AS_IN_THE_PAPER) for s, f in pairs if preset == "quick"]
+    if experiment == "manual":
+        runs = [run for name in SWEEPS for run in runs_of(name, preset) if not run.seed]
+        return [run for run in runs if run.setting in (*IN_THE_MANUAL.values(), setting("traffic"))]
     if experiment == "ablations":
         tunings = ((), *ablations(preset).values())
         return [
@@ -195,8 +166,6 @@ EXPERIMENTS = (
     "ablations",
     "as-in-the-paper",
     "full-length",
-    "ladder",
-    "longer",
-    "tracked",
+    "manual",
     "examples",
 )

@@ -2,8 +2,9 @@
 
     python benchmarks/paper.py [lorenz traffic ...] [--metr-la PATH] [--preset paper]
 
-A finished run is not run again. Several processes may share the work. All runs of
-a setting share their data, so a seed changes the initial weights and the order of batches.
+The manual's are `manual --results benchmarks/results`. A finished run is not run again, and
+processes may share the work. All runs of a setting share their data, so a seed changes the initial
+weights and the order of batches.
 """
 
 import argparse
@@ -24,13 +25,14 @@ from benchmarks.experiments import (
     Setting,
     runs_of,
 )
-from benchmarks.records import RESULTS, add_record, claimed, read_records
+from benchmarks.records import add_record, claimed, read_records
 from benchmarks.report import write_report
 from jmf_jax import DivergenceError, InputError
 from jmf_jax.estimation.scores import score_filter
 from jmf_jax.experiments import tasks
 from jmf_jax.experiments.runtime import use_all_cores, use_compilation_cache
 from jmf_jax.experiments.tasks import sample_sizes
+from jmf_jax.methods.jmfnet import plain_gain
 from jmf_jax.methods.registry import REGISTRY
 from jmf_jax.methods.session import Session
 from jmf_jax.systems import SIMULATED
@@ -49,10 +51,10 @@ def task_of(
 
 @functools.lru_cache(maxsize=1)
 def session_of(task: tasks.Task, preset: str, seed: int, tuning: tuple[Any, ...]) -> Session:
-    given = {"stall": 0.0, **dict(tuning)}  # Every network spends the same budget.
-    return Session(
-        task.model, task.train, task.validation, seed, given.pop("preset", preset), given
-    )
+    given = dict(tuning)
+    if (preset := given.pop("preset", preset)) == "quick":  # As `--system` trains it.
+        given.setdefault("gain", plain_gain(task.model))
+    return Session(task.model, task.train, task.validation, seed, preset, given)
 
 
 def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
@@ -113,7 +115,7 @@ def main() -> None:
         "--filter", nargs="+", choices=REGISTRY, default=list(REGISTRY), help="only these"
     )
     parser.add_argument("--seeds", type=int, default=100, help="at most this many of each")
-    parser.add_argument("--results", type=Path, default=RESULTS)
+    parser.add_argument("--results", type=Path, default=Path("runs/paper"))
     parser.add_argument("--no-report", action="store_true", help="leave the tables and figures")
     args = parser.parse_args()
     if wrong := set(args.experiments) - set(EXPERIMENTS):

@@ -1,13 +1,12 @@
 """Real recordings that the filters never saw, from a model file and the defaults alone.
 
-    python benchmarks/real.py DATA [flights nclt ...] [--seeds 0 1 2] [--filters auto jmfnet]
+    python benchmarks/real.py DATA [flights nclt ...] [--seeds 0 1 2]
 
-DATA holds flights/, nclt/, uwb/ and valve/. Finished runs are kept, so it resumes, and processes
-may share the work.
+DATA holds battery/, flights/, nclt/, tanks/, uwb/ and valve/. Finished runs are kept, so it
+resumes, and processes may share the work.
 """
 
 import argparse
-import itertools
 import sys
 from pathlib import Path
 
@@ -22,28 +21,26 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jmf_jax as jmf
+from benchmarks import cell, tanks
 from benchmarks.records import RESULTS, add_record, claimed, read_records
 from benchmarks.uwb_data import Drive, folds, other_rmses, read_drives
+from jmf_jax.experiments.runtime import use_compilation_cache
 from jmf_jax.methods.session import Session
 
 MODELS = Path(__file__).resolve().parent / "models"
-# What is trained, with the hyperparameters that depart from the defaults.
-FILTERS: dict[str, tuple[str, dict[str, Any]]] = {
-    "auto": ("auto", {}),
-    "mle": ("mle", {}),
-    "jmfnet": ("jmfnet", {}),
-    "jmfnet, weighted": ("jmfnet", {"gain": "weighted"}),
-}
 CHI2_95 = 5.991  # The 95% region of a position in the plane.
 
 Result = dict[str, Any]
 
 
 class Task(NamedTuple):
-    model: Path
+    model: Callable[[], jmf.Model]
     table: pd.DataFrame  # To train on.
     score: Callable[[jmf.Filter], Result]
     use_modes: bool = False
+    read: Callable[[pd.DataFrame], jmf.Trajectories] | None = None
+    hyperparameters: tuple[tuple[str, int], ...] = ()
+    seeds: int = 1
 
 
 def recordings(table: pd.DataFrame, model: jmf.Model) -> jmf.Trajectories:
@@ -51,23 +48,17 @@ def recordings(table: pd.DataFrame, model: jmf.Model) -> jmf.Trajectories:
         return jmf.read_trajectories(table, model)
 
 
-def session_for(task: Task, seed: int) -> Session:
-    model = jmf.read_model(task.model)
-    data = recordings(task.table, model)
-    return Session(model, data, None, seed, "quick", {}, use_modes=task.use_modes)
-
-
-def trained(task: Task, kind: str, session: Session) -> Result:
-    """The scores of one of FILTERS. Those of `auto` come with those of its candidates."""
-    name, tuning = FILTERS[kind]
-    session.hyperparameters = tuning  # They concern only this filter, so the fitted IMM is kept.
-    session.trained.pop(name, None)
-    session.train(name)
-    kept = {n: session.trained[n] for n in session.candidates()} if name == "auto" else {}
-    kept[kind] = session.trained[name]
+def trained(task: Task, seed: int) -> Result:
+    """The scores of `auto`, and of each of its candidates."""
+    model = task.model()
+    data = task.read(task.table) if task.read else recordings(task.table, model)
+    session = Session(
+        model, data, None, seed, "quick", dict(task.hyperparameters), use_modes=task.use_modes
+    )
+    results = {key.partition("/")[0]: session.train(key) for key in ("auto", *session.candidates())}
     return {
-        each: {**task.score(result.filter), "choices": result.choices, "verdict": result.verdict}
-        for each, result in kept.items()
+        name: {**task.score(result.filter), "choices": result.choices, "verdict": result.verdict}
+        for name, result in results.items()
     }
 
 
@@ -153,26 +144,35 @@ def all_tasks(data: Path, drives: list[Drive]) -> dict[str, Task]:
         train, test = (pd.read_csv(data / name / f"{part}.csv") for part in ("train", "test"))
         return train, functools.partial(score, test)
 
-    flights = Task(data / "flights/aircraft.toml", *tables("flights", mse))
-    four = flights.table[flights.table["trajectory"].isin(flights.table["trajectory"].unique()[:4])]
-    nclt, valve = (
-        Task(MODELS / "nclt.toml", *tables("nclt", nclt_rmse)),
-        Task(MODELS / "valve.toml", *tables("valve", rows_right)),
-    )
+    def file(path: Path) -> Callable[[], jmf.Model]:
+        return functools.partial(jmf.read_model, path)
+
+    nclt = Task(file(MODELS / "nclt.toml"), *tables("nclt", nclt_rmse))
+    valve = Task(file(MODELS / "valve.toml"), *tables("valve", rows_right))
+    battery = functools.partial(cell.model, data / "battery/ocv.csv")
     tasks = {
-        "flights": flights,
-        "flights-four": flights._replace(table=four),
+        "flights": Task(file(data / "flights/aircraft.toml"), *tables("flights", mse)),
+        "battery": Task(battery, *tables("battery", cell.scores), read=cell.cycles, seeds=3),
+        "tanks": Task(
+            tanks.model,
+            *tables("tanks", tanks.scores),
+            False,
+            tanks.recording,
+            (("horizon", 50),),
+            3,
+        ),
         "nclt": nclt,
-        "nclt-unlabelled": nclt._replace(table=nclt.table.drop(columns=["x", "y", "heading"])),
-        "uwb-fixes": Task(MODELS / "uwb_fixes.toml", *tables("uwb", mse)),
-        "uwb-plain": Task(data / "uwb/robot.toml", *tables("uwb", mse)),
+        "nclt-unlabelled": nclt._replace(
+            table=nclt.table.drop(columns=["x", "y", "heading"]), seeds=3
+        ),
+        "uwb-fixes": Task(file(MODELS / "uwb_fixes.toml"), *tables("uwb", mse)),
         "valve": valve,
         "valve-labelled": valve._replace(use_modes=True),
     }
     for fold, held in folds(drives).items():
         rest = pd.concat(d.table() for d in drives if d.name not in {each.name for each in held})
         tasks[f"uwb-ranges/{fold}"] = Task(
-            MODELS / "uwb_ranges.toml", rest, functools.partial(ranges_rmse, held)
+            file(MODELS / "uwb_ranges.toml"), rest, functools.partial(ranges_rmse, held)
         )
     return tasks
 
@@ -181,26 +181,27 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("tasks", nargs="*", help="default: all")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--filters", nargs="+", choices=FILTERS, default=list(FILTERS))
+    parser.add_argument("--seeds", type=int, nargs="+", help="default: the task's own")
     parser.add_argument("--out", type=Path, default=RESULTS / "real.jsonl")
     args = parser.parse_args()
     drives = read_drives(args.data / "uwb" / "upstream")
     tasks = all_tasks(args.data, drives)
     add_record(args.out, "uwb-ranges/others", other_rmses(drives))
+    for name, peer in (("battery", cell.tuned_ekf), ("tanks", tanks.least_squares)):
+        if f"{name}/peer" not in read_records(args.out) and name in (args.tasks or tasks):
+            task = tasks[name]
+            add_record(
+                args.out, f"{name}/peer", {"peer": task.score(peer(task.model(), task.table))}
+            )
     asked = [
         key for wanted in args.tasks or tasks for key in tasks if wanted in (key, key.split("/")[0])
     ]
-    for key, seed in itertools.product(asked, args.seeds):
-        session, suited = session_for(tasks[key], seed), ["auto"]
-        if key.startswith("valve"):
-            suited.append("mle")
-        elif {"x", "vx"} & set(tasks[key].table):
-            suited += ["jmfnet", "jmfnet, weighted"]
-        for kind in (kind for kind in args.filters if kind in suited):
-            with claimed(args.out, name := f"{key}/{kind}/seed={seed}") as ours:
+    use_compilation_cache()
+    for key in asked:
+        for seed in args.seeds or range(tasks[key].seeds):
+            with claimed(args.out, name := f"{key}/seed={seed}") as ours:
                 if ours and name not in read_records(args.out):
-                    add_record(args.out, name, result := trained(tasks[key], kind, session))
+                    add_record(args.out, name, result := trained(tasks[key], seed))
                     print(name, result, flush=True)
 
 

@@ -131,49 +131,32 @@ def experiment_tables(results: Results) -> dict[str, str]:
     return tables
 
 
-def design_tables(results: Results) -> dict[str, str]:
-    """The paper's own design, the way from it to ours, and two of our variants."""
+def manual_tables(results: Results) -> dict[str, str]:
+    def columns(key: str) -> dict[str, dict[str, list[float]]]:
+        return {name: results.scores(each, key) for name, each in experiments.IN_THE_MANUAL.items()}
 
-    def mse(*runs: Run, split: str = "test") -> str:
-        found = filter(None, map(results.of, runs))
-        return cell([each.get(split, {}).get("mse") or np.inf for each in found])
+    def theirs(system: Setting, name: str) -> str:
+        return cell([results.of(Run(system, name, 0, experiments.AS_IN_THE_PAPER))["test"]["mse"]])
 
-    rows = []
-    for system in map(Setting, experiments.PAPER_SYSTEMS):
-        theirs = (
-            mse(Run(system, name, 0, experiments.AS_IN_THE_PAPER))
-            for name in ("jmfnet", "kalmannet")
-        )
-        others = results.scores(system)
-        rows.append(
-            [
-                f"`{system.name}`",
-                *theirs,
-                *(cell(others[n][:1]) for n in ("jmfnet", "gru", "imm", "particle")),
-            ]
-        )
-    header = [
-        "",
-        "the paper's JMFNet",
-        "its KalmanNet",
-        "our `jmfnet`",
-        "`gru`",
-        "`imm`",
-        "`particle`",
+    ours = ("jmfnet", "gru", "imm", "particle")
+    rows = [
+        [
+            f"`{system.name}`",
+            *(theirs(system, name) for name in ("jmfnet", "kalmannet")),
+            *(cell(results.scores(system).get(name)) for name in ours),
+        ]
+        for system in map(Setting, experiments.PAPER_SYSTEMS)
     ]
-    ladder = [
-        [name, mse(run, split="validation"), mse(run)] for name, run in experiments.LADDER.items()
-    ]
-    longer = [
-        [f"`{run.filter}`", mse(run, split="validation"), mse(run)]
-        for run in experiments.LONGER_ON_TRAFFIC
-    ]
+    modes = {
+        name: {f: found[f] for f in ("jmfnet", "neural-imm", "imm") if f in found}
+        for name, found in columns("mode_accuracy").items()
+    }
     return {
-        "paper": markdown(header, rows),
-        "ladder": markdown(["JMFNet on `lorenz`", "validation", "test"], ladder),
-        "longer": markdown(["2,500 updates", "validation", "test"], longer),
-        "tracked": markdown(
-            ["", "gaussian"], [["`jmfnet --gain tracked`", mse(*experiments.TRACKED_RUNS)]]
+        "systems": by_filter("test MSE", columns("mse")),
+        "mode_accuracy": by_filter("modes right", modes, ".0%"),
+        "traffic": experiment_tables(results)["traffic"],
+        "paper": markdown(
+            ["", "the paper's JMFNet", "its KalmanNet", *(f"`{n}`" for n in ours)], rows
         ),
     }
 
@@ -190,8 +173,7 @@ def committed_tables() -> dict[str, str]:
         return json.loads((RESULTS / name).read_text())
 
     return {
-        **experiment_tables(Results(RESULTS / "quick")),
-        **design_tables(Results(RESULTS / "quick")),
+        **manual_tables(Results(RESULTS / "quick")),
         "full_length": full_length_table(Results(RESULTS / "paper")),
         **real_tables(read_records(RESULTS / "real.jsonl")),
         **track_tables(read_records(RESULTS / "tracks.jsonl")),
@@ -225,10 +207,11 @@ def write_report(folder: Path = RESULTS, preset: str = "quick") -> None:
         sections = (f"## {name}\n\n{table}\n" for name, table in experiment_tables(results).items())
         pictures.mkdir(parents=True, exist_ok=True)
         (pictures / "tables.md").write_text("\n".join(sections))
-    sweeps = {
-        name: {v: results.scores(each) for v, each in SWEEPS[name].items()} for name in _HEADINGS
-    }
-    figures.plot_sweeps(pictures / "sweeps.png", sweeps, _HEADINGS)
+        sweeps = {
+            name: {v: results.scores(each) for v, each in SWEEPS[name].items()}
+            for name in _HEADINGS
+        }
+        figures.plot_sweeps(pictures / "sweeps.png", sweeps, _HEADINGS)
     figures.plot_examples(pictures / "examples.png")
 
 

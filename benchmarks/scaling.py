@@ -8,23 +8,27 @@ import json
 import resource
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
+from jmf_jax.cli.main import main as command
+from jmf_jax.methods.jmfnet import plain_gain
 from jmf_jax.methods.session import Session
 from jmf_jax.model.statistics import sticky
 from jmf_jax.systems.system import System, isotropic
-from jmf_jax.training.loop import TrainingSet
+from jmf_jax.training.segments import TrainingSet
 
 USUAL = {"length": 50, "batch": 16, "modes": 2, "states": 4}
-CHANGES = [{}, {"length": 500}, {"batch": 160}, {"modes": 20}, {"states": 12}, {"states": 40}]
+CHANGES = [{}, {"length": 500}, {"batch": 160}, {"modes": 20}, {"states": 40}]
 
 
 def rotating(modes: int, states: int, length: int) -> System:
@@ -44,15 +48,15 @@ def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
     system = rotating(modes, states, length)
     data = system.sample(jax.random.key(0), batch)
     tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
-    tuning["gain"] = "auto"  # With few recordings the default would carry a covariance.
+    tuning["gain"] = plain_gain(system.model)
     session = Session(system.model, data, data, 0, "quick", tuning)
     trainer = session.trainer("jmfnet")
-    learner, imm = trainer.first_progress().state, jmf.IMM(system.model, system.statistics)
-    net = trainer.filter(learner.params)
+    net, imm = trainer.untrained.filter, jmf.IMM(system.model, system.statistics)
+    arguments = trainer.arguments(TrainingSet(data), epochs=1)
     works = {
         "imm": lambda: jmf.run(imm, data.observations, data.x0),
         "jmfnet": lambda: jmf.run(net, data.observations, data.x0),
-        "training": lambda: trainer.epoch(TrainingSet(data), learner, 0, trainer.rates(0)),
+        "training": lambda: jmf.fit_sgd(net, **arguments),
     }
     times = race(*works.values(), rounds=3, least=0.1)
     result: dict[str, Any] = {name: {"run": t, "compile": c} for name, (t, c) in zip(works, times)}
@@ -68,22 +72,18 @@ def million_steps() -> dict[str, Any]:
     return {"output_mb": output / 2**20, "added_mb": peak_megabytes() - before}
 
 
-def streaming() -> dict[str, Any]:
-    """All of the paper's 60,000 trajectories are held, and training draws on 40,000 of them."""
-    system = jmf.systems.linear4()
-    keys = jax.random.split(jax.random.key(0), 3)
-    train, validation, test = map(system.sample, keys, (40_000, 10_000, 10_000))
-    jmf.fit(
-        "jmfnet",
-        system.model,
-        train,
-        validation=validation[:64],
-        preset="paper",
-        epochs=1,
-        batches=1000,
-    )
-    held = sum(leaf.nbytes for leaf in jax.tree.leaves((train, validation, test)))
-    return {"data_mb": held / 2**20, "peak_mb": peak_megabytes()}
+def ragged() -> dict[str, Any]:
+    """`jmf estimate` on one recording of 20,000 rows and 1,200 of 30."""
+    system, lengths = jmf.systems.linear(), [20_000, *[30] * 1200]
+    times = np.concatenate([np.arange(length) for length in lengths])
+    table = pd.DataFrame({"trajectory": np.repeat(range(len(lengths)), lengths), "time": times})
+    with tempfile.TemporaryDirectory() as folder:
+        table.assign(**dict.fromkeys(system.model.observations, times)).to_csv(f"{folder}/t.csv")
+        jmf.save(jmf.IMM(system.model, system.statistics), f"{folder}/imm")
+        assert not command(
+            f"estimate {folder}/imm {folder}/t.csv --x0 0,1,0,1 --out {folder}/o.csv".split()
+        )
+    return {"peak_mb": peak_megabytes()}
 
 
 CASES = {
@@ -94,7 +94,7 @@ CASES = {
         for change in CHANGES
     },
     "million steps": million_steps,
-    "streaming": streaming,
+    "ragged": ragged,
 }
 
 

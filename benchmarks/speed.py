@@ -31,7 +31,8 @@ from benchmarks.timing import hardware, race
 from jmf_jax.core.pytree import replace
 from jmf_jax.experiments.runtime import use_all_cores
 from jmf_jax.methods.session import Session
-from jmf_jax.training.loop import Trainer, TrainingSet
+from jmf_jax.methods.trainer import Trainer
+from jmf_jax.training.segments import TrainingSet
 
 Result = dict[str, Any]
 
@@ -83,8 +84,10 @@ def torch_twin(trainer: Trainer, compiled: bool = False) -> tuple[Any, Any, list
     if torch.cuda.is_available():
         torch.set_default_device("cuda")
     rng, data = np.random.default_rng(0), paper_data()
-    shaken = jax.tree.map(lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained.params)
-    net = trainer.filter(shaken)
+    shaken = jax.tree.map(
+        lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained.filter.params
+    )
+    net = trainer.untrained.filter.replace(params=shaken)
     twin = TorchJMFNet(net)
     ys, xs = (tensor(a).transpose(0, 1).contiguous() for a in (data.observations, data.states))
     theirs = twin(ys[:, :8], tensor(data.x0[:8])).detach().cpu().transpose(0, 1)
@@ -113,23 +116,18 @@ def als_epoch(batch_size: int, compiled: bool = False) -> Result:
     trainer = paper_trainer(batch_size)
     net, twin, tensors = torch_twin(trainer, compiled)
     als = TorchALS(twin, trainer.config.learning_rate, trainer.config.clip_norm)
-    learner = trainer.first_progress().state
-    result = compare(
-        lambda: trainer.epoch(TrainingSet(paper_data()), learner, 0, trainer.rates(0)),
+    arguments = trainer.arguments(TrainingSet(paper_data()), epochs=1)
+    return compare(
+        lambda: jmf.fit_sgd(net, **arguments),
         synchronised(lambda: als.epoch(*tensors, batch_size)),
     )
-    # A pass costs 2 flops a weight. The mode phase goes back through both networks and the gain
-    # phase through one, and each adds its own network's weight gradients.
-    mode, gain = (sum(w.size for w in jax.tree.leaves(net.params[n])) for n in ("mode", "gain"))
-    flops = 2 * (4 * mode + 5 * len(net.model.modes) * gain) * int(paper_data().lengths.sum())
-    return {**result, "gflops": flops / result["ours"] / 1e9}
 
 
-def jmfnet_one_trajectory(compiled: bool = False, streamed: bool = True) -> Result:
+def jmfnet_one_trajectory(streamed: bool = True) -> Result:
     import torch
 
     trainer = paper_trainer(16)
-    net, twin, (ys, _, x0) = torch_twin(trainer, compiled)
+    net, twin, (ys, _, x0) = torch_twin(trainer)
     rows, start = paper_data().observations[0], paper_data().x0[0]
     infer = synchronised(torch.inference_mode()(lambda: twin(ys[:, :1], x0[:1])))
     if not streamed:
@@ -201,23 +199,6 @@ def imm_step(in_c: bool) -> Result:
         loop = ctypes.CDLL(f"{folder}/loop.so").loop
     pointers = [a.ctypes.data_as(ctypes.c_void_p) for a in (np.array(system.x0), ys)]
     return compare(lambda: loop(*pointers, len(ys)), lambda: filterpy_imm(system, ys))
-
-
-def inside_jit(name: str) -> Result:
-    """The peer is the caller's own `jit`, so the ratio is its time over that of `run`."""
-    system, data = linear_data(BATCH)
-    if name == "kalman":
-        filter = jmf.KalmanFilter(system.model.modes[0], jmf.Statistics(1, 5))
-    elif name == "imm":
-        filter = jmf.IMM(system.model, system.statistics)
-    else:
-        trainer = Session(system.model, data, data[:16], 0, "quick", {}).trainer(name)
-        filter = trainer.filter(trainer.untrained.params)
-    arguments, own = (
-        jax.device_put((filter, data.observations, system.x0), jax.devices()[0]),
-        jax.jit(jmf.run),
-    )
-    return compare(lambda: jmf.run(*arguments), lambda: own(*arguments))
 
 
 def kalman_batch(smoothed: bool = False) -> Result:
@@ -308,32 +289,21 @@ def reading() -> Result:
         )
 
 
-def matmul_peak() -> Result:
-    """The better of XLA and NumPy's BLAS on a large float32 product."""
-    a = np.random.default_rng(0).normal(size=(2048, 2048)).astype(np.float32)
-    on_device, product = jnp.asarray(a), jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
-    best = min(seconds for seconds, _ in race(lambda: product(on_device), lambda: a @ a))
-    return {"gflops": 2 * len(a) ** 3 / best / 1e9}
-
-
 CASES: dict[str, Callable[[], Result]] = {
     "als-16": lambda: als_epoch(16),
-    "als-128": lambda: als_epoch(128),
     "als-16-compiled": lambda: als_epoch(16, compiled=True),
+    "als-128": lambda: als_epoch(128),
     "jmfnet": jmfnet_one_trajectory,
-    "jmfnet-compiled": lambda: jmfnet_one_trajectory(compiled=True),
     "jmfnet-run": lambda: jmfnet_one_trajectory(streamed=False),
     "imm": imm_batch,
     "imm-step": lambda: imm_step(in_c=False),
     "imm-c": lambda: imm_step(in_c=True),
-    **{f"jit-{name}": functools.partial(inside_jit, name) for name in ("kalman", "imm", "jmfnet")},
     "kalman": kalman_batch,
     "smooth": lambda: kalman_batch(smoothed=True),
     "segments": viterbi,
     "mle": mle_batch,
     "mle-first": mle_first_fit,
     "read": reading,
-    "matmul": matmul_peak,
 }
 
 

@@ -9,6 +9,11 @@ import numpy as np
 import pandas as pd
 
 import jmf_jax as jmf
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.outliers import Gate
+from jmf_jax.filters.start import Start
+from jmf_jax.model.equations import move
+from jmf_jax.model.model import with_shifts
 
 STEP, OBSERVED_ROWS = 4.0, 50
 
@@ -35,3 +40,29 @@ def scores(table: pd.DataFrame, filter: jmf.Filter) -> dict[str, float]:
     ahead = jmf.forecast(filter, levels[:OBSERVED_ROWS], steps=steps, inputs=table[["pump"]])
     error = np.asarray(ahead.observations)[:, 0] - levels[OBSERVED_ROWS:]
     return {"rmse": float(np.sqrt(np.mean(error**2)))}
+
+
+def least_squares(model: jmf.Model, table: pd.DataFrame) -> jmf.Filter:
+    """The constants whose free run fits the training record best, in a Kalman filter."""
+    from scipy import optimize
+
+    def with_values(values: jax.Array) -> jmf.Model:
+        return with_shifts(model, dict(zip(sorted(model.parameters), values)))
+
+    @jax.jit
+    def misfit(values: jax.Array) -> jax.Array:
+        def row(x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x = move(with_values(values[2:]), x[None], u)[0]
+            return x, x[1]
+
+        return (
+            jax.lax.scan(row, values[:2], table[["pump"]].to_numpy())[1] - table["level"].to_numpy()
+        )
+
+    first = np.array([5.0, table["level"].iloc[0], 0, 0, 0, 0])
+    values = optimize.least_squares(misfit, first, jax.jacfwd(misfit)).x
+    start = Start(
+        jnp.array(values[:2]), jnp.full(2, 3.0), jnp.array([0.1]), jnp.array([[0.0, 1]]), 1
+    )
+    kalman = jmf.KalmanFilter(with_values(values[2:]), jmf.Statistics(1e-4, 1e-2))
+    return FittedIMM(kalman.model, kalman.statistics, start, Gate(jnp.inf, 1.0))

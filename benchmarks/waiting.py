@@ -2,7 +2,7 @@
 
     python benchmarks/waiting.py DATA COMMIT
 
-DATA holds flights/ and uwb/. Run it in a clone, on an idle machine.
+DATA holds flights/. Run it in a clone, on an idle machine.
 """
 
 import argparse
@@ -26,7 +26,6 @@ def commands(data: Path) -> dict[str, list[object]]:
 
     return {
         "flights": auto(data / "flights", data / "flights/aircraft.toml"),
-        "uwb": auto(data / "uwb", ROOT / "benchmarks/models/uwb_fixes.toml"),
         "lorenz": ["--system", "lorenz"],
     }
 

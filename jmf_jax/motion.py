@@ -17,7 +17,7 @@ from jmf_jax.model.axes import find_axes, moving_axes, state_index
 from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
 from jmf_jax.model.mode import StockMotion, as_pytree
 from jmf_jax.model.ode import Integrated
-from jmf_jax.model.parameters import Number, as_number
+from jmf_jax.model.parameters import Number, Parameter, as_number
 
 __all__ = [
     "constant_acceleration",
@@ -184,9 +184,13 @@ def drifting(
         if isinstance(tau, int | float) and not tau > 0:
             raise InputError(f"The time constant of {name!r} must be positive, not {tau}.")
     indices = tuple(state_index(states, name) for name in time_constants)
-    return Drifting(
-        motion, as_number("A time constant", list(time_constants.values())), indices, motion.dt
-    )
+    taus = [  # Training must not make one negative, which would let the state grow without bound.
+        Parameter(tau.value, tau.spread, (tau.bounds[0] or 0, tau.bounds[1]))
+        if isinstance(tau, Parameter)
+        else tau
+        for tau in time_constants.values()
+    ]
+    return Drifting(motion, as_number("A time constant", taus), indices, motion.dt)
 
 
 def ode(rate: Callable[..., ArrayLike], steps: int = 4) -> Integrated:

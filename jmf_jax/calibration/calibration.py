@@ -55,6 +55,7 @@ class Calibration(NamedTuple):
     shifts: Mapping[str, float]  # Of the model's parameters, in their spreads.
     structure: Structure | None
     context: Context
+    narrowing: float = 0.0
 
 
 def keeps_covariances(model: Model) -> bool:
@@ -66,7 +67,7 @@ def calibrate(
     data: Trajectories,
     validation: Trajectories,
     known: Mapping[str, Entry],
-    keep_parameters: bool = False,
+    only_q: bool = False,
 ) -> Calibration:
     sample = sample_of(model, data, _SAMPLE_ROWS if keeps_covariances(model) else 2**17)
     if not np.isfinite(sample.observations).any():
@@ -76,7 +77,7 @@ def calibrate(
         guess, start, probes = guesses.first_guess(model, sample)
         if not keeps_covariances(model):
             return _by_regression(model, sample, sample_of(model, validation), guess, start)
-        best = best_imm(model, sample, guess, start, known, keep_parameters)
+        best = best_imm(model, sample, guess, start, known, only_q)
         return _by_filtering(model, sample, best, known, find_structure(model, probes))
 
 
@@ -115,7 +116,7 @@ def _by_filtering(
     structure: Structure,
 ) -> Calibration:
     """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
-    _, _, guess, filter, estimate = best
+    *_, guess, filter, estimate = best
     start = jax.device_get(filter.start)
     statistics, truth = (
         as_device_floats(replace(guess.statistics(), **known)),
@@ -163,6 +164,7 @@ def _by_filtering(
         dict(guess.shifts),
         structure,
         context,
+        best.narrowing * labelled.any(),
     )
 
 

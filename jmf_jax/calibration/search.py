@@ -26,22 +26,32 @@ from jmf_jax.model.trajectories import Trajectories
 WIDE_GATE, *_TIGHT_GATES = (
     Gate(*np.array(pair, float)) for pair in ((100, 3), (10, 10), (5, 10), (10, 50), (5, 50))
 )
-# Each round tries `_TRIES` points about the best so far, within this share of the whole range.
-_ROUNDS, _TRIES = (1.0, 0.6, 0.35, 0.2), 16
-# The ranges: powers of two on the guessed process and observation noise, and parameters' spreads.
-_Q_RANGE, _R_RANGE, _PARAMETER_RANGE = 7.0, 3.0, 1.0
-_COST_OF_DISTANCE = 0.02  # For a whole range. It keeps the search from wandering along a plateau.
+# Powers of two on all noise, for each start. A narrow start finds filters that take a sensor's
+# slow wander for outliers, and coast through it.
+_STARTS = (0.0, -1.6, -3.2)
+# Steps each way: powers of two on a level of noise, and spreads of a parameter.
+_NOISE_STEPS, _PARAMETER_STEPS = np.array([1, 2, 3, 4, 6, 8]), np.array([1])
+_SWEEPS = 2  # Over the coordinates. The second settles what the first traded between them.
+_MOST_PARAMETERS = 16
+_HOPELESS = 0.05  # A cost so far above the best, and still rising, ends the steps that way.
+_COST_OF_DISTANCE = 0.003  # For each unit of a step. It keeps the search off long plateaus.
 _MARGIN = 0.02  # A smaller gain than this share may be chance.
 
 
 class Attempt(NamedTuple):
-    """`point` says how far `guess` is from the first guess, as a share of each range."""
+    """`point` holds the steps that lead from the first guess to `guess`."""
 
     cost: float
     point: Float[np.ndarray, "dimension"]
+    gate: Gate
     guess: guesses.Guess
     filter: FittedIMM
     estimate: PyTree
+
+    @property
+    def narrowing(self) -> float:
+        """The logarithm of the factor by which all noise was taken to be smaller than measured."""
+        return float(-np.log(2) * min(self.point[-1], 0))
 
 
 def first_accuracy(model: Model, sample: Trajectories) -> AccuracyCalibration | None:
@@ -70,28 +80,25 @@ def best_imm(
     first: guesses.Guess,
     start: Start,
     known: Mapping[str, Entry],
-    keep_parameters: bool,
+    only_q: bool,
 ) -> Attempt:
     """The cost is the log error of the true states or, with none, the observations' NLL.
 
-    It has several minima, which gradient descent alone would not leave.
+    It has several minima, which gradient descent alone would not leave. `only_q` keeps the
+    parameters and the measured R. A narrow R would make outliers of the modes that a model lacks.
     """
     truth, accuracy = np.asarray(sample.states), first_accuracy(model, sample)
     labelled = np.isfinite(truth).any((0, 1))
     # One factor scales all process noise, and one more each group of states that has no truth.
     hidden = [states for states in guesses.alike_states(model) if not labelled[states].any()]
-    groups = np.array(
-        [np.ones_like(labelled), *(hidden if len(hidden) > 1 or labelled.any() else [])]
-    )
+    groups = np.array([*hidden, np.ones_like(labelled)])
     scalars = [n for n, p in model.parameters.items() if getattr(p.value, "ndim", None) == 0]
-    scalars = [] if keep_parameters else scalars
+    scalars = [] if only_q else scalars[:_MOST_PARAMETERS]
 
     def attempt(point: np.ndarray, gate: Gate) -> Attempt:
-        q, (r,), shifts = np.split(point, [len(groups), len(groups) + 1])
+        shifts, q, (r,) = np.split(point, [len(scalars), -1])
         guess = first._replace(
-            q=first.q * 2 ** (_Q_RANGE * q @ groups),
-            r=first.r * 2 ** (_R_RANGE * r),
-            shifts=dict(zip(scalars, _PARAMETER_RANGE * shifts)),
+            q=first.q * 2 ** (q @ groups + r), r=first.r * 2**r, shifts=dict(zip(scalars, shifts))
         )
         statistics = replace(guess.statistics(), **known)
         if "R" not in known:
@@ -107,21 +114,42 @@ def best_imm(
             cost = np.log(robust_rms(error)[labelled] + 1e-30).mean()
         else:
             cost = -estimate.log_likelihood.sum() / np.isfinite(sample.observations).any(-1).sum()
-        cost += _COST_OF_DISTANCE * np.abs(point).sum() + _MARGIN * (gate is not WIDE_GATE)
+        cost += _COST_OF_DISTANCE * np.abs(point).sum()
+        cost += _MARGIN * (int(gate is not WIDE_GATE) + int(r < 0 and labelled.any()))
         finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
-        return Attempt(cost if finite else np.inf, point, guess, filter, estimate)
+        return Attempt(cost if finite else np.inf, point, gate, guess, filter, estimate)
 
-    size, rng = len(groups) + 1 + len(scalars), np.random.default_rng(0)
-    best, gate = attempt(np.zeros(size), WIDE_GATE), WIDE_GATE
-    for width in _ROUNDS:
-        for step in np.linspace(-width, width, _TRIES)[rng.permutation(_TRIES)]:
-            # Moving one or two dimensions at a time keeps what the others have gained.
-            moved = np.eye(size)[rng.integers(size)] * step
-            moved += width * rng.uniform(-1, 1, size) * (rng.random(size) < 1 / size)
-            best = _least([best, attempt(best.point + moved, gate)])
-        if width == _ROUNDS[1]:
-            tried = [(best, gate), *((attempt(best.point, each), each) for each in _TIGHT_GATES)]
-            best, gate = min(tried, key=lambda pair: pair[0].cost)
+    def along(best: Attempt, direction: np.ndarray, steps: np.ndarray) -> Attempt:
+        tried = [best]
+        for sign in (-1, 1):
+            last = best.cost
+            for step in steps:
+                tried.append(found := attempt(best.point + sign * step * direction, best.gate))
+                if found.cost > max(last, _least(tried).cost + _HOPELESS):
+                    break
+                last = found.cost
+        return _least(tried)
+
+    # Parameters come first: a wrong one inflates the best process noise, which then hides it.
+    axes = np.eye(len(scalars) + len(groups) + 1)
+    lines = [(axis, _PARAMETER_STEPS) for axis in axes[: len(scalars)]]
+    lines += [(axis, _NOISE_STEPS) for axis in axes[len(scalars) : -1] if "Q" not in known]
+    if not labelled.any():  # The likelihood, unlike the states' error, shows the noise's size.
+        lines.append((axes[-1] - axes[-2], _NOISE_STEPS))
+
+    def descended(best: Attempt) -> Attempt:
+        for _ in range(_SWEEPS if len(lines) > 1 else 1):
+            before = best
+            for line in lines:
+                best = along(best, *line)
+            if best is before:
+                break
+        return best
+
+    starts = _STARTS if labelled.any() and not only_q else _STARTS[:1]
+    best = _least(descended(attempt(start * axes[-1], WIDE_GATE)) for start in starts)
+    gated = _least([best, *(attempt(best.point, gate) for gate in _TIGHT_GATES)])
+    best = best if gated is best else descended(gated)
     if not np.isfinite(best.cost):
         raise DivergenceError(
             "No level of noise keeps a filter finite on the training data. Check that the model's "

@@ -26,7 +26,7 @@ def _total_order(x: Array) -> Array:
 
 
 def _extreme(beats: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    def index_of(x: Array, *, axes: tuple[int], index_dtype: Any) -> Array:
+    def index_of(x: Array, *, axes: tuple[int], index_dtype: np.dtype) -> Array:
         best, *others = jnp.moveaxis(x, axes[0], 0)
         index = jnp.zeros(best.shape, index_dtype)
         for i, other in enumerate(others, 1):
@@ -37,7 +37,7 @@ def _extreme(beats: Callable[[Array, Array], Array]) -> Callable[..., Array]:
     return index_of
 
 
-def _sort(*arrays: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+def _sort(*arrays: Array, dimension: int, num_keys: int, **_: object) -> list[Array]:
     """Insertion sort, which is stable and has no branches."""
     if num_keys > 1:
         raise UnsupportedError("sorting by several keys")

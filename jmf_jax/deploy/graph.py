@@ -6,9 +6,11 @@ stay vectors, which become loops.
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import ArrayLike, Int
 
 from jmf_jax.core import limits
@@ -36,7 +38,7 @@ class UnsupportedError(Exception):
     function = place = ""
 
 
-def kind_of(dtype: Any) -> str:
+def kind_of(dtype: np.dtype) -> str:
     kind = getattr(dtype, "kind", None)
     if kind not in ("f", "b", "i", "u"):
         raise UnsupportedError(f"values of type {dtype}")
@@ -47,8 +49,12 @@ def numpy_type(kind: str) -> str:
     return "float64" if kind == "real" else kind
 
 
-def result_kind(equation: Any) -> str:
-    return kind_of(equation.outvars[0].aval.dtype)
+def shaped(variable: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, variable.aval)
+
+
+def result_kind(equation: JaxprEqn) -> str:
+    return kind_of(shaped(equation.outvars[0]).dtype)
 
 
 class Graph:

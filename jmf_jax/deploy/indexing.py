@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jmf_jax.deploy.graph import Graph, Ids, UnsupportedError, result_kind
+from jmf_jax.deploy.graph import Graph, Ids, UnsupportedError, result_kind, shaped
 
 
-def moved_by_jax(equation: Any, *operands: Any, **changes: Any) -> Ids:
+def moved_by_jax(equation: JaxprEqn, *operands: Any, **changes: Any) -> Ids:
     """Let JAX move the node numbers as it would the values."""
     given = (jnp.asarray(ids, jnp.int32) for ids in operands)
     return np.asarray(equation.primitive.bind(*given, **{**equation.params, **changes}))
@@ -27,19 +28,19 @@ def choices(graph: Graph, index: Ids, options: Sequence[Ids], kind: str) -> Ids:
     return result
 
 
-def select(graph: Graph, equation: Any, which: Ids, *cases: Ids) -> Ids:
-    if equation.invars[0].aval.dtype == bool:
+def select(graph: Graph, equation: JaxprEqn, which: Ids, *cases: Ids) -> Ids:
+    if shaped(equation.invars[0]).dtype == bool:
         return graph.map("select", result_kind(equation), which, cases[-1], cases[0])
     return choices(graph, which, cases, result_kind(equation))
 
 
-def dynamic_slice(graph: Graph, equation: Any, x: Ids, *starts: Ids) -> Ids:
+def dynamic_slice(graph: Graph, equation: JaxprEqn, x: Ids, *starts: Ids) -> Ids:
     sizes = equation.params["slice_sizes"]
     first = np.arange(x.size).reshape(x.shape)[tuple(map(slice, sizes))]
     return _shifted(graph, x, first, dict(enumerate(starts)), sizes)
 
 
-def gather(graph: Graph, equation: Any, x: Ids, indices: Ids) -> Ids:
+def gather(graph: Graph, equation: JaxprEqn, x: Ids, indices: Ids) -> Ids:
     params, kind = equation.params, result_kind(equation)
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     places = np.arange(x.size).reshape(x.shape)
@@ -58,11 +59,11 @@ def gather(graph: Graph, equation: Any, x: Ids, indices: Ids) -> Ids:
     return result
 
 
-def dynamic_update_slice(graph: Graph, equation: Any, x: Ids, new: Ids, *starts: Ids) -> Ids:
+def dynamic_update_slice(graph: Graph, equation: JaxprEqn, x: Ids, new: Ids, *starts: Ids) -> Ids:
     return moved_by_jax(equation, x, new, *(_fixed(graph, start) for start in starts))
 
 
-def scatter(graph: Graph, equation: Any, x: Ids, indices: Ids, updates: Ids) -> Ids:
+def scatter(graph: Graph, equation: JaxprEqn, x: Ids, indices: Ids, updates: Ids) -> Ids:
     """Where each update lands is read off the transpose of a scatter that adds."""
     at, params = _fixed(graph, indices).astype(np.int32), equation.params
     result, op = x.flatten(), equation.primitive.name[len("scatter-") :]

@@ -3,16 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jmf_jax.deploy.graph import Graph, Ids, Node, result_kind
 
 _SMALLEST_LAYER = 64  # Weights. A smaller product is written out, which drops its zeros.
 
 
-def dot(graph: Graph, equation: Any, a: Ids, b: Ids) -> Ids:
+def dot(graph: Graph, equation: JaxprEqn, a: Ids, b: Ids) -> Ids:
     def arranged(x: Ids, summed: Sequence[int], batch: Sequence[int]) -> Ids:
         rest = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, summed, rest)]
@@ -50,7 +50,7 @@ def _less_products(graph: Graph, total: Ids, a: Iterable[Ids], b: Iterable[Ids])
     )
 
 
-def cholesky(graph: Graph, equation: Any, x: Ids) -> Ids:
+def cholesky(graph: Graph, equation: JaxprEqn, x: Ids) -> Ids:
     a = np.moveaxis(x, (-2, -1), (0, 1))
     L = np.full(a.shape, graph.number(0))
     for j, i in itertools.combinations_with_replacement(range(len(a)), 2):
@@ -64,7 +64,7 @@ def cholesky(graph: Graph, equation: Any, x: Ids) -> Ids:
     return np.moveaxis(L, (0, 1), (-2, -1))
 
 
-def triangular_solve(graph: Graph, equation: Any, a: Ids, b: Ids) -> Ids:
+def triangular_solve(graph: Graph, equation: JaxprEqn, a: Ids, b: Ids) -> Ids:
     params = equation.params
     left, flipped = params["left_side"], params["transpose_a"] == params["left_side"]
     a = np.moveaxis(a, (-1, -2) if flipped else (-2, -1), (0, 1))[..., None]

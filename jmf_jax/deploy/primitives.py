@@ -6,19 +6,19 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from jmf_jax.core.errors import InputError
 from jmf_jax.deploy import indexing, linear_algebra
 from jmf_jax.deploy.equivalents import EQUIVALENTS
-from jmf_jax.deploy.graph import Graph, Ids, Node, UnsupportedError, kind_of, result_kind
+from jmf_jax.deploy.graph import Graph, Ids, Node, UnsupportedError, kind_of, result_kind, shaped
 from jmf_jax.deploy.operations import OPERATIONS, SHIFTS, is_integer
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
@@ -67,9 +67,9 @@ def evaluate(graph: Graph, jaxpr: Any, *arguments: Ids) -> list[Ids]:
         zip((*jaxpr.constvars, *jaxpr.invars), (*map(graph.constants, consts), *arguments))
     )
 
-    def read(variable: Any) -> Ids:
+    def read(variable: Var | Literal) -> Ids:
         if isinstance(variable, Literal):
-            return graph.constants(np.asarray(variable.val, cast(Any, variable.aval).dtype))
+            return graph.constants(np.asarray(variable.val, shaped(variable).dtype))
         return values[variable]
 
     for equation in _needed(jaxpr):
@@ -80,25 +80,25 @@ def evaluate(graph: Graph, jaxpr: Any, *arguments: Ids) -> list[Ids]:
             raise
         results = results if equation.primitive.multiple_results else [results]
         for variable, ids in zip(equation.outvars, results):
-            shaped = np.asarray(ids, int).reshape(variable.aval.shape)
-            values[variable] = _rounded(graph, shaped, variable.aval.dtype)
+            arranged = np.asarray(ids, int).reshape(shaped(variable).shape)
+            values[variable] = _rounded(graph, arranged, shaped(variable).dtype)
     return list(map(read, jaxpr.outvars))
 
 
-def _locate(error: UnsupportedError, equation: Any) -> None:
+def _locate(error: UnsupportedError, equation: JaxprEqn) -> None:
     """Note the call that led to the error, if it is in the user's code. The outermost one stays."""
     place = source_info_util.summarize(equation.source_info)
     if place and not place.startswith(_PACKAGE):
         error.place, error.function = place, equation.params.get("name", "").lstrip("_")
 
 
-def _rounded(graph: Graph, ids: Ids, dtype: Any) -> Ids:
+def _rounded(graph: Graph, ids: Ids, dtype: np.dtype) -> Ids:
     if kind_of(dtype) == "real" and dtype.itemsize < np.dtype(graph.real).itemsize:
         return graph.map(f"as_{dtype.name}", "real", ids)
     return ids
 
 
-def _needed(jaxpr: Any) -> list[Any]:
+def _needed(jaxpr: Any) -> list[JaxprEqn]:
     live, needed = {id(variable) for variable in jaxpr.outvars}, []
     for equation in reversed(jaxpr.eqns):
         if any(id(variable) in live for variable in equation.outvars):
@@ -107,12 +107,12 @@ def _needed(jaxpr: Any) -> list[Any]:
     return needed[::-1]
 
 
-def _apply(graph: Graph, equation: Any, operands: list[Ids]) -> Any:
+def _apply(graph: Graph, equation: JaxprEqn, operands: list[Ids]) -> Any:
     name, params = equation.primitive.name, equation.params
     if name in _RULES:
         return _RULES[name](graph, equation, *operands)
     if name in EQUIVALENTS:
-        shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
+        shapes = (jax.ShapeDtypeStruct(shaped(v).shape, shaped(v).dtype) for v in equation.invars)
         jaxpr = jax.make_jaxpr(functools.partial(EQUIVALENTS[name], **params))(*shapes)
         results = evaluate(graph, jaxpr, *operands)
         return results if equation.primitive.multiple_results else results[0]
@@ -124,23 +124,30 @@ def _apply(graph: Graph, equation: Any, operands: list[Ids]) -> Any:
         return evaluate(graph, params.get("jaxpr") or params["call_jaxpr"], *operands)
     if not any(graph.values(ids) is None for ids in operands):
         given = (
-            jnp.asarray(graph.values(ids), v.aval.dtype)
+            jnp.asarray(graph.values(ids), shaped(v).dtype)
             for ids, v in zip(operands, equation.invars)
         )
         return jax.tree.map(graph.constants, equation.primitive.bind(*given, **params))
     raise UnsupportedError(f"the primitive {name!r}")
 
 
-def _broadcast(x: Ids, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Ids:
+def _broadcast(
+    x: Ids, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> Ids:
     added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(x, added), shape)
 
 
-def _slice(x: Ids, start_indices: Any, limit_indices: Any, strides: Any) -> Ids:
+def _slice(
+    x: Ids,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> Ids:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-def _same(x: Ids, **_: Any) -> Ids:
+def _same(x: Ids, **_: object) -> Ids:
     return x
 
 
@@ -170,8 +177,8 @@ _LAYOUTS: dict[str, Rule] = {
 }
 
 
-def _reduce(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
-    axes, shape = equation.params["axes"], equation.outvars[0].aval.shape
+def _reduce(op: str, graph: Graph, equation: JaxprEqn, x: Ids) -> Ids:
+    axes, shape = equation.params["axes"], shaped(equation.outvars[0]).shape
     if not x.size:
         return np.full(shape, graph.number(op in ("mul", "and"), result_kind(equation)))
     return graph.fold(
@@ -179,10 +186,10 @@ def _reduce(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
     )
 
 
-def _reduce_by(graph: Graph, equation: Any, x: Ids, *first: Ids) -> list[Ids]:
+def _reduce_by(graph: Graph, equation: JaxprEqn, x: Ids, *first: Ids) -> list[Ids]:
     if len(first) > 1:
         raise UnsupportedError("a reduction of several arrays")
-    axes, shape = equation.params["dimensions"], equation.outvars[0].aval.shape
+    axes, shape = equation.params["dimensions"], shaped(equation.outvars[0]).shape
 
     def combine(a: Ids, b: Ids) -> Ids:
         return evaluate(graph, equation.params["jaxpr"], np.asarray(a), np.asarray(b))[0]
@@ -193,7 +200,7 @@ def _reduce_by(graph: Graph, equation: Any, x: Ids, *first: Ids) -> list[Ids]:
     return [np.array([functools.reduce(combine, row, first[0]) for row in rows], int)]
 
 
-def _accumulate(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
+def _accumulate(op: str, graph: Graph, equation: JaxprEqn, x: Ids) -> Ids:
     axis, order = equation.params["axis"], -1 if equation.params["reverse"] else 1
     parts = itertools.accumulate(
         np.moveaxis(x, axis, 0)[::order], functools.partial(graph.map, op, result_kind(equation))
@@ -201,15 +208,15 @@ def _accumulate(op: str, graph: Graph, equation: Any, x: Ids) -> Ids:
     return np.stack(list(parts)[::order], axis)
 
 
-def _integer_pow(graph: Graph, equation: Any, x: Ids) -> Ids:
+def _integer_pow(graph: Graph, equation: JaxprEqn, x: Ids) -> Ids:
     power, kind = equation.params["y"], result_kind(equation)
     one = np.full(x.shape, graph.number(1, kind))
     product = graph.fold("mul", kind, [x] * abs(power) or [one])
     return product if power >= 0 else graph.map("div", kind, one, product)
 
 
-def _bitcast(graph: Graph, equation: Any, x: Ids) -> Ids:
-    given, wanted = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+def _bitcast(graph: Graph, equation: JaxprEqn, x: Ids) -> Ids:
+    given, wanted = shaped(equation.invars[0]).dtype, shaped(equation.outvars[0]).dtype
     kinds, bits = (kind_of(given), kind_of(wanted)), 8 * given.itemsize
     if given.itemsize != wanted.itemsize or ("real" in kinds and bits < 32):
         raise UnsupportedError(f"the bits of {given} as {wanted}")
@@ -220,28 +227,28 @@ def _bitcast(graph: Graph, equation: Any, x: Ids) -> Ids:
     return graph.convert(x, kinds[1])
 
 
-def _nextafter(graph: Graph, equation: Any, x: Ids, towards: Ids) -> Ids:
-    if (dtype := equation.outvars[0].aval.dtype) != graph.real:
+def _nextafter(graph: Graph, equation: JaxprEqn, x: Ids, towards: Ids) -> Ids:
+    if (dtype := shaped(equation.outvars[0]).dtype) != graph.real:
         raise UnsupportedError(f"the next {dtype}")
     return graph.map("nextafter", "real", x, towards)
 
 
-def _linear_solve(graph: Graph, equation: Any, *operands: Ids) -> list[Ids]:
+def _linear_solve(graph: Graph, equation: JaxprEqn, *operands: Ids) -> list[Ids]:
     """The operands are the constants of four functions, then the right-hand sides."""
     ends = np.cumsum(equation.params["const_lengths"])
     solve = equation.params["jaxprs"].solve
     return evaluate(graph, solve, *operands[ends[1] : ends[2]], *operands[ends[3] :])
 
 
-def _cond(graph: Graph, equation: Any, index: Ids, *operands: Ids) -> list[Ids]:
+def _cond(graph: Graph, equation: JaxprEqn, index: Ids, *operands: Ids) -> list[Ids]:
     branches = [evaluate(graph, branch, *operands) for branch in equation.params["branches"]]
     return [
-        indexing.choices(graph, index, options, kind_of(v.aval.dtype))
+        indexing.choices(graph, index, options, kind_of(shaped(v).dtype))
         for v, options in zip(equation.outvars, zip(*branches))
     ]
 
 
-def _scan_parts(equation: Any) -> tuple[int, int]:
+def _scan_parts(equation: JaxprEqn) -> tuple[int, int]:
     """The numbers of fixed and of carried operands."""
     params = equation.params
     if "num_consts" in params:
@@ -250,7 +257,7 @@ def _scan_parts(equation: Any) -> tuple[int, int]:
     return len(fixed), len(carried)
 
 
-def _scan(graph: Graph, equation: Any, *operands: Ids) -> list[Ids]:
+def _scan(graph: Graph, equation: JaxprEqn, *operands: Ids) -> list[Ids]:
     body, turns, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
     consts, carries = _scan_parts(equation)
     fixed, carry, xs = (
@@ -269,11 +276,11 @@ def _scan(graph: Graph, equation: Any, *operands: Ids) -> list[Ids]:
 
 
 def _loop(
-    graph: Graph, equation: Any, fixed: list[Ids], carry: list[Ids], xs: list[Ids]
+    graph: Graph, equation: JaxprEqn, fixed: list[Ids], carry: list[Ids], xs: list[Ids]
 ) -> list[Ids]:
     """The body becomes a C function. Constants go into it, and all else is passed as reals."""
     body, turns, inner = equation.params["jaxpr"], equation.params["length"], Graph(graph.real)
-    avals = [variable.aval for variable in getattr(body, "jaxpr", body).invars]
+    avals = [shaped(variable) for variable in getattr(body, "jaxpr", body).invars]
     known = [graph.values(ids) for ids in fixed]
     varying = [i for i, values in enumerate(known) if values is None]
     passed = [
@@ -307,7 +314,7 @@ def _loop(
     result = graph.elements(
         graph.add(Node("loop", "real", (operand,), loop, loop.carried + turns * loop.given))
     )
-    shapes = [variable.aval for variable in getattr(body, "jaxpr", body).outvars]
+    shapes = [shaped(variable) for variable in getattr(body, "jaxpr", body).outvars]
     ys = [
         _unpacked(graph, row, shapes[len(carry) :])
         for row in result[loop.carried :].reshape(turns, loop.given)

@@ -2,11 +2,11 @@
 
 import copy
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jmf_jax.core.arrays import as_array, as_vector
 from jmf_jax.core.errors import InputError
@@ -74,7 +74,7 @@ class Stream:
         )
         reported = accuracy_inputs(self._model)
         self._rules = ~reported, reported | np.isin(self._model.inputs, "dt")
-        self._square = (len(self._model.states),) * 2
+        self._y_shape, self._has_inputs = (len(self._model.observations),), bool(self._model.inputs)
         self._restart()
 
     def __repr__(self) -> str:
@@ -94,23 +94,20 @@ class Stream:
         Raises:
             InputError: If a shape is wrong, or an input is not known. The state is then unchanged.
         """
-        plain = type(y) is np.ndarray and y.shape == self._y.shape
-        row: Any = y if plain else self._checked("y", y, self._model.observations)
-        if self._may_widen and self._loses_detail(row.tolist()):
-            self._attach(True, self._state, self._out)
-        self._y[:] = row
-        if self._u.size:
+        row: PyTree = y
+        if type(y) is not np.ndarray or y.shape != self._y_shape:
+            row = self._checked("y", y, self._model.observations)
+        if self._may_widen:
+            values = row.tolist()
+            # One sum settles the usual row. With a NaN or a large value, each is looked at.
+            usual = self._examined and math.hypot(*values) <= LARGEST_IN_FLOAT32
+            if not usual and self._loses_detail(values):
+                self._attach(True, self._state, self._out)
+        self._y[...] = row
+        if self._has_inputs:
             self._take_inputs(u)
         self._advance()
-        out, at = self._out.copy(), self._fields.get
-        mean, cov, probs, likelihood = at("mean"), at("cov"), at("mode_probs"), at("log_likelihood")
-        fields: Any = (
-            out[mean],
-            cov and out[cov].reshape(self._square),
-            probs and out[probs],
-            likelihood and out[likelihood.start, ...],
-        )
-        return Estimate(*fields)
+        return tuple.__new__(Estimate, self._results())
 
     def predict(self, steps: int = 1, u: ArrayLike | None = None) -> Estimate:
         """The estimate so many steps ahead. The stream does not change.
@@ -123,7 +120,7 @@ class Stream:
             InputError: As `step` does, or if the filter cannot forecast.
         """
         check_forecast(self._filter, steps)
-        inputs: Any = u if np.ndim(u) == 2 else [u] * steps  # type: ignore[arg-type]
+        inputs: PyTree = u if np.ndim(u) == 2 else [u] * steps  # type: ignore[arg-type]
         if len(inputs) != steps:
             raise InputError(f"u has {len(inputs)} rows, but there are {steps} steps.")
         ahead, unseen = copy.copy(self), np.full_like(self._y, np.nan)
@@ -148,14 +145,14 @@ class Stream:
         other._attach(self._double, self._state, self._out)
         return other
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Stream":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Stream":
         return copy.copy(self)
 
     def __getstate__(self) -> bytes:
         """Unlike pickle, cloudpickle can store a model's lambdas."""
         import cloudpickle
 
-        return cloudpickle.dumps(vars(self) | {"_backends": {}, "_advance": None})
+        return cloudpickle.dumps(vars(self) | {"_backends": {}, "_advance": None, "_results": None})
 
     def __setstate__(self, stored: bytes) -> None:
         import cloudpickle
@@ -166,6 +163,7 @@ class Stream:
     def _restart(self) -> None:
         backend = self._backend(self._starts_double)
         self._first_rows: tuple[list[float], ...] = ()
+        self._examined = False
         self._attach(self._starts_double, backend.first_state(self._x0), np.zeros(backend.width))
 
     def _backend(self, double: bool) -> Backend:
@@ -183,6 +181,7 @@ class Stream:
         self._out: Vector = np.array(out, real)
         self._y, self._u = np.zeros(sizes["y"], real), np.zeros(sizes["u"], real)
         self._advance = backend.bind(self._state, self._y, self._u, self._out)
+        self._results = _reader(self._out, backend.fields, len(self._model.states))
         self._fields, self.reason = backend.fields, backend.reason
         self.backend = "jax" if backend.reason else "c"
 
@@ -190,12 +189,13 @@ class Stream:
         for value in row:
             if LARGEST_IN_FLOAT32 < abs(value) < math.inf:
                 return True
-        if len(self._first_rows) == _ROWS_EXAMINED or all(map(math.isnan, row)):
+        if self._examined or all(map(math.isnan, row)):
             return False
         self._first_rows += (row,)
-        return len(self._first_rows) == _ROWS_EXAMINED and needs_float64(np.array(self._first_rows))
+        self._examined = len(self._first_rows) == _ROWS_EXAMINED
+        return self._examined and needs_float64(np.array(self._first_rows))
 
-    def _checked(self, what: str, value: Any, names: tuple[str, ...]) -> np.ndarray:
+    def _checked(self, what: str, value: PyTree, names: tuple[str, ...]) -> np.ndarray:
         array = as_vector(np.asarray(as_array(what, value, names), float), len(names))
         if array.shape != (len(names),):
             raise InputError(
@@ -204,7 +204,7 @@ class Stream:
             )
         return array
 
-    def _take_inputs(self, u: Any) -> None:
+    def _take_inputs(self, u: PyTree) -> None:
         model = self._model
         if u is None and (model.inputs != ("dt",) or model.dt is None):
             raise InputError(f"The model has inputs ({', '.join(model.inputs)}): pass u= to step.")
@@ -213,3 +213,13 @@ class Stream:
         for value, needed, signed in zip(self._u.tolist(), *self._rules):
             if (needed and not math.isfinite(value)) or (signed and value < 0):
                 check_inputs(model, self._u)
+
+
+def _reader(out: Vector, fields: dict[str, slice], states: int) -> Callable[[], list[PyTree]]:
+    """Gives copies of an estimate's fields. Copying a view is quicker than slicing a copy."""
+    shapes = {"mean": (states,), "cov": (states, states), "mode_probs": (-1,), "log_likelihood": ()}
+    mean, cov, probs, likelihood = (
+        out[fields[name]].reshape(shape).copy if name in fields else type(None)
+        for name, shape in shapes.items()
+    )
+    return lambda: [mean(), cov(), probs(), likelihood()]

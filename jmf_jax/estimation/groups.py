@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jmf_jax.core.limits import COVARIANCE_DIMENSION
-from jmf_jax.core.pytree import AnyArray
+from jmf_jax.core.pytree import AnyArray, replace
 from jmf_jax.estimation.run import Pass, apply_pass, bucket, filter_pass
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
@@ -51,7 +51,7 @@ def run_in_groups(
         size = min(size, group_size(filter.model, steps))
         for first in range(0, len(members), size):
             chosen = members[first : first + size]
-            group = resized(data[np.resize(chosen, size)], steps)
+            group = resized(_first_rows(data, steps)[np.resize(chosen, size)], steps)
             P0 = None
             if group.x0 is not None and has_capability(filter, LearnedFilter):
                 # Also where it is zero, so that both kinds of start share one compiled program.
@@ -61,6 +61,19 @@ def run_in_groups(
             estimate = apply_pass(process, filter, *rows, may_be_diffuse=False)
             real = slice(len(chosen))
             yield chosen, group[real], jax.tree.map(lambda a, n=real: np.asarray(a)[n], estimate)
+
+
+def of_like_length(lengths: Int[np.ndarray, "trajectory"]) -> list[Int[np.ndarray, "part"]]:
+    """Indices of trajectories that can be padded together without taking much more memory."""
+    if len(lengths) * lengths.max() <= 2 * max(_ROWS_PER_GROUP, lengths.sum()):
+        return [np.arange(len(lengths))]
+    sizes = np.array([bucket(int(length)) for length in lengths])
+    return [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+
+
+def _first_rows(data: Trajectories, steps: int) -> Trajectories:
+    rows = {name: getattr(data, name) for name in ("observations", "states", "inputs", "modes")}
+    return replace(data, **jax.tree.map(lambda array: array[:, :steps], rows))
 
 
 def resized(data: Trajectories, steps: int) -> Trajectories:

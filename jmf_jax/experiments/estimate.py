@@ -1,14 +1,15 @@
 """Filter a table with a stored filter."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import PyTree
 
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.core.pytree import replace
-from jmf_jax.estimation.groups import run_in_groups
+from jmf_jax.estimation.groups import of_like_length, run_in_groups
 from jmf_jax.estimation.run import Pass, filter_pass, outlier_pass
 from jmf_jax.estimation.segments import chain_pass, stretches
 from jmf_jax.estimation.smooth import smooth_pass, smoothable
@@ -23,7 +24,10 @@ from jmf_jax.io.times import Layout
 from jmf_jax.io.writing import write_table
 from jmf_jax.methods.config import Config
 from jmf_jax.model.model import Model
+from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.report.mismatch import warn_of_mismatch
+
+Parts = list[tuple[np.ndarray, Trajectories]]  # Trajectories of like length, with their indices.
 
 
 def stored_filter(
@@ -53,13 +57,18 @@ def estimate_table(
     except InputError as error:
         raise InputError(f"{error} Pick one with, for example, --filter fitted-imm.") from error
     table = read_table(data, filter.model, truth=False, dt=dt, layout=layout)
+    parts = [(chosen, table.padded(chosen)) for chosen in of_like_length(table.lengths)]
     if x0:
-        starts = np.tile(parse_state(x0, filter.model), (len(table.data), 1))
-        table = table._replace(data=replace(table.data, x0=starts))
-    if not np.isfinite(table.data.observations).any() and table.data.x0 is None:
+        start = parse_state(x0, filter.model)
+        parts = [
+            (chosen, replace(part, x0=np.tile(start, (len(part), 1)))) for chosen, part in parts
+        ]
+    if not x0 and not any(
+        np.isfinite(part.observations).any() or part.x0 is not None for _, part in parts
+    ):
         raise InputError(f"{data} holds no observation to start from. Give --x0 to predict.")
 
-    values = _estimates_by_row(filter, table, smooth_pass if smooth else filter_pass)
+    values = _estimates_by_row(filter, table, parts, smooth_pass if smooth else filter_pass)
     if not np.isfinite(values[""]).all():
         row = int(np.argmin(np.isfinite(values[""]).all(1))) + 1
         raise DivergenceError(
@@ -75,23 +84,36 @@ def estimate_table(
         names = filter.model.mode_names if prefix == "p_" else filter.model.states
         columns += [(prefix + name, column) for name, column in zip(names, array.T)]
     if has_capability(filter, MarksOutliers):
-        columns.append(("outlier", _outliers_by_row(filter, table)))
-    found = _segment_columns(filter, table, times) if segments else []
-    warn_of_mismatch(filter, table.data, table.names)
+        columns.append(
+            (
+                "outlier",
+                _estimates_by_row(filter, table, parts, outlier_pass)[""].any(1).astype(int),
+            )
+        )
+    found = _segment_columns(filter, table, parts, times) if segments else []
+    warn_of_mismatch(filter, _groups(filter, parts, filter_pass), table.names)
     write_table(out, columns)
     if segments:
         write_table(segments, found)
 
 
+def _groups(
+    filter: Filter, parts: Parts, process: Pass
+) -> Iterator[tuple[np.ndarray, Trajectories, PyTree]]:
+    for members, data in parts:
+        for chosen, group, found in run_in_groups(filter, data, process):
+            yield members[chosen], group, found
+
+
 def _segment_columns(
-    filter: Filter, table: Table, times: np.ndarray
+    filter: Filter, table: Table, parts: Parts, times: np.ndarray
 ) -> list[tuple[str, np.ndarray]]:
     """`first` and `last` count a trajectory's rows in the order of time, and not its steps."""
-    parts = []
-    for chosen, group, found in run_in_groups(filter, table.data, chain_pass):
+    frames = []
+    for chosen, group, found in _groups(filter, parts, chain_pass):
         part = stretches(filter.model.mode_names, found, group.lengths)
-        parts.append(part.assign(trajectory=chosen[part["trajectory"]]))
-    frame, width = pd.concat(parts).sort_values(["trajectory", "first"]), table.step.max() + 1
+        frames.append(part.assign(trajectory=chosen[part["trajectory"]]))
+    frame, width = pd.concat(frames).sort_values(["trajectory", "first"]), table.step.max() + 1
     order = np.argsort(keys := table.trajectory * width + table.step, kind="stable")
     base, keys = frame["trajectory"].to_numpy() * width, keys[order]
     first, last = (
@@ -111,10 +133,12 @@ def _segment_columns(
     return [(name, column[kept]) for name, column in columns.items()]
 
 
-def _estimates_by_row(filter: Filter, table: Table, process: Pass) -> dict[str, np.ndarray]:
+def _estimates_by_row(
+    filter: Filter, table: Table, parts: Parts, process: Pass
+) -> dict[str, np.ndarray]:
     """The means, mode probabilities and standard deviations, by the prefix of their columns."""
     values: dict[str, np.ndarray] = {}
-    for chosen, _, estimate in run_in_groups(filter, table.data, process):
+    for chosen, _, estimate in _groups(filter, parts, process):
         rows = np.flatnonzero(np.isin(table.trajectory, chosen))
         at = np.searchsorted(chosen, table.trajectory[rows]), table.step[rows]
         deviation = None if estimate.cov is None else np.sqrt(np.einsum("btii->bti", estimate.cov))
@@ -125,13 +149,6 @@ def _estimates_by_row(filter: Filter, table: Table, process: Pass) -> dict[str, 
                 values[prefix] = whole.astype(np.promote_types(whole.dtype, part.dtype), copy=False)
                 values[prefix][rows] = part[at]
     return values
-
-
-def _outliers_by_row(filter: MarksOutliers, table: Table) -> Int[np.ndarray, "row"]:
-    marks = np.zeros(table.data.observations.shape[:2], int)
-    for chosen, _, found in run_in_groups(filter, table.data, outlier_pass):
-        marks[chosen, : found.mean.shape[1]] = found.mean.any(-1)[:, : marks.shape[1]]
-    return marks[table.trajectory, table.step]
 
 
 def parse_state(words: list[str], model: Model) -> np.ndarray:

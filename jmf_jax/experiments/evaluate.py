@@ -5,6 +5,7 @@ from pathlib import Path
 from jaxtyping import PyTree
 
 from jmf_jax.core.errors import InputError
+from jmf_jax.estimation.groups import run_in_groups
 from jmf_jax.estimation.horizon import forecast_scores
 from jmf_jax.experiments import tasks
 from jmf_jax.experiments.sources import source_of
@@ -65,7 +66,7 @@ def evaluate_run(
             "The data have no true states to score against. To filter them, use estimate."
         )
     if data is not None:
-        warn_of_mismatch(first, task.test)
+        warn_of_mismatch(first, run_in_groups(first, task.test))
     print(score_table(scores, filters))
     if forecasts:
         print(f"\nForecasts of the observations\n{forecast_table(forecasts)}")

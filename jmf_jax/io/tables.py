@@ -29,7 +29,13 @@ from jmf_jax.model.measurements import Sensors
 from jmf_jax.model.mode import StockMotion
 from jmf_jax.model.model import Model, accuracy_inputs, observation_angles
 from jmf_jax.model.parameters import names_in
-from jmf_jax.model.trajectories import Trajectories, checked_data, real_rows, with_mode_indices
+from jmf_jax.model.trajectories import (
+    Trajectories,
+    checked_data,
+    cut_apart,
+    real_rows,
+    with_mode_indices,
+)
 
 _ARRAYS = ("observations", "states", "x0", "inputs", "lengths", "modes")
 _FOOTERS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -40,12 +46,17 @@ _FROM_THE_CLOCK = ("dt", "time")
 class Table(NamedTuple):
     """The data, and where each row of the file went. Steps without a row were dropped rows."""
 
-    data: Trajectories
+    padded: Callable[[Int[np.ndarray, "chosen"]], Trajectories]  # Makes some of the trajectories.
+    lengths: Int[np.ndarray, "trajectory"]
     names: list[str]
     trajectory: Int[np.ndarray, "row"]
     step: Int[np.ndarray, "row"]
     times: Callable[[], list[str]] | None  # As the file spells them.
     dt: float | None
+
+    @property
+    def data(self) -> Trajectories:
+        return self.padded(np.arange(len(self.lengths)))
 
 
 def read_trajectories(
@@ -170,7 +181,15 @@ def _from_arrays(path: Path, arrays: dict[str, np.ndarray], model: Model) -> Tab
     data = Trajectories(**arrays)
     checked_data(model, data)
     trajectory, step = np.nonzero(real_rows(data))
-    return Table(data, [str(i) for i in range(len(data))], trajectory, step, None, model.dt)
+    return Table(
+        data.__getitem__,
+        np.asarray(data.lengths),
+        [str(i) for i in range(len(data))],
+        trajectory,
+        step,
+        None,
+        model.dt,
+    )
 
 
 def trajectory_numbers(cells: Cells) -> tuple[Int[np.ndarray, "row"], list[str]]:
@@ -220,16 +239,17 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
     lengths = np.bincount(trajectory, strides).astype(int)
     step[order] = np.cumsum(strides[order]) - 1
     step -= (np.cumsum(lengths) - lengths)[trajectory]
-    _check_size(cells, model, strides, len(names) * int(lengths.max()))
-    cell = trajectory * lengths.max() + step
-    in_place = np.array_equal(cell, np.arange(len(names) * lengths.max()))
+    _check_size(cells, model, strides, int(lengths.sum()))
+    cell = (np.cumsum(lengths) - lengths)[trajectory] + step
+    in_place = np.array_equal(cell, np.arange(lengths.sum()))
 
     def spread(values: np.ndarray, blank: float = np.nan) -> np.ndarray:
-        array = values
-        if not in_place:
-            array = np.full((len(names) * lengths.max(), *values.shape[1:]), blank)
-            array[cell] = values
-        return array.reshape(len(names), -1, *values.shape[1:])
+        """One entry for each step of each trajectory, end to end."""
+        if in_place:
+            return values
+        array = np.full((lengths.sum(), *values.shape[1:]), blank)
+        array[cell] = values
+        return array
 
     def numbers(wanted: tuple[str, ...]) -> Float[np.ndarray, "row n"]:
         absent = np.full(count, np.nan)
@@ -248,18 +268,23 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
     if clock is not None:
         _warn_of_scans(cells, model, mark, trajectory, clock)
     labels = cells.text("mode").dictionary_encode() if "mode" in columns else None
-    data = Trajectories(
+    steps = Trajectories(
         observations=spread(observations),
         states=spread(numbers(model.states)) if _has_states(cells, model) else None,
         inputs=inputs,
-        lengths=lengths,
         modes=None if labels is None else spread(labels.indices.to_numpy(), -1),
     )
     if labels is not None:
-        data = with_mode_indices(
-            model, replace(data, labels=(("modes", tuple(labels.dictionary.to_pylist())),))
+        steps = with_mode_indices(
+            model, replace(steps, labels=(("modes", tuple(labels.dictionary.to_pylist())),))
         )
-        data = data if data.modes is None or (data.modes >= 0).any() else replace(data, modes=None)
+        steps = (
+            steps if steps.modes is None or (steps.modes >= 0).any() else replace(steps, modes=None)
+        )
+
+    def padded(chosen: np.ndarray) -> Trajectories:
+        _check_size(cells, model, strides, len(chosen) * int(lengths[chosen].max()))
+        return cut_apart(steps, lengths, chosen)
 
     def times() -> list[str]:
         text = cells.text("time")
@@ -267,7 +292,15 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
             text = pc.binary_join_element_wise(cells.text("date"), text, " ")
         return [plain(cell, mark) or cell for cell in text.to_pylist()]
 
-    return Table(data, names, trajectory, step, times if clock else None, clock.dt if clock else dt)
+    return Table(
+        padded,
+        lengths,
+        names,
+        trajectory,
+        step,
+        times if clock else None,
+        clock.dt if clock else dt,
+    )
 
 
 def _warn_of_scans(
@@ -375,8 +408,8 @@ def _fill_dropped_rows(inputs: np.ndarray, model: Model) -> np.ndarray:
     for k, name in enumerate(model.inputs):
         if accuracy_inputs(model)[k]:
             continue
-        column = pd.DataFrame(inputs[..., k].T)
+        column = pd.Series(inputs[:, k])
         if name in _FROM_THE_CLOCK:
             column = column.bfill() if name == "dt" else column.interpolate()
-        inputs[..., k] = column.ffill().to_numpy().T
+        inputs[:, k] = column.ffill()
     return inputs

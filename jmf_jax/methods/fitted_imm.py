@@ -32,7 +32,7 @@ def _build(given: Setup) -> Untrained:
         replace(calibration.statistics, tail=None),
         calibration.start,
         with_threshold(calibration.gate, config.gate),
-        cast(Array, np.zeros(len(model.states))),
+        cast(Array, np.full(len(model.states), calibration.narrowing)),
     )
     shifts = no_shifts(template)
     shifts.get(MODEL, {}).update(calibration.shifts)
@@ -65,6 +65,8 @@ def _build(given: Setup) -> Untrained:
     if config.correction == "learned" and (bias := _bias_units(given)) is not None:
         changes["bias"] = np.zeros((len(model.observations), 1 + len(model.states)))
         statistics = replace(statistics, bias=bias)
+    if calibration.narrowing:  # Honest error bars must not widen the noise again.
+        changes["inflation"] = np.zeros(1)
     if statistics.accuracy is not None:
         changes["trust"] = np.zeros((2, len(model.observations)))
     family = replace(family, template=replace(family.template, statistics=statistics))

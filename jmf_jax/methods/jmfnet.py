@@ -65,7 +65,7 @@ def _recalibrated(given: Setup, switching: bool) -> Setup:
         return given
     assumed = model if switching else first_mode_only(model)
     known = given.known if assumed.shape == model.shape else {}
-    calibration = calibrate(assumed, given.data, given.validation, known, keep_parameters=True)
+    calibration = calibrate(assumed, given.data, given.validation, known, only_q=True)
     start = replace(calibration.start, usual=given.calibration.start.usual)
     return given._replace(model=model, calibration=calibration._replace(start=start))
 
@@ -107,7 +107,10 @@ def _variants(model: Model, config: Config) -> Mapping[str, Preset]:
     """Both give a covariance. The tracked gain starts from the fitted IMM, so it is the safer."""
     if config.gain != "auto" or not keeps_covariances(model):
         return {}
-    return {"tracked": {"gain": "tracked", **ON_THE_IMM}, "paired": {"gain": "paired"}}
+    return {
+        "tracked": {"gain": "tracked", **ON_THE_IMM},
+        "paired": {"gain": "paired", "batch_size": 64},
+    }
 
 
 METHOD = Method(

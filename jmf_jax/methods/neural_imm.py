@@ -17,7 +17,7 @@ def _build(given: Setup) -> Untrained:
     return with_initial_weights(template, given)
 
 
-_QUICK = {**ON_THE_IMM, "batches": 80}
+_QUICK = {**ON_THE_IMM, "batches": 160}
 METHOD = Method(
     "neural-imm",
     _build,

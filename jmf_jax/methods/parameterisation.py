@@ -117,6 +117,10 @@ class Family(Tunable):
             initial = self.stationary_share * usual + (1 - self.stationary_share) * cast(
                 Array, first.initial
             )
+        if "inflation" in changes:
+            template = replace(
+                template, log_inflation=template.log_inflation + changes["inflation"]
+            )
         return replace(template, statistics=replace(statistics, initial=initial))
 
 

@@ -36,6 +36,7 @@ from jmf_jax.training.tunable import assembled
 from jmf_jax.training.validation import Validation
 
 _REFITTING_RATE = 0.4  # Of the first run's. It must not undo what validation chose.
+_MAP_STANDARD_ERRORS = 2.0  # Weights that are fixed to the map by chance do harm elsewhere.
 
 
 class Session:
@@ -104,8 +105,12 @@ class Session:
         # 2) Weights that may not carry over to other recordings must earn their place.
         if untrained.extension:
             tried = trainer.refined(replace(tuned, **untrained.extension), first, 1.0)
-            scores = (validation.blocks(assembled(each)) for each in (tried, tuned))
-            choices["map_fixed_parts"] = validation.clearly_better(*scores)
+            # The second rival has had the same extra training, which alone may be what helps.
+            rivals = tuned, replace(tuned, params=tried.params)
+            new, *others = (validation.blocks(assembled(each)) for each in (tried, *rivals))
+            choices["map_fixed_parts"] = all(
+                validation.clearly_better(new, old, _MAP_STANDARD_ERRORS) for old in others
+            )
             tuned = tried if choices["map_fixed_parts"] else tuned
         validated = filter = assembled(tuned)
 

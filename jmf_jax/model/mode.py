@@ -8,6 +8,7 @@ from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jmf_jax.core.arrays import as_floats
@@ -110,7 +111,22 @@ def takes_parameters(equation: Equation) -> bool:
 
 
 def evaluate(equation: Equation, x: Array, u: Inputs, p: Mapping[str, Array]) -> Array:
-    return jnp.asarray(equation(x, u, p) if takes_parameters(equation) else equation(x, u), x.dtype)
+    def value() -> Array:
+        arguments = (x, u, p) if takes_parameters(equation) else (x, u)
+        return jnp.asarray(equation(*arguments), x.dtype)
+
+    return _with_own_constants(value) if isinstance(equation, jax.tree_util.Partial) else value()
+
+
+def _with_own_constants(function: Callable[[], Array]) -> Array:
+    """Call a user's function, with copies of the NumPy arrays that it refers to.
+
+    While a compiled program holds such an array in float32, JAX hands that version to float64
+    programs too, which then fail. Programs that hold copies leave each other alone.
+    """
+    traced = jax.make_jaxpr(function)()
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+    return jax.core.eval_jaxpr(traced.jaxpr, constants)[0]
 
 
 def is_linear(equation: Equation) -> TypeGuard[Linear]:

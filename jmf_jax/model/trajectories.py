@@ -1,12 +1,11 @@
 """Recordings, simulated or read from files, as padded arrays."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jmf_jax.core.arrays import as_array, labels_of, order_by_name, unmasked
 from jmf_jax.core.errors import InputError, unknown
@@ -48,15 +47,15 @@ class Trajectories:
 
     def __init__(
         self,
-        observations: Any,
-        states: Any = None,
-        x0: Any = None,
-        inputs: Any = None,
-        lengths: Any = None,
-        modes: Any = None,
+        observations: PyTree,
+        states: PyTree = None,
+        x0: PyTree = None,
+        inputs: PyTree = None,
+        lengths: PyTree = None,
+        modes: PyTree = None,
     ) -> None:
         modes, mode_names = coded_modes(modes)
-        xp: Any = jnp if is_traced(observations, states, x0, inputs, lengths, modes) else np
+        xp: PyTree = jnp if is_traced(observations, states, x0, inputs, lengths, modes) else np
         given = {"observations": observations, "states": states, "inputs": inputs}
         labels = {name: _labels(value) for name, value in given.items()} | {"modes": mode_names}
         observations, natural = _batch("observations", observations, 3)
@@ -95,7 +94,7 @@ class Trajectories:
     def __len__(self) -> int:
         return len(self.observations)
 
-    def __getitem__(self, index: Any) -> "Trajectories":
+    def __getitem__(self, index: PyTree) -> "Trajectories":
         """Some of the trajectories, always as a batch."""
         chosen = index if isinstance(index, slice) else np.atleast_1d(np.arange(len(self))[index])
         return jax.tree.map(lambda leaf: leaf[chosen], self)
@@ -188,17 +187,40 @@ def real_rows(data: Trajectories) -> Bool[np.ndarray, "trajectory time"]:
     return np.arange(data.observations.shape[1]) < np.asarray(data.lengths)[:, None]
 
 
+def cut_apart(
+    joined: Trajectories, lengths: Int[np.ndarray, "trajectory"], chosen: Int[np.ndarray, "chosen"]
+) -> Trajectories:
+    """Some of the recordings that lie end to end in one. The padded arrays are made only once."""
+    firsts, longest = np.cumsum(lengths) - lengths, lengths[chosen].max()
+
+    def padded(name: str) -> np.ndarray | None:
+        if (rows := getattr(joined, name)) is None:
+            return None
+        shape = len(chosen), longest, *rows.shape[2:]
+        if len(chosen) * longest == lengths.sum() == lengths[chosen].sum():
+            return rows.reshape(shape)
+        array = np.full(shape, -1 if name == "modes" else np.nan, rows.dtype)
+        for own, first, length in zip(array, firsts[chosen], lengths[chosen]):
+            own[:length] = rows[0, first : first + length]
+            if name == "inputs":
+                own[length:] = own[length - 1]
+        return array
+
+    fields = {name: padded(name) for name in ("observations", "states", "inputs", "modes")}
+    return replace(joined, **fields, lengths=lengths[chosen])
+
+
 def hold_latest(values: Float[np.ndarray, "*batch time n"]) -> Float[np.ndarray, "*batch time n"]:
     """Fill each gap with the last value before it. A gap at the start stays."""
     rows = np.isfinite(values) * np.arange(values.shape[-2])[:, None]
     return np.take_along_axis(values, np.maximum.accumulate(rows, axis=-2), axis=-2)
 
 
-def _labels(value: Any) -> tuple[str, ...] | None:
+def _labels(value: PyTree) -> tuple[str, ...] | None:
     return labels_of(value[0] if isinstance(value, list | tuple) and value else value)
 
 
-def _batch(name: str, value: Any, rank: int) -> tuple[Any, Int[np.ndarray, "trajectory"]]:
+def _batch(name: str, value: PyTree, rank: int) -> tuple[PyTree, Int[np.ndarray, "trajectory"]]:
     """One padded array, and the lengths that it came with."""
     lengths, names = None, _labels(value)
     if names and isinstance(value, list | tuple):
@@ -224,11 +246,11 @@ def _batch(name: str, value: Any, rank: int) -> tuple[Any, Int[np.ndarray, "traj
     return array, np.full(len(array), array.shape[1]) if lengths is None else lengths
 
 
-def _blank_padding(xp: Any, fields: dict[str, Any], lengths: Any) -> dict[str, Any]:
+def _blank_padding(xp: PyTree, fields: dict[str, PyTree], lengths: PyTree) -> dict[str, PyTree]:
     """Past each length, blank the observations and labels and repeat the last inputs."""
     real = xp.arange(fields["observations"].shape[1])[None] < lengths[:, None]
 
-    def blank(name: str, array: Any) -> Any:
+    def blank(name: str, array: PyTree) -> PyTree:
         if name == "modes":
             return xp.where(real, array, -1)
         last = xp.take_along_axis(array, lengths[:, None, None] - 1, axis=1)

@@ -1,7 +1,7 @@
 """Say when data are unlike those that a filter was fitted to."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,7 +12,6 @@ from jmf_jax.calibration.usual import FEWEST_ROWS, Signature, signatures
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.precision import precision_for
-from jmf_jax.estimation.groups import run_in_groups
 from jmf_jax.estimation.run import checked_arguments, run
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
@@ -82,22 +81,20 @@ def check(
 
 
 def warn_of_mismatch(
-    filter: Filter, data: Trajectories, names: Sequence[str] | None = None
+    filter: Filter, groups: Iterable[PyTree], names: Sequence[str] | None = None
 ) -> None:
-    """The commands' warning. A filter with no record of its training data gives none."""
+    """The commands' warning, from `run_in_groups`. An older filter gives none."""
     if (usual := _usual(filter)) is None:
         return
     problems = {}
-    with (
-        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
-        precision_for(data.observations),
-    ):
-        for chosen, group, estimate in run_in_groups(filter, data):
-            for index, signature in zip(chosen, signatures(filter, group, estimate.mean)):
-                problems[index] = _problem(filter, usual, signature)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for chosen, group, estimate in groups:
+            with precision_for(double=estimate.mean.dtype == np.float64):
+                for index, signature in zip(chosen, signatures(filter, group, estimate.mean)):
+                    problems[index] = _problem(filter, usual, signature)
     if bad := sorted(index for index, problem in problems.items() if problem):
         warnings.warn(
-            f"{len(bad)} of {len(data)} trajectories are unlike the training data, so their "
+            f"{len(bad)} of {len(problems)} trajectories are unlike the training data, so their "
             f"estimates and error bars may be wrong. In {names[bad[0]] if names else bad[0]}: "
             f"{problems[bad[0]]}",
             stacklevel=2,

@@ -61,7 +61,7 @@ class TrainingConfig:
     )
     augment: str = option(
         "auto",
-        "mirror the recordings and swap their errors; auto is on if each row is seen 20 times",
+        "mirror the recordings and swap their errors; auto is on if each row is seen 10 times",
         choices=("auto", "on", "off"),
     )
 

@@ -22,7 +22,6 @@ Blocks = Float[np.ndarray, "block 2"]  # The summed loss of each stretch, and it
 
 _MARGIN = 0.02  # A share of the loss, or nats for each observation. Less is not worth having.
 _BLOCKS = 16  # Few recordings are cut into about so many, to show how much a comparison varies.
-_STANDARD_ERRORS = 1.0
 _LEAST_PROBABILITY = 1e-3  # So that a few confident mistakes do not decide.
 _WRONG_START_WEIGHT = 0.1
 
@@ -73,7 +72,7 @@ class Validation:
                     sums[:, column] += np.bincount(block, values.ravel(), len(sums))
         return sums
 
-    def clearly_better(self, new: Blocks, old: Blocks) -> bool:
+    def clearly_better(self, new: Blocks, old: Blocks, standard_errors: float = 1.0) -> bool:
         """By a margin over all, and by more than the standard error over the blocks."""
         new, old = new[old[:, 1] > 0], old[old[:, 1] > 0]
         before, after = mean_loss(old), mean_loss(new)
@@ -83,7 +82,7 @@ class Validation:
         # Ratios keep one hard stretch from deciding, and the offset does so for an easy one.
         gains = -np.diff(losses if self.is_likelihood else np.log(losses + before / 10), axis=0)
         noise = gains.std(ddof=1) / np.sqrt(gains.size) if gains.size > 1 else 0
-        return bool(gains.mean() > _STANDARD_ERRORS * noise)
+        return bool(gains.mean() > standard_errors * noise)
 
     def _rows(self, filter: Filter, final: bool) -> Iterator[tuple[PyTree, ...]]:
         """Some recordings' indices, and each of their rows' loss and number of terms."""

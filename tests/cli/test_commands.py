@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 from helpers import ROBOT, RUN, TINY_FLAGS
 
-import jmf_jax as jmf
 from jmf_jax.cli.main import main
 
 pytestmark = pytest.mark.slow
@@ -41,7 +40,7 @@ def folder(tmp_path_factory):
 
 def train_arguments(folder, data="tracks.csv", out="run"):
     files = "--data", folder / data, "--model", folder / "robot.toml", "--out", folder / out
-    return "train", *files, *TINY_FLAGS
+    return "train", *files, *TINY_FLAGS, "--gain", "paired"
 
 
 def metrics(run):
@@ -50,7 +49,7 @@ def metrics(run):
 
 def test_a_run_holds_its_metrics_and_plots(folder):
     found = metrics(folder / "run")
-    assert found["format_version"] == 3
+    assert found["format_version"] == 4
     assert list(found["test"]) == ["jmfnet", "fitted-imm", "measurements"]
     assert found["test"]["measurements"]["mse_measured"] == pytest.approx(5, rel=0.1)
     assert (
@@ -131,10 +130,10 @@ def test_a_finished_run_is_not_overwritten_unasked(folder, jmf_command):
 def test_a_table_without_states_trains_by_likelihood(folder, capsys):
     table = pd.read_csv(folder / "tracks.csv").drop(columns=["x", "vx", "y", "vy"])
     table.to_csv(folder / "unlabelled.csv", index=False)
-    assert main(list(map(str, train_arguments(folder, "unlabelled.csv", "blind")))) == 0
-    assert "likelihood of the observations" in capsys.readouterr().err
-    assert list(metrics(folder / "blind")["test"]) == ["neural-imm", "fitted-imm"]
-    assert jmf.load(folder / "blind").sees_current is False
+    arguments = *train_arguments(folder, "unlabelled.csv", "blind"), "--filter", "fitted-imm"
+    assert main(list(map(str, arguments))) == 0
+    assert "on the observations alone" in capsys.readouterr().err
+    assert list(metrics(folder / "blind")["test"]["fitted-imm"]) == ["observation_nll"]
 
 
 @pytest.mark.parametrize(

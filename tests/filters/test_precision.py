@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -81,3 +82,13 @@ def test_smoothing_over_a_long_gap(modes):
     truth = oracle(ys, Q, 1, 1, np.longdouble)[1]
     for use in (jmf.smooth, jax.jit(jmf.smooth))[: 3 - modes]:
         assert_close(use(filter, ys.astype(np.float32), np.zeros(2), 1), truth, 1e-2)
+
+
+def test_a_numpy_table_in_h_serves_both_precisions():
+    knots = np.array([0, 1e7])
+    values = knots + 4e6 + 0.125
+    mode = jmf.Mode(lambda x, u: x, lambda x, u: jnp.interp(x, knots, values))
+    filter = jmf.KalmanFilter(jmf.Model([mode]), jmf.Statistics(1.0, 1e-4))
+    single, double = np.full((5, 1), 4e6 + 8, np.float32), 4e6 + 8 + np.arange(5.0)[:, None] / 100
+    for ys, last in ((single, 7.875), (double, 7.915), (single[:4], 7.875)):
+        assert jmf.run(filter, ys, [8.0], [[1.0]]).mean[-1, 0] == pytest.approx(last, abs=1e-4)

@@ -102,9 +102,9 @@ def test_any_damaged_file_is_refused_or_harmless(run, stored):
 @pytest.mark.parametrize("file", ["run.json", "filters/jmfnet/checkpoint.json"])
 def test_a_newer_format_is_refused(run, file):
     (run / file).write_text(
-        json.dumps({**json.loads((run / file).read_text()), "format_version": 4})
+        json.dumps({**json.loads((run / file).read_text()), "format_version": 5})
     )
-    with pytest.raises(jmf.InputError, match=r"format version 4.*Upgrade"):
+    with pytest.raises(jmf.InputError, match=r"format version 5.*Upgrade"):
         jmf.load(run)
 
 

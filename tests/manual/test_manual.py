@@ -28,7 +28,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     printed = "".join(output.text for output in outputs if output.get("name") == "stdout")
-    assert "MSE" in printed and "nan" not in printed
+    assert re.search("MSE|GOSPA", printed) and not re.search(r"\bnan\b", printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -106,5 +106,7 @@ def test_a_bias_over_the_map_trains_on_map_coordinates_and_fades_elsewhere():
     fitted = jmf.fit(
         "neural-imm", model, loops(7e6j, 0.04), epochs=3, batches=40, batch_size=16, augment="on"
     )
-    for data in (loops(7e6j, 0.04), loops(7e6j + 2000, 0)):
-        assert np.mean((jmf.run(fitted, data.observations).mean - data.states)[..., ::2] ** 2) < 1
+    # The raw fixes have 4.4 and 1. The bias, carried so far, would give 3,000.
+    for data, most in ((loops(7e6j, 0.04), 2.6), (loops(7e6j + 2000, 0), 1.5)):
+        errors = jmf.run(fitted, data.observations).mean - data.states
+        assert np.mean(errors[..., ::2] ** 2) < most

@@ -108,13 +108,10 @@ def test_a_retired_hyperparameter_is_accepted_with_a_warning(retired):
 def test_a_constant_correction_mends_a_biased_model():
     system = jmf.systems.quadratic(mismatch=1.0)
     train, test = (system.sample(jax.random.key(k), 256) for k in range(2))
-    with_it, without = (
-        score_filter(jmf.fit("fitted-imm", system.model, train, epochs=2, correction=c), test)[
-            "mse"
-        ]
-        for c in ("learned", "off")
-    )
-    assert with_it < 0.9 * without
+    fitted = jmf.fit("fitted-imm", system.model, train, epochs=2)
+    told = jmf.IMM(system.model, system.statistics)
+    with_it, without = (score_filter(each, test)["mse"] for each in (fitted, told))
+    assert with_it < 0.75 * without
 
 
 def test_kalmannet_expects_the_innovations_of_the_modes_that_it_lacks():

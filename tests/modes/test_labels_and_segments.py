@@ -106,8 +106,11 @@ def test_with_no_labels_the_nearest_guess_names_a_mode(name, tmp_path):
 def test_a_variance_that_collapses_onto_a_repeated_value_is_never_returned(tmp_path):
     model, table = pump_model(tmp_path, 32, 30), pump()
     table.loc[table["mode"] == "open", "flow"] = 32.0
-    fitted = jmf.fit("mle", model, jmf.read_trajectories(table, model))
-    assert np.min(fitted.statistics.R) > 0.01
+    with pytest.warns(UserWarning, match="Not identified"):
+        fitted = jmf.fit("mle", model, jmf.read_trajectories(table, model))
+    # All that is left is one Gaussian for every row.
+    one_mode = norm.logpdf(table["flow"], *norm.fit(table["flow"])).sum()
+    assert fitted.log_likelihood == pytest.approx(one_mode, abs=1)
 
 
 def test_guesses_that_cannot_tell_the_modes_apart_get_a_warning(tmp_path):
@@ -118,7 +121,10 @@ def test_guesses_that_cannot_tell_the_modes_apart_get_a_warning(tmp_path):
 
 @pytest.mark.slow
 def test_labels_teach_jmfnet_the_modes(linear, tracks):
-    data, budget = linear.sample(jax.random.key(0), 256), {**TINY, "batches": 100}
+    data, budget = (
+        linear.sample(jax.random.key(0), 256),
+        {**TINY, "batches": 100, "gain": "weighted"},
+    )
     right = [
         np.mean(jmf.run(net, tracks.observations, tracks.x0).mode_probs.argmax(-1) == tracks.modes)
         for net in (

@@ -134,7 +134,10 @@ def test_the_gradient_lowers_for_cuda(linear, tracks, name, stored, monkeypatch)
     fitted = {"fitted-imm": [stored("fitted-imm")] * 2}
     monkeypatch.setattr(Session, "train", lambda self, _: self._unfinished.update(fitted))
     trainer = make_trainer(linear, tracks, name)
-    net, given = trainer.untrained.filter, trainer.arguments(TrainingSet(tracks), 1)
+    net, given = (
+        trainer.untrained.filter,
+        trainer.arguments(TrainingSet(replace(tracks, modes=None)), 1),
+    )
     batch = jax.tree.map(lambda a: a[0], given["data"].epoch(np.random.default_rng(0), 1)(0, 1))
     batch = replace(batch, carried=given["data"].idle(net))
     gradient = jax.grad(lambda params, batch: given["loss"](net.replace(params=params), batch)[0])

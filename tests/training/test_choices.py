@@ -14,7 +14,7 @@ from jmf_jax.training.validation import Validation
         ([0.99, 0.99], False),  # Steady, but within the margin.
         ([0.95, 0.96], True),
         ([0.85, 1.04], False),  # Within the standard error.
-        ([0.6, 1.04], True),  # So is this, but it gains 18%.
+        ([0.6, 1.04], False),  # So is this, though it gains 18%.
         ([0.5, np.nan], False),
     ],
 )
