@@ -3,13 +3,16 @@ VENV ?= .venv
 SITE ?= build/site
 BIN := $(VENV)/bin
 
-.PHONY: lorenz test test-all lint site
+.PHONY: lorenz test test-slow test-all lint site
 
 lorenz: $(VENV)/.installed
 	$(BIN)/python -m jmf_jax.train --system lorenz
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 # The tests of `make test` and the slow ones, in one run, which keeps both workers busy.
 test-all: $(VENV)/.dev

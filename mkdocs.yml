@@ -27,7 +27,9 @@ nav:
   - models.md
   - filters.md
   - modes.md
+  - targets.md
   - tracks.md
+  - parts.md
   - deploy.md
   - troubleshooting.md
   - commands.md

@@ -90,8 +90,9 @@ def tuned_ekf(model: jmf.Model, table: pd.DataFrame) -> jmf.Filter:
         errors = jax.vmap(lambda *cycle: jax.lax.scan(row, 0.0, cycle)[1])(*rows)
         return errors[np.isfinite(data.observations[..., 0])]
 
-    fitted = with_values(least_squares(misfit, np.zeros(3), jax.jacfwd(misfit)).x)
-    levels = itertools.product((1e-5, 1e-4, 1e-3), (1e-4, 1e-3, 1e-2), (3e-3, 3e-2, 0.3))
+    # Unbounded, the time constant grows to days, and the RC voltage then mimics the charge.
+    fitted = with_values(least_squares(misfit, np.zeros(3), jax.jacfwd(misfit), (-2, 2)).x)
+    levels = itertools.product((3e-5, 1e-4, 3e-4), (1e-4, 1e-3, 3e-3), (0.01, 0.03, 0.1, 0.3))
     filters = [
         jmf.KalmanFilter(fitted, jmf.Statistics([a * a, b * b], r * r)) for a, b, r in levels
     ]

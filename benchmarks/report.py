@@ -19,15 +19,17 @@ sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
 from benchmarks import experiments, figures
 from benchmarks.experiments import MODEL_FREE, REFERENCES, REPORT_ORDER, SWEEPS, Run, Setting
+from benchmarks.real_tables import overview, real_tables
 from benchmarks.records import RESULTS, read_records
 from benchmarks.tables import (
     cell,
     command_tables,
     embedded_table,
+    launches_table,
     markdown,
-    real_tables,
     scaling_table,
     speed_table,
+    targets_table,
     track_tables,
     waiting_table,
 )
@@ -172,11 +174,18 @@ def committed_tables() -> dict[str, str]:
     def loaded(name: str) -> dict[str, Any]:
         return json.loads((RESULTS / name).read_text())
 
+    real, targets, tracks = (
+        read_records(RESULTS / f"{n}.jsonl") for n in ("real", "targets", "tracks")
+    )
+    quick = Results(RESULTS / "quick")
     return {
-        **manual_tables(Results(RESULTS / "quick")),
+        "overview": overview(real, targets, tracks, quick.scores(Setting("traffic"))),
+        **manual_tables(quick),
         "full_length": full_length_table(Results(RESULTS / "paper")),
-        **real_tables(read_records(RESULTS / "real.jsonl")),
-        **track_tables(read_records(RESULTS / "tracks.jsonl")),
+        **real_tables(real),
+        **track_tables(tracks),
+        "targets": targets_table(targets),
+        "launches": launches_table(read_records(RESULTS / "launches.jsonl")),
         "speed": speed_table(loaded("speed.json")),
         "waiting": waiting_table(read_records(RESULTS / "waiting.jsonl")),
         "scaling": scaling_table(loaded("scaling.json")),

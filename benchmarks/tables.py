@@ -1,7 +1,5 @@
-"""The manual's tables of real data, speed, footprint and flags."""
+"""The manual's tables of tracks, speed, footprint and flags."""
 
-import re
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +8,6 @@ import numpy as np
 from jmf_jax.cli.main import build_parser
 
 Records = dict[str, dict[str, Any]]
-_REAL_FILTERS = ("auto", "fitted-imm", "neural-imm", "jmfnet", "jmfnet, weighted")
 
 
 def cell(values: Sequence[float] | None, style: str = "#.4g") -> str:
@@ -29,124 +26,6 @@ def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
     header = list(header)
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
-
-
-def real_tables(records: Records) -> dict[str, str]:
-    def seeds(pattern: str, name: str) -> list[dict[str, Any]]:
-        """Each seed's folds as one result, for the seeds that have them all."""
-        groups = defaultdict(list)
-        for run, record in records.items():
-            if re.match(pattern, run) and name in record:
-                groups[run.partition("=")[2]].append(record[name])
-        most = max(map(len, groups.values()), default=0)
-        return [
-            {
-                **folds[0],
-                "rmse": {d: v for f in folds for d, v in f.get("rmse", {}).items()},
-                "coverage": folds[0].get("coverage") and np.mean([f["coverage"] for f in folds]),
-            }
-            for folds in groups.values()
-            if len(folds) == most
-        ]
-
-    def rmses(found: list[dict[str, Any]], parts: Sequence[str], style: str) -> list[str]:
-        return [
-            cell([np.mean([v for d, v in f["rmse"].items() if part in d]) for f in found], style)
-            for part in parts
-        ]
-
-    def covered(found: list[dict[str, Any]]) -> str:
-        return cell([each["coverage"] for each in found if each["coverage"]], ".1%")
-
-    days = ("2012-11-04", "2012-11-16", "2013-04-05")
-    nclt = [
-        [label, *rmses(found, (*days, ""), ".2f"), covered(found)]
-        for label, found in [
-            *((f"`{n}`", seeds("nclt/", n)) for n in _REAL_FILTERS),
-            ("`auto`, with no truth", seeds("nclt-unlabelled/", "auto")),
-        ]
-        if found
-    ]
-    others = {
-        "LS": "authors' least squares",
-        "calibrated LS": "the same, calibrated as ours are",
-        "ESKF": "authors' filter, with an IMU",
-    }
-    ranges = [
-        [
-            label,
-            *rmses([{"rmse": records["uwb-ranges/others"][name]}], ("", "A", "B"), ".3f"),
-            *"----",
-        ]
-        for name, label in others.items()
-    ]
-    for name in _REAL_FILTERS:
-        drives, routes = (seeds(f"uwb-ranges/{fold}", name) for fold in ("drives", "route"))
-        if not drives:
-            continue
-        ranges.append(
-            [
-                f"`{name}`",
-                *rmses(drives, ("", "A", "B"), ".3f"),
-                covered(drives),
-                *rmses(routes, ("", "A", "B"), ".3f"),
-            ]
-        )
-
-    def by_task(columns: dict[str, tuple[str, str]], style: str) -> str:
-        """Each column is a score on a task. Filters that were not run are left out."""
-        rows = [
-            [
-                f"`{name}`",
-                *(
-                    covered(seeds(f"{task}/", name))
-                    if score == "coverage"
-                    else cell([each[score] for each in seeds(f"{task}/", name)], style)
-                    for task, score in columns.values()
-                ),
-            ]
-            for name in (*_REAL_FILTERS, "mle")
-        ]
-        return markdown(["", *columns], (row for row in rows if set(row[1:]) != {"-"}))
-
-    flights = {
-        "MSE": ("flights", "mse"),
-        "turned": ("flights", "turned"),
-        "95% region": ("flights", "coverage"),
-        "MSE, from four flights": ("flights-four", "mse"),
-        "its 95% region": ("flights-four", "coverage"),
-    }
-    fixes = {
-        "MSE": ("uwb-fixes", "mse"),
-        "95% region": ("uwb-fixes", "coverage"),
-        "MSE, plain model": ("uwb-plain", "mse"),
-        "its 95% region": ("uwb-plain", "coverage"),
-    }
-    valve = {
-        "labels, causal": ("valve-labelled", "causal"),
-        "labels, segments": ("valve-labelled", "segments"),
-        "no labels, causal": ("valve", "causal"),
-        "no labels, segments": ("valve", "segments"),
-    }
-    return {
-        "flights": by_task(flights, ".1f"),
-        "valve": by_task(valve, ".1%"),
-        "nclt": markdown(["RMSE, m", *days, "mean", "95% region"], nclt),
-        "uwb": markdown(
-            [
-                "RMSE, m",
-                "unseen drive",
-                "of A",
-                "of B",
-                "95% region",
-                "unseen route",
-                "A from B",
-                "B from A",
-            ],
-            ranges,
-        ),
-        "fixes": by_task(fixes, ".4f"),
-    }
 
 
 def track_tables(records: Records) -> dict[str, str]:
@@ -186,6 +65,13 @@ def track_tables(records: Records) -> dict[str, str]:
             ]
             for name in ("exact NCLT paths", "exact UWB paths")
         ),
+        *(
+            [
+                f"{name}: the error, over the raw one",
+                ", ".join(f"{k} {v:.2f}" for k, v in records[name].items()),
+            ]
+            for name in ("motorway", "simulated classes")
+        ),
         [
             "ten minutes at rest: the distance, over the raw one",
             ", ".join(f"{k} {v:.2f}" for k, v in records["at rest"].items()),
@@ -224,14 +110,10 @@ def speed_table(run: Records) -> str:
         "mle": "`mle`, one fit to 1,000 such series, over statsmodels' fit to each",
         "read": "reading a million rows, over pandas",
         "jmfnet": "JMFNet, one trajectory by `Stream`, over PyTorch",
-        "jmfnet-compiled": "the same, over `torch.compile`",
         "jmfnet-run": "the same by `run`, over PyTorch",
         "als-16": "ALS epoch, 2,048 trajectories, batch 16, over PyTorch",
         "als-16-compiled": "the same, over `torch.compile`",
         "als-128": "the same at batch 128, over PyTorch",
-        "jit-kalman": "`run` over the caller's own `jit`: Kalman filter",
-        "jit-imm": "the same: IMM",
-        "jit-jmfnet": "the same: JMFNet",
     }
 
     def shown(found: dict[str, float] | None) -> str:
@@ -249,18 +131,54 @@ def speed_table(run: Records) -> str:
 def waiting_table(records: Records) -> str:
     cases = {
         "flights": ("`--filter auto` on the flights", "auto"),
-        "uwb": ("`--filter auto` on the UWB fixes", "auto"),
         "lorenz": ("`--system lorenz`", "jmfnet"),
     }
-    rows = []
-    for key, (command, filter) in cases.items():
-        now, then = both = records[key]["today"], records[key]["earlier"]
-        shown = [f"{each['seconds']:.0f} s, MSE {each['mse'][filter]:.4g}" for each in both]
-        rows.append([command, *shown, f"{now['seconds'] / then['seconds']:.2f} x"])
+    rows = [
+        [
+            command,
+            f"{records[key]['today']['seconds']:.0f}",
+            f"{records[key]['today']['mse'][name]:.4g}",
+        ]
+        for key, (command, name) in cases.items()
+    ]
     mse = records["lorenz"]["today"]["mse"]
     return (
-        markdown(["`train`", "today", f"commit {records['lorenz']['commit']}", "time"], rows)
+        markdown(["`train`", "seconds", "test MSE"], rows)
         + f"\n\nOn `lorenz`, JMFNet's MSE is {mse['jmfnet'] / mse['imm']:.3f} x that of `imm`."
+    )
+
+
+def launches_table(records: Records) -> str:
+    rows = (
+        [name, *(f"{count:,.0f}" for count in found.values())] for name, found in records.items()
+    )
+    return markdown(
+        ["launches", "a row, with the gradient", "an update", "a round of training"], rows
+    )
+
+
+def targets_table(records: Records) -> str:
+    scenes, trackers = (
+        ("easy", "hard", "boats"),
+        {
+            "truth": "`jpda`, with truth",
+            "alone": "`jpda`, from detections alone",
+            "one mode": "`jpda` with one mode, with truth",
+            "stone soup": "Stone Soup's JPDA, tuned with truth",
+        },
+    )
+    rows = (
+        [label, *("{gospa:.4g}; {switches}".format(**records[f"{s}/{key}"]) for s in scenes)]
+        for key, label in trackers.items()
+    )
+    ours, theirs = records["speed"].values()
+    small, large = records["growth"].values()
+    return (
+        markdown(["", *scenes], rows)
+        + f"\n\nOnce compiled, an easy scan takes {ours:.1f} ms: {theirs / ours:.0f} times as fast "
+        "as Stone Soup.\nTen times the targets and the clutter, over ten times the area, take "
+        f"{large['ms'] / small['ms']:.0f} times as long,\nand {large['MB']:.0f} MB of working "
+        f"memory in place of {small['MB']:.1f}."
     )
 
 
@@ -276,15 +194,14 @@ def scaling_table(scaling: dict[str, Any]) -> str:
         for case, found in scaling.items()
         if "training" in found
     ]
-    long, streamed = scaling["million steps"], scaling["streaming"]
+    long, ragged = scaling["million steps"], scaling["ragged"]
     header = ["case", "IMM", "JMFNet", "its training", "training's compile, s", "peak memory, MB"]
     return (
         markdown(header, rows)
         + f"\n\nA million IMM steps give {long['output_mb']:.0f} MB of output and add "
         f"{long['added_mb']:.0f} MB to the process.\n"
-        "Training on 40,000 trajectories of `linear4`, with "
-        f"20,000 more held ({streamed['data_mb']:,.0f} MB in all), "
-        f"peaks at {streamed['peak_mb']:,.0f} MB over 2,000 updates."
+        "`jmf estimate` on one recording of 20,000 rows and 1,200 of 30 peaks at "
+        f"{ragged['peak_mb']:,.0f} MB."
     )
 
 

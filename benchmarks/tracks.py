@@ -22,6 +22,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import pandas as pd
@@ -31,6 +32,8 @@ from benchmarks.records import RESULTS, add_record
 from jmf_jax.io.logs.log import Options
 from jmf_jax.io.logs.read import read_log
 from jmf_jax.tracking.geodesy import unrolled
+from jmf_jax.tracking.simulation import motion
+from jmf_jax.tracking.simulation.receivers import simulate_logs
 
 Result = dict[str, float]
 FIX, TRUTH, VELOCITY = ["x", "y"], ["true_x", "true_y"], ["true_vx", "true_vy"]
@@ -287,6 +290,33 @@ def speed() -> Result:
     return {name: each[0] for name, each in found.items()} | {"memory": found["million"][1]}
 
 
+def simulated_classes() -> Result:
+    """The position's error over the raw one, on fresh logs of each class, outliers aside."""
+    found = {}
+    for name, (_, *kind) in dict(motion._KINDS).items():  # noqa: SLF001
+        with mock.patch.object(motion, "_KINDS", {name: (1, *kind)}):
+            logs = simulate_logs(2**30, 100, 160)
+        x, y = logs.fixes.real.ravel(), logs.fixes.imag.ravel()
+        table = {"trajectory": np.arange(x.size) // 160, "time": logs.dt.cumsum(1).ravel()}
+        clean = jmf.track(pd.DataFrame(table | {"x": x, "y": y}), coordinates="metres")
+        points = (clean["x"] + 1j * clean["y"]).to_numpy().reshape(logs.fixes.shape), logs.fixes
+        ours, raw = (np.abs(each - logs.positions)[~logs.outliers].mean() for each in points)
+        found[name] = float(ours / raw)
+    return found
+
+
+def motorway() -> Result:
+    """A straight drive whose speed swells by 1 m/s each minute, over the raw error."""
+    seconds, rng, found = np.arange(600.0), np.random.default_rng(0), {}
+    truth = np.stack([28 * seconds - 30 / np.pi * np.cos(np.pi * seconds / 30), 0 * seconds], 1)
+    for noise in (0.3, 2):
+        fixes = rng.normal(truth, noise)
+        clean = jmf.track(pd.DataFrame(fixes, columns=FIX).assign(time=seconds))[FIX].to_numpy()
+        errors = (np.linalg.norm(each - truth, axis=1).mean() for each in (clean, fixes))
+        found[f"{noise} m of noise"] = float(np.divide(*errors))
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
@@ -311,6 +341,8 @@ def main() -> None:
         "exact NCLT paths": lambda: exact_fixes(nclt),
         "exact UWB paths": lambda: exact_fixes(uwb),
         "at rest": at_rest,
+        "motorway": motorway,
+        "simulated classes": simulated_classes,
         "single outliers": lambda: with_outliers(nclt, 1),
         "bursts of five": lambda: with_outliers(nclt, 5),
     }

@@ -1,5 +1,6 @@
 """Primitives with no rule of their own, written in JAX from ones that have."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -90,6 +91,12 @@ EQUIVALENTS: dict[str, Callable[..., Any]] = {
     "add_any": jnp.add,
     "square": lambda x: x * x,
     "one_minus_square": lambda x, **_: 1 - x * x,
+    **dict.fromkeys(["fma", "fmuladd"], lambda a, b, c, **_: a * b + c),
+    "polynomial": lambda x, *coefficients, **_: functools.reduce(
+        lambda total, c: total * x + c, reversed(coefficients), jnp.zeros_like(x)
+    ),
+    "sinpi": lambda x, **_: jnp.sin(jnp.pi * x),
+    "cospi": lambda x, **_: jnp.cos(jnp.pi * x),
     "clamp": lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high),
     "sort": _sort,
     "lu": _lu,

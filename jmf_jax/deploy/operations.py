@@ -18,7 +18,7 @@ _LIBM: dict[str, Callable[..., Any]] = {
     "atanh": np.arctanh, "exp": np.exp, "exp2": np.exp2, "expm1": np.expm1, "log": np.log,
     "log1p": np.log1p, "sqrt": np.sqrt, "cbrt": np.cbrt, "floor": np.floor, "ceil": np.ceil,
     "erf": math.erf, "erfc": math.erfc, "lgamma": lambda x: scipy.special.gammaln(x),
-    "rint": np.rint,
+    "rint": np.rint, "log2": np.log2,
 }  # fmt: skip
 _INFIX = {
     "add": (operator.add, "+"), "sub": (operator.sub, "-"), "mul": (operator.mul, "*"),

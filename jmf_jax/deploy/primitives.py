@@ -111,9 +111,13 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Ids]) -> Any:
     name, params = equation.primitive.name, equation.params
     if name in _RULES:
         return _RULES[name](graph, equation, *operands)
-    if name in EQUIVALENTS:
+    # JAX keeps some functions whole, such as `searchsorted`, and can write them out itself.
+    equivalent = (
+        equation.primitive.to_lojax if name == "call_hi_primitive" else EQUIVALENTS.get(name)
+    )
+    if equivalent is not None:
         shapes = (jax.ShapeDtypeStruct(shaped(v).shape, shaped(v).dtype) for v in equation.invars)
-        jaxpr = jax.make_jaxpr(functools.partial(EQUIVALENTS[name], **params))(*shapes)
+        jaxpr = jax.make_jaxpr(functools.partial(equivalent, **params))(*shapes)
         results = evaluate(graph, jaxpr, *operands)
         return results if equation.primitive.multiple_results else results[0]
     if name in OPERATIONS or name in SHIFTS:

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jmf_jax.core import limits
-from jmf_jax.core.arrays import as_array, as_floats
+from jmf_jax.core.arrays import as_array, as_floats, wrap
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.linalg import diagonal, outer
+from jmf_jax.core.linalg import diagonal, outer, total
 from jmf_jax.core.precision import is_far_out, keep_precision, precision_for
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace, static
 from jmf_jax.filters.association import associate
@@ -27,7 +27,7 @@ from jmf_jax.filters.outliers import predictive_log_density
 from jmf_jax.filters.protocol import checked_inputs
 from jmf_jax.model.equations import is_seen, step_ratio
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, observation_angles
 
 CONFIRMED = 0.5  # The existence probability from which a target is reported.
 _HYPOTHESES_PER_SLOT = 3  # Most are detections that may turn out to be clutter.
@@ -90,6 +90,8 @@ class JPDA(TracksMany):
         survival: The probability that a target lasts another usual step.
         reach: How far a new target may move in a usual step, as a standard deviation, in those of
             the noise. By default an eighth of the way between false alarms, from 3 to 30.
+        extent: No target starts within so many deviations of the filter's R from a confirmed one.
+            It is for bodies that are large enough to give several detections a scan.
 
     Raises:
         InputError: If the filter has no `predict`, or a number is out of range.
@@ -103,6 +105,7 @@ class JPDA(TracksMany):
     noise: Float[Array, "sensor obs"]
     survival: Float[Array, ""]
     reach: Float[Array, ""] | None
+    extent: Float[Array, ""]
     sensors: tuple[str, ...] = dataclasses.field(init=False, metadata={"pytree_node": False})
     model: Model = dataclasses.field(init=False)
 
@@ -117,6 +120,7 @@ class JPDA(TracksMany):
         noise: PerSensor = 1.0,
         survival: ArrayLike = 0.99,
         reach: ArrayLike | None = None,
+        extent: ArrayLike = 0.0,
     ) -> None:
         if (
             not all(hasattr(filter, part) for part in ("model", "init", "predict", "update"))
@@ -137,7 +141,10 @@ class JPDA(TracksMany):
             if value is not None
         }
         fields.setdefault("birth", _BIRTH_SHARE * fields["clutter"] + _LEAST_DENSITY)
-        fields["survival"] = as_floats("survival", survival)
+        fields |= {
+            "survival": as_floats("survival", survival),
+            "extent": as_floats("extent", extent),
+        }
         fields |= {} if reach is None else {"reach": as_floats("reach", reach)}
         for name, values in fields.items():
             _check_range(name, values)
@@ -255,7 +262,7 @@ def _step(
         return prediction._replace(R=prediction.R * outer(tracker.noise[sensor])[None, None])
 
     # 1) Every hypothesis predicts, and is updated with nothing and with its likeliest detections.
-    predictions = as_this_sensor(jax.vmap(filter.predict, (0, None))(state.tracks, u))
+    predictions = as_this_sensor(usual := jax.vmap(filter.predict, (0, None))(state.tracks, u))
     fits = jax.vmap(
         jax.vmap(lambda p, y: predictive_log_density(model, None, p, y), (None, 0)), (0, None)
     )
@@ -284,7 +291,15 @@ def _step(
     born = jax.vmap(filter.update)(as_this_sensor(first_predictions(filter, ys, u, reach)), ys)
     first_chance = new / (clutter + new + _NEGLIGIBLE)
     groups = (
-        (born, jnp.where(real, found.unclaimed * first_chance, 0), -1),
+        (
+            born,
+            jnp.where(
+                real & ~_on_a_target(tracker, usual, is_known, ys),
+                found.unclaimed * first_chance,
+                0,
+            ),
+            -1,
+        ),
         (
             jax.vmap(_merged, (None, 0, 0))(model, weights, updated),
             weights.sum(1) * is_known,
@@ -318,6 +333,18 @@ def _step(
 
 
 _compiled_step = tuned_jit(_step)
+
+
+def _on_a_target(
+    tracker: JPDA,
+    predictions: PyTree,
+    is_known: Bool[Array, "hypothesis"],
+    ys: Float[Array, "detection obs"],
+) -> Bool[Array, "detection"]:
+    expected, R = (a[: tracker.slots, :1] for a in (predictions.expected, predictions.R))
+    offsets = wrap(ys[None] - expected, observation_angles(tracker.model).min(0))
+    inside = total(offsets**2 / diagonal(R), 2) < tracker.extent**2
+    return (inside & is_known[: tracker.slots, None]).any(0)
 
 
 def _plain(filter: PyTree) -> PyTree:
@@ -401,6 +428,10 @@ def _check_range(name: str, values: Array) -> None:
         np.max(np.asarray(values)),
         name in ("detection", "survival"),
     )
-    if low < 0 or (low == 0 and name not in ("clutter", "birth")) or (is_probability and high > 1):
+    if (
+        low < 0
+        or (low == 0 and name not in ("clutter", "birth", "extent"))
+        or (is_probability and high > 1)
+    ):
         wanted = "above 0 and at most 1" if is_probability else "positive"
         raise InputError(f"{name} must be {wanted}, not {low if low <= 0 else high:g}.")

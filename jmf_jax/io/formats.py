@@ -108,7 +108,10 @@ _CLASSES: dict[str, tuple[type, str]] = {
         TransformerFilter,
         "model params regression scales start width heads head_width context dropout",
     ),
-    "JPDA": (JPDA, "model filter detection clutter slots birth noise survival reach sensors"),
+    "JPDA": (
+        JPDA,
+        "model filter detection clutter slots birth noise survival reach extent sensors",
+    ),
     "Start": (Start, "mean spread noise reveals=depends_on needed usual"),
     "Context": (Context, "axes states inputs mean spread shift_unit offsets_observations oldest"),
     "BodyAxes": (BodyAxes, "slow states observations velocity heading"),

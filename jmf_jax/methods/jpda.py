@@ -48,6 +48,8 @@ _LEVELS, _SEARCH_WINDOWS = (
 )
 _CUTOFF = 8.0  # Of the usual distance between a target and its estimate.
 _LIKELIHOOD_BESIDE_TRUTH = 0.03  # It holds what GOSPA does not depend on.
+# In deviations of the noise. The least that does within 2% of the best is kept.
+_EXTENTS, _TIE = (0.0, 4.0, 8.0, 16.0, 32.0, 48.0, 64.0, 96.0, 128.0), 0.02
 _FEWEST_SCANS, _ONE_IN = 10, 5
 _FIRST_DETECTION, _FIRST_SURVIVAL = 0.8, 0.98
 
@@ -164,8 +166,17 @@ def _learn(
             _error(each, true_states, held_out, cutoff)
             for each in (found, _confirmed(tuned, scans))
         )
+        tracker = tuned if after < before else tracker
+
+        # 4) A large body gives several detections, and only the truth shows that they are one.
+        sizes = [replace(tracker, extent=as_device_floats(extent)) for extent in _EXTENTS]
+        errors = [
+            _error(_confirmed(each, scans), true_states, usable | held_out, cutoff)
+            for each in sizes
+        ]
+        tracker = sizes[np.argmax(errors <= (1 + _TIE) * np.min(errors))]
     choices = {"cutoff": cutoff, "by_likelihood": before, "tuned_to_truth": after}
-    return keep_precision(tuned if after < before else tracker), choices
+    return keep_precision(tracker), choices
 
 
 def _checked(model: Model, scans: Scans, given: PyTree) -> _Options:

@@ -96,7 +96,7 @@ def _judged(found: Cleaned, reach: Float[Array, "fix"]) -> Cleaned:
     logit = jnp.where(
         far, jnp.maximum(found.outlier_logit, 2 * plane.OUTLIER_LOGIT), found.outlier_logit
     )
-    logit = jnp.where(excess > 1, jnp.minimum(logit, 0), logit)
+    logit = jnp.where(good, jnp.minimum(logit, 0), logit)
     return found._replace(offset=found.offset / excess[:, None], outlier_logit=logit)
 
 

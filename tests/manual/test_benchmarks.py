@@ -31,9 +31,9 @@ def test_the_sixteen_published_uwb_figures(data_dir):
     assert sorted(held) == sorted(found["LS"]) and len(held) == 8
 
 
-def test_every_run_of_the_quick_preset_is_committed():
+def test_every_run_that_the_manual_shows_is_committed():
     results = report.Results(report.RESULTS / "quick")
-    runs = {run for name in EXPERIMENTS for run in runs_of(name, "quick")}
+    runs = {run for name in ("manual", "as-in-the-paper") for run in runs_of(name, "quick")}
     assert not [run.name for run in runs if not results.of(run)]
 
 

@@ -207,3 +207,12 @@ def test_the_commands_learn_each_sensor(model_file, tmp_path, monkeypatch):
     learned = jmf.load("run")
     assert scores["gospa"] < 8 and learned.noise[1].mean() > 1.8 * learned.noise[0].mean()
     assert learned.detection[0] > learned.detection[1] and learned.clutter[0] > learned.clutter[1]
+
+
+@pytest.mark.parametrize(("extent", "count"), [(0, 2), (20, 1)])
+def test_a_second_echo_within_the_extent_is_no_target(tracker, extent, count):
+    tracker = jmf.JPDA(tracker.filter, 0.9, 1e-6, 8, reach=4, extent=extent)
+    state = tracker.init()
+    for t in range(20):
+        state, found = tracker.step(state, [[2.0 * t, 0], [2.0 * t, 12]][: 1 + (t > 8)], [1.0])
+    assert found.confirmed.sum() == count

@@ -194,6 +194,7 @@ def test_geojson_as_rfc_7946_has_it(tmp_path):
         8,
         9,
     ]
+    out = tmp_path / "out.geojson"
     assert main(["track", str(tmp_path / "a.json"), "--out", str(out)]) == 0
     assert_allclose(
         json.loads(out.read_text())["features"][-1]["geometry"]["coordinates"],
