@@ -11,7 +11,8 @@ from jaxtyping import PyTree
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.errors import DivergenceError, InputError
 from jmf_jax.core.precision import is_far_out, precision_for
-from jmf_jax.filters.jpda import JPDA, JPDAState, Targets
+from jmf_jax.filters.jpda import JPDA
+from jmf_jax.filters.scan_update import JPDAState, Targets
 from jmf_jax.model.scans import Scans
 
 if TYPE_CHECKING:

@@ -1,77 +1,30 @@
-"""Many targets in clutter: joint probabilistic data association with existence probabilities.
-
-It is the track-oriented multi-Bernoulli filter of Williams, IEEE TAES 51(3), 2015.
-"""
+"""Many targets in clutter: joint probabilistic data association with existence probabilities."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmf_jax.core import limits
-from jmf_jax.core.arrays import as_array, as_floats, wrap
+from jmf_jax.core.arrays import as_array, as_floats
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.linalg import diagonal, outer, total
 from jmf_jax.core.precision import is_far_out, keep_precision, precision_for
-from jmf_jax.core.pytree import checked_pytree, is_traced, replace, static
-from jmf_jax.filters.association import associate
-from jmf_jax.filters.births import first_predictions
-from jmf_jax.filters.capabilities import HasSquareRoot, TracksMany, has_capability
-from jmf_jax.filters.gaussian import IMPOSSIBLE, Belief, collapse, merge, safe_log
-from jmf_jax.filters.outliers import predictive_log_density
+from jmf_jax.core.pytree import checked_pytree, is_traced, static
+from jmf_jax.filters.capabilities import TracksMany
 from jmf_jax.filters.protocol import checked_inputs
-from jmf_jax.model.equations import is_seen, step_ratio
-from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, observation_angles
+from jmf_jax.filters.scan_update import CANDIDATES, JPDAState, Targets, plain, scan_update
+from jmf_jax.model.model import Model
 
-CONFIRMED = 0.5  # The existence probability from which a target is reported.
 _HYPOTHESES_PER_SLOT = 3  # Most are detections that may turn out to be clutter.
-_CANDIDATES = 3  # Detections that one target may take in a scan: its likeliest.
 _BIRTH_SHARE = 0.005  # Of the clutter, by default.
 _LEAST_DENSITY = 1e-20  # Of births, where there is no clutter.
-_SUREST = 1 - 1e-6  # A detection probability of 1 would make a miss impossible.
-_NEGLIGIBLE = 1e-30
+PROBABILITIES = ("detection", "survival")
 
 PerSensor = float | ArrayLike | Mapping[str, ArrayLike]
-
-
-class JPDAState(NamedTuple):
-    tracks: PyTree  # The filter's state for each hypothesis.
-    existence: Float[Array, "hypothesis"]
-    target: Int[Array, "hypothesis"]  # -1 until it is first confirmed.
-    next_target: Int[Array, ""]
-    undetected: Float[Array, ""]  # Targets that are yet to be seen, in births of one usual step.
-
-
-class Targets(NamedTuple):
-    """The likeliest targets after a scan, one in each slot.
-
-    Attributes:
-        mean: [slot, state].
-        cov: [slot, state, state].
-        mode_probs: [slot, mode].
-        existence: The probability that the slot holds a real target, [slot].
-        target: Its number, which it keeps and no other gets, [slot]. -1 until it is confirmed.
-        log_likelihood: Of the scan, less the expected number of detections of new things.
-        overflow: Whether a confirmed target or a new detection found no room.
-    """
-
-    mean: Float[Array, "slot state"]
-    cov: Float[Array, "slot state state"]
-    mode_probs: Float[Array, "slot mode"]
-    existence: Float[Array, "slot"]
-    target: Int[Array, "slot"]
-    log_likelihood: Float[Array, ""]
-    overflow: Bool[Array, ""]
-
-    @property
-    def confirmed(self) -> Bool[Array, "slot"]:
-        return self.existence > CONFIRMED
 
 
 @checked_pytree
@@ -90,8 +43,8 @@ class JPDA(TracksMany):
         survival: The probability that a target lasts another usual step.
         reach: How far a new target may move in a usual step, as a standard deviation, in those of
             the noise. By default an eighth of the way between false alarms, from 3 to 30.
-        extent: No target starts within so many deviations of the filter's R from a confirmed one.
-            It is for bodies that are large enough to give several detections a scan.
+        extent: The size of a body that gives several detections a scan, in the units of its
+            position. No new target is confirmed so near to another.
 
     Raises:
         InputError: If the filter has no `predict`, or a number is out of range.
@@ -141,11 +94,8 @@ class JPDA(TracksMany):
             if value is not None
         }
         fields.setdefault("birth", _BIRTH_SHARE * fields["clutter"] + _LEAST_DENSITY)
-        fields |= {
-            "survival": as_floats("survival", survival),
-            "extent": as_floats("extent", extent),
-        }
-        fields |= {} if reach is None else {"reach": as_floats("reach", reach)}
+        common = {"survival": survival, "extent": extent, "reach": reach}
+        fields |= {name: as_floats(name, v) for name, v in common.items() if v is not None}
         for name, values in fields.items():
             _check_range(name, values)
         vars(self).update(
@@ -175,13 +125,12 @@ class JPDA(TracksMany):
             )
         with precision_for(double=is_far_out(known)):
             xs = jnp.concatenate([jnp.asarray(known, float), jnp.ones((count - len(known), size))])
-            tracks = jax.vmap(_plain(self.filter).init, (0, None))(xs, P0)
+            tracks = jax.vmap(plain(self.filter).init, (0, None))(xs, P0)
             # A scene begins with as many targets as there usually are.
             usual = 1 / jnp.maximum(1 - jnp.asarray(self.survival, float), 1e-3)
             numbers = jnp.where(np.arange(count) < len(known), np.arange(count, dtype=np.int32), -1)
-            state = JPDAState(
-                tracks, (numbers >= 0).astype(float), numbers, jnp.int32(len(known)), usual
-            )
+            existence = (numbers >= 0).astype(float)
+            state = JPDAState(tracks, existence, numbers, jnp.int32(len(known)), usual)
         return state if inside_transformation() else keep_precision(state)
 
     def step(
@@ -224,10 +173,10 @@ class JPDA(TracksMany):
         )
         index = self.sensor_index(sensor) if isinstance(sensor, int | np.integer | str) else sensor
         if inside_transformation():
-            return _step(
+            return scan_update(
                 self,
                 state,
-                _padded(ys, max(len(ys), _CANDIDATES)),
+                _padded(ys, max(len(ys), CANDIDATES)),
                 checked_inputs(self.model, u),
                 index,
             )
@@ -246,156 +195,7 @@ class JPDA(TracksMany):
         return self.sensors.index(sensor) if isinstance(sensor, str) else int(sensor)
 
 
-def _step(
-    tracker: JPDA,
-    state: JPDAState,
-    ys: Float[Array, "detection obs"],
-    u: Inputs,
-    sensor: Int[Array, ""] | int,
-) -> tuple[JPDAState, Targets]:
-    tracker, state = jax.tree.map(_at_this_precision, (tracker, state))
-    filter, model, ratio = _plain(tracker.filter), tracker.model, step_ratio(tracker.model, u)
-    detection, clutter = jnp.minimum(tracker.detection[sensor], _SUREST), tracker.clutter[sensor]
-    ys, real = _in_order(ys.astype(float))
-
-    def as_this_sensor(prediction: PyTree) -> PyTree:
-        return prediction._replace(R=prediction.R * outer(tracker.noise[sensor])[None, None])
-
-    # 1) Every hypothesis predicts, and is updated with nothing and with its likeliest detections.
-    predictions = as_this_sensor(usual := jax.vmap(filter.predict, (0, None))(state.tracks, u))
-    fits = jax.vmap(
-        jax.vmap(lambda p, y: predictive_log_density(model, None, p, y), (None, 0)), (0, None)
-    )
-    ranked = jnp.where(real[None], fits(jax.lax.stop_gradient(predictions), ys), -jnp.inf)
-    candidates = jax.lax.top_k(jax.lax.stop_gradient(ranked), _CANDIDATES)[1]
-    tried = jnp.pad(ys[candidates], ((0, 0), (1, 0), (0, 0)), constant_values=jnp.nan)
-    updated = jax.vmap(jax.vmap(filter.update, (None, 0)))(predictions, tried)
-
-    # 2) Weigh the joint hypotheses. A detection that no target claims is clutter, or a new target.
-    survival = tracker.survival**ratio
-    existence, undetected = survival * state.existence, survival * state.undetected + ratio
-    new = detection * undetected * tracker.birth[sensor]
-    log_fits = jnp.where(real[candidates], updated[1].log_likelihood[:, 1:], IMPOSSIBLE)
-    found = associate(
-        jnp.log1p(-existence * detection),
-        safe_log(existence * detection)[:, None] + log_fits,
-        candidates,
-        jnp.where(real, jnp.log(clutter + new + _NEGLIGIBLE), 0),
-    )
-
-    # 3) A confirmed target merges its updates. Each update of any other hypothesis goes on by
-    # itself, since they disagree on the velocity. Every detection also starts a hypothesis.
-    missed = found.missed * existence * (1 - detection) / (1 - existence * detection)
-    weights, is_known = jnp.hstack([missed[:, None], found.assigned]), state.existence > CONFIRMED
-    reach = _usual_reach(clutter, predictions.R[0, 0]) if tracker.reach is None else tracker.reach
-    born = jax.vmap(filter.update)(as_this_sensor(first_predictions(filter, ys, u, reach)), ys)
-    first_chance = new / (clutter + new + _NEGLIGIBLE)
-    groups = (
-        (
-            born,
-            jnp.where(
-                real & ~_on_a_target(tracker, usual, is_known, ys),
-                found.unclaimed * first_chance,
-                0,
-            ),
-            -1,
-        ),
-        (
-            jax.vmap(_merged, (None, 0, 0))(model, weights, updated),
-            weights.sum(1) * is_known,
-            state.target,
-        ),
-        (
-            jax.tree.map(lambda a: a.reshape(weights.size, *a.shape[2:]), updated),
-            (weights * ~is_known[:, None]).ravel(),
-            state.target.repeat(weights.shape[1]),
-        ),
-    )
-    pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(_hypotheses(*g) for g in groups))
-
-    # 4) Keep the likeliest, and number those that are newly confirmed. Among empty ones the fresh
-    # come first, so that no stale covariance overflows.
-    ranks = jax.lax.stop_gradient(jnp.where(pool[2] > _NEGLIGIBLE, pool[2], 0))
-    kept = jax.lax.top_k(ranks, len(existence) + 1)[1]
-    tracks, estimates, existence, numbers = jax.tree.map(lambda a: a[kept[:-1]], pool)
-    # Several hypotheses may stem from one target. The likeliest keeps its number.
-    leading = numbers[: tracker.slots]
-    is_taken = jnp.pad(
-        jnp.tril(leading[:, None] == leading[None], -1).any(1), (0, len(numbers) - tracker.slots)
-    )
-    is_new = ((numbers < 0) | is_taken) & (existence > CONFIRMED)
-    numbers = jnp.where(is_new, state.next_target + is_new.cumsum(dtype=jnp.int32) - 1, numbers)
-    next_target = state.next_target + is_new.sum(dtype=jnp.int32)
-    after = JPDAState(tracks, existence, numbers, next_target, undetected * (1 - detection))
-    shown = jax.tree.map(lambda a: a[: tracker.slots], (*estimates, existence, numbers))
-    overflow = (existence[tracker.slots] > CONFIRMED) | (ranks[kept[-1]] > 0.9 * first_chance)
-    return after, Targets._make((*shown, found.log_total, overflow))
-
-
-_compiled_step = tuned_jit(_step)
-
-
-def _on_a_target(
-    tracker: JPDA,
-    predictions: PyTree,
-    is_known: Bool[Array, "hypothesis"],
-    ys: Float[Array, "detection obs"],
-) -> Bool[Array, "detection"]:
-    expected, R = (a[: tracker.slots, :1] for a in (predictions.expected, predictions.R))
-    offsets = wrap(ys[None] - expected, observation_angles(tracker.model).min(0))
-    inside = total(offsets**2 / diagonal(R), 2) < tracker.extent**2
-    return (inside & is_known[: tracker.slots, None]).any(0)
-
-
-def _plain(filter: PyTree) -> PyTree:
-    """Without its square-root form, whose factors cannot be merged in a fixed shape."""
-    return replace(filter, square_root=False) if has_capability(filter, HasSquareRoot) else filter
-
-
-def _merged(model: Model, weights: Float[Array, "n"], updates: PyTree) -> PyTree:
-    """Gaussians merge mode by mode. The rest, such as a GRU's state, is the likeliest's."""
-    weights += _NEGLIGIBLE**0.5 * (np.arange(len(weights)) == 0)
-    weights, (states, estimates) = weights / weights.sum(), updates
-
-    def one(part: PyTree) -> PyTree:
-        return (
-            merge(model, safe_log(weights), part)
-            if isinstance(part, Belief)
-            else part[weights.argmax()]
-        )
-
-    mean, cov = collapse(model, weights, estimates.mean, estimates.cov)
-    probs = (
-        None if estimates.mode_probs is None else (weights[:, None] * estimates.mode_probs).sum(0)
-    )
-    state = jax.tree.map(one, states, is_leaf=lambda part: isinstance(part, Belief))
-    return state, estimates._replace(mean=mean, cov=cov, mode_probs=probs)
-
-
-def _hypotheses(update: PyTree, existence: Float[Array, "n"], numbers: Array | int) -> PyTree:
-    state, (mean, cov, probs, _) = update
-    estimate = mean, cov, jnp.ones((len(mean), 1)) if probs is None else probs
-    return state, estimate, jnp.minimum(existence, 1), jnp.full(len(mean), numbers, jnp.int32)
-
-
-def _in_order(
-    ys: Float[Array, "detection obs"],
-) -> tuple[Float[Array, "detection obs"], Bool[Array, "detection"]]:
-    """Sorted, so that the order of a scan's rows decides no tie. Padding gets finite values."""
-    seen = is_seen(ys)
-    order = jnp.lexsort(jax.lax.stop_gradient(jnp.where(seen, ys, jnp.inf)).T)
-    real = seen.any(1)[order]
-    filler = jnp.where(real[0], ys[order[0]], 1)
-    return jnp.where(real[:, None], ys[order], filler[None]), real
-
-
-def _usual_reach(clutter: Float[Array, ""], R: Float[Array, "obs obs"]) -> Float[Array, ""]:
-    log_spacing = -(jnp.log(clutter + _NEGLIGIBLE) + jnp.log(diagonal(R)).sum() / 2) / len(R)
-    return jnp.clip(jnp.exp(jnp.minimum(log_spacing, 10)) / 8, 3, 30)
-
-
-def _at_this_precision(leaf: ArrayLike) -> Array:
-    return jnp.asarray(leaf, float if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
+_compiled_step = tuned_jit(scan_update)
 
 
 def _padded(ys: PyTree, count: int) -> PyTree:
@@ -423,11 +223,8 @@ def _per_sensor(
 def _check_range(name: str, values: Array) -> None:
     if is_traced(values):
         return
-    low, high, is_probability = (
-        np.min(np.asarray(values)),
-        np.max(np.asarray(values)),
-        name in ("detection", "survival"),
-    )
+    low, high = np.min(np.asarray(values)), np.max(np.asarray(values))
+    is_probability = name in PROBABILITIES
     if (
         low < 0
         or (low == 0 and name not in ("clutter", "birth", "extent"))

@@ -21,7 +21,7 @@ from jmf_jax.core.pytree import Params, pytree, replace
 from jmf_jax.estimation.gospa import matched
 from jmf_jax.estimation.targets import scanned
 from jmf_jax.filters.fitted_imm import FittedIMM
-from jmf_jax.filters.jpda import JPDA
+from jmf_jax.filters.jpda import JPDA, PROBABILITIES
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.methods.config import Config
 from jmf_jax.methods.method import Method
@@ -48,10 +48,11 @@ _LEVELS, _SEARCH_WINDOWS = (
 )
 _CUTOFF = 8.0  # Of the usual distance between a target and its estimate.
 _LIKELIHOOD_BESIDE_TRUTH = 0.03  # It holds what GOSPA does not depend on.
-# In deviations of the noise. The least that does within 2% of the best is kept.
-_EXTENTS, _TIE = (0.0, 4.0, 8.0, 16.0, 32.0, 48.0, 64.0, 96.0, 128.0), 0.02
+# In cutoffs. The least that does within 2% of the best is kept.
+_EXTENTS, _TIE = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.3), 0.02
 _FEWEST_SCANS, _ONE_IN = 10, 5
 _FIRST_DETECTION, _FIRST_SURVIVAL = 0.8, 0.98
+_SIZES = "clutter", "birth", "reach"
 
 
 class _Options(NamedTuple):
@@ -82,11 +83,8 @@ class _Trackers:
             first,
             filter=imm,
             model=imm.model,
-            **{name: odds_changed(name) for name in ("detection", "survival")},
-            **{
-                name: getattr(first, name) * jnp.exp(changes[name])
-                for name in ("clutter", "birth", "reach")
-            },
+            **{name: odds_changed(name) for name in PROBABILITIES},
+            **{name: getattr(first, name) * jnp.exp(changes[name]) for name in _SIZES},
             noise=jnp.exp(changes["noise"] - changes["noise"].mean(0, keepdims=True)),
         )
 
@@ -153,28 +151,24 @@ def _learn(
         if truth is None or true_states is None:
             return keep_precision(tracker), {}
 
-        # 3) Tune it to the truth, and keep that if it does better on scans that were held out.
+        # 3) A large body gives several detections, and only the truth shows that they are one.
         held_out = _held_out(scans, true_states)
         found = _confirmed(tracker, scans)
         cutoff = options.cutoff or _CUTOFF * usual_miss(true_states, found)
         if not cutoff > 0:
             raise InputError("No target was found to compare with the truth. Give a cutoff.")
-        loss = as_device_floats(SceneLoss(guess.volumes, _LIKELIHOOD_BESIDE_TRUTH, 1, cutoff))
         usable = scans.real & ~held_out & np.isfinite(true_states).any((1, 2, 3))[:, None]
+        tracker, found = _with_best_extent(tracker, scans, true_states, usable | held_out, cutoff)
+        trackers = replace(trackers, template=replace(trackers.template, extent=tracker.extent))
+
+        # 4) Tune it to the truth, and keep that if it does better on scans that were held out.
+        loss = as_device_floats(SceneLoss(guess.volumes, _LIKELIHOOD_BESIDE_TRUTH, 1, cutoff))
         tuned = _tracker(descended(trackers, loss, usable, _RATE / 2))
         before, after = (
             _error(each, true_states, held_out, cutoff)
             for each in (found, _confirmed(tuned, scans))
         )
         tracker = tuned if after < before else tracker
-
-        # 4) A large body gives several detections, and only the truth shows that they are one.
-        sizes = [replace(tracker, extent=as_device_floats(extent)) for extent in _EXTENTS]
-        errors = [
-            _error(_confirmed(each, scans), true_states, usable | held_out, cutoff)
-            for each in sizes
-        ]
-        tracker = sizes[np.argmax(errors <= (1 + _TIE) * np.min(errors))]
     choices = {"cutoff": cutoff, "by_likelihood": before, "tuned_to_truth": after}
     return keep_precision(tracker), choices
 
@@ -214,6 +208,17 @@ def _held_out(scans: Scans, truth: Truth) -> Bool[np.ndarray, "scene scan"]:
             np.arange(held.shape[1]) >= (1 - 1 / _ONE_IN) * scans.lengths[labelled, None]
         )
     return held & scans.real
+
+
+def _with_best_extent(
+    tracker: JPDA, scans: Scans, truth: Truth, chosen: np.ndarray, cutoff: float
+) -> tuple[JPDA, Truth]:
+    """That tracker, and the targets that it confirms."""
+    trackers = [replace(tracker, extent=as_device_floats(cutoff * share)) for share in _EXTENTS]
+    found = [_confirmed(each, scans) for each in trackers]
+    errors = np.array([_error(each, truth, chosen, cutoff) for each in found])
+    best = np.argmax(errors <= (1 + _TIE) * errors.min())
+    return trackers[best], found[best]
 
 
 def _confirmed(tracker: JPDA, scans: Scans) -> Truth:
@@ -281,7 +286,7 @@ def _first_trackers(
         survival=_FIRST_SURVIVAL,
         reach=1.5 / r,
     )
-    names = "detection", "survival", "clutter", "birth", "reach", "noise"
+    names = *PROBABILITIES, *_SIZES, "noise"
     params = {
         **family.params,
         "tracker": {name: np.zeros(getattr(template, name).shape) for name in names},

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jmf_jax.core.pytree import AnyArray, pytree
-from jmf_jax.filters.jpda import Targets
+from jmf_jax.filters.scan_update import CONFIRMED, Targets
 
 _SHARPNESS = 2.0  # On the log odds of existence. The report's threshold would have no gradient.
 
@@ -55,5 +55,6 @@ class SceneLoss:
         near = 1 - jnp.minimum(jnp.square(offsets / self.cutoff).sum(-1), 1)
         odds = found.existence**_SHARPNESS
         shown = odds / (odds + (1 - found.existence) ** _SHARPNESS)
+        shown *= found.confirmed | (found.existence <= CONFIRMED)  # A part of a body is not shown.
         earned = jnp.where(known.any(1), (shown[None] * near).max(1), 0)
         return (known.any(1).sum() + shown.sum()) / 2 - earned.sum()
