@@ -7,9 +7,15 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 _SCRATCH = tempfile.TemporaryDirectory()
+
+
+def long(*cases):
+    """Cases of a parametrised test that only `make test-all` runs."""
+    return [pytest.param(case, marks=pytest.mark.long) for case in cases]
 
 
 def unpacked(archive, folder):
@@ -22,7 +28,7 @@ RUN = unpacked("format1", _SCRATCH.name) / "run"
 
 LEARNED = ["jmfnet", "kalmannet", "gru", "lstm", "transformer", "fitted-imm", "neural-imm"]
 # Every kind of filter that `fit` can return.
-FITTED = [*LEARNED, "jmfnet/tracked", "jmfnet/paired", "jmfnet/direct", "jmfnet/factored"]
+FITTED = [*LEARNED, "jmfnet/tracked", "jmfnet/paired", *long("jmfnet/direct", "jmfnet/factored")]
 TINY = {"epochs": 2, "batches": 10, "batch_size": 8, "hidden_size": 8, "mode_size": 8}
 TINY_FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in TINY.items()]
 

@@ -22,6 +22,8 @@ pytestmark = pytest.mark.slow
 COMMAND = "-m jmf_jax.train --system linear --filter jmfnet --epochs 8 --batches 4"
 COMMAND += " --hidden-size 8 --mode-size 8"
 SIZES = "--batch-size 7 --train-size 64 --validation-size 64 --test-size 64 --noise gmm"
+# Adam magnifies the rounding of a gradient that is near zero. One update moves a weight by 0.02.
+ROUNDING = 2e-3
 
 
 def train(out, *flags, **environment):
@@ -73,11 +75,13 @@ def test_ctrl_c_waits_for_a_checkpoint_to_be_whole(stored, tmp_path, monkeypatch
     np.testing.assert_array_equal(jmf.load(tmp_path).statistics.Q, filter.statistics.Q)
 
 
+@pytest.mark.long
 def test_three_devices_match_one(unbroken, tmp_path):
     finish(train(tmp_path, JAX_NUM_CPU_DEVICES="3"))
-    np.testing.assert_allclose(weights(tmp_path), unbroken, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(weights(tmp_path), unbroken, atol=ROUNDING)
 
 
+@pytest.mark.long
 def test_two_hosts_match_one(unbroken, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -89,9 +93,10 @@ def test_two_hosts_match_one(unbroken, tmp_path):
         for host in hosts:
             host.kill()
     assert tables == [True, False]
-    np.testing.assert_allclose(weights(tmp_path), unbroken, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(weights(tmp_path), unbroken, atol=ROUNDING)
 
 
+@pytest.mark.long
 def test_a_damaged_cache_entry_heals_and_the_cache_is_bounded(tmp_path):
     cache, log = tmp_path / "cache", tmp_path / "log.csv"
     log.write_text("time,lat,lon\n0,1,1\n1,1,1\n2,1,1\n")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FITTED, ROBOT, ROOT, RUN, python
+from helpers import ROBOT, ROOT, RUN, long, python
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
@@ -77,7 +77,10 @@ def assert_agree(found, expected):
 
 @pytest.mark.parametrize(
     "name",
-    ["kalman", "imm", "tracker", *(n for n in FITTED if n not in ("gru", "lstm", "transformer"))],
+    [
+        *("kalman", "imm", "tracker", "jmfnet", "fitted-imm", "neural-imm"),
+        *long("kalmannet", "jmfnet/tracked", "jmfnet/paired", "jmfnet/direct", "jmfnet/factored"),
+    ],
 )
 def test_c_agrees_with_run_under_the_sanitizers(name, linear, learned, tmp_path):
     ys, us, x0 = faulty(20_000), None, np.zeros(4)

@@ -91,7 +91,8 @@ def test_smoothing_ends_where_filtering_does_or_is_refused(filter, ys, linear):
         with pytest.raises(jmf.InputError, match="cannot smooth"):
             jmf.smooth(filter, ys, linear.x0)
         return
-    filtered, smoothed = (use(filter, ys, linear.x0) for use in (jmf.run, jmf.smooth))
+    smoothed = jmf.smooth(filter, ys, linear.x0)
+    filtered = jmf.run(getattr(filter, "fitted", filter), ys, linear.x0)  # A paired JMFNet's IMM.
     np.testing.assert_allclose(smoothed.mean[-1], filtered.mean[-1], atol=2e-3)
     assert np.trace(smoothed.cov[5]) < 0.7 * np.trace(filtered.cov[5])
 

@@ -82,6 +82,7 @@ def test_one_row_far_from_the_training_data(name, stored):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_sensors_at_different_rates_and_a_nonlinear_start():
     anchors = jnp.array([[0.0, 0], [30, 0], [0, 30]])
 

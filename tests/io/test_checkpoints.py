@@ -54,6 +54,7 @@ def test_format_1_progress_still_opens(run, linear, tracks, stored):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_format_1_run_that_was_cut_short_resumes_and_ends_as_well(tmp_path, monkeypatch):
     monkeypatch.chdir(unpacked("format1_interrupted", tmp_path))
     command = "train --data tracks.csv --model robot.toml --filter neural-imm jmfnet --epochs 3"

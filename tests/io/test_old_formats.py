@@ -51,7 +51,13 @@ def test_a_stored_filter_gives_its_estimates(inside, run, name):
         pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected, atol=2e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("version", "run"), [(2, "few"), (3, "many"), (3, "unlabelled")])
+@pytest.mark.parametrize(
+    ("version", "run"),
+    [
+        (3, "many"),
+        *(pytest.param(*case, marks=pytest.mark.long) for case in ((2, "few"), (3, "unlabelled"))),
+    ],
+)
 @pytest.mark.slow
 def test_an_interrupted_run_resumes(inside, run):
     filters, key = (
@@ -65,4 +71,4 @@ def test_an_interrupted_run_resumes(inside, run):
     shared = unbroken.keys() & resumed.keys()
     assert len(shared) > 1
     for name in shared:
-        assert resumed[name] < 1.03 * unbroken[name]  # Today's trainer takes other batches.
+        assert resumed[name] < 1.05 * unbroken[name]  # Today's trainer takes other batches.

@@ -7,16 +7,21 @@ import shlex
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT, TINY, TINY_FLAGS
+from helpers import ROOT, TINY, TINY_FLAGS, long
 
 import jmf_jax as jmf
 from jmf_jax.cli.main import build_parser, main
 from jmf_jax.methods.config import Config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK_START = ROOT / "notebooks/quick_start.ipynb"
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [QUICK_START, *long(*sorted(set(ROOT.glob("notebooks/*.ipynb")) - {QUICK_START}))],
+    ids=lambda path: path.stem,
+)
 @pytest.mark.slow
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JMF_SMALL", "1")

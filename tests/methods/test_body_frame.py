@@ -42,6 +42,7 @@ def session(model):
     return Session(model, flights(0), None, 0, "quick", BUDGET)
 
 
+@pytest.mark.long
 def test_it_beats_noise_that_is_fixed_to_the_map(model, session):
     on_the_map = jmf.fit("fitted-imm", model, flights(0), features="relative", **BUDGET)
     ours, theirs = (
@@ -51,6 +52,7 @@ def test_it_beats_noise_that_is_fixed_to_the_map(model, session):
 
 
 @pytest.mark.parametrize("name", ["fitted-imm", "neural-imm"])
+@pytest.mark.long
 def test_turning_and_moving_the_map_changes_nothing(session, name):
     filter, data = session.train(name).filter, flights(1)
     turn, shift = Rotation.from_euler("z", 1).as_matrix(), np.array([3e3, -2e3, 0])
@@ -59,6 +61,7 @@ def test_turning_and_moving_the_map_changes_nothing(session, name):
     assert_allclose(tracking_mse(filter, other), tracking_mse(filter, data), rtol=0.03)
 
 
+@pytest.mark.long
 def test_a_body_at_rest_or_climbing_straight_up_has_finite_estimates(session):
     ys = np.zeros((2, 100, 3))
     ys[1, :, 2] = 5 * np.arange(100)
@@ -66,10 +69,12 @@ def test_a_body_at_rest_or_climbing_straight_up_has_finite_estimates(session):
     assert np.isfinite(found.cov).all() and np.abs(found.mean[:, -1, ::2] - ys[:, -1]).max() < 15
 
 
+@pytest.mark.long
 def test_few_recordings_are_augmented(session):
     assert len(session.train("neural-imm").choices["augmented"]) == 2
 
 
+@pytest.mark.long
 def test_a_sensor_that_is_turned_on_the_map_is_corrected(model):
     def turned(data):
         ys = data.states[..., ::2] + np.random.default_rng(0).normal(size=(10, 200, 3))

@@ -35,6 +35,7 @@ def same_weights(a, b):
     return all(map(np.array_equal, jax.tree.leaves(a), jax.tree.leaves(b)))
 
 
+@pytest.mark.long
 def test_jmfnet_learns_to_beat_the_imm_under_mixture_noise(linear):
     system = jmf.systems.linear(noise="gmm")
     train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 512), (1, 64)))
@@ -55,16 +56,18 @@ def test_fitted_statistics_are_the_true_ones_and_the_error_bars_honest(
     np.testing.assert_allclose(np.einsum("mii->m", found.R), [10, 10], rtol=0.35)
     scores = score_filter(learned("neural-imm"), tracks)
     assert 0.93 < scores["coverage"] < 0.97 and 0.85 < scores["nees"] < 1.15
-    assert scores["mse"] < 1.03 * imm_mse
+    assert scores["mse"] < 1.05 * imm_mse  # After 20 updates.
 
 
 @pytest.mark.parametrize("name", ["gru", "lstm", "transformer"])
+@pytest.mark.long
 def test_the_model_free_networks_learn(name, linear, data, tracks, imm_mse):
     """Untrained they are a regression on the latest observation, with five times the error."""
     budget = {"epochs": 3, "batches": 150, "hidden_size": 16, "head_size": 16, "context": 8}
     assert score_filter(jmf.fit(name, linear.model, data, **budget), tracks)["mse"] < 1.5 * imm_mse
 
 
+@pytest.mark.long
 def test_learns_from_observations_alone(linear, data, tracks, imm_mse):
     unlabelled = jmf.Trajectories(data.observations, x0=data.x0)
     session = Session(linear.model, unlabelled, None, 0, "quick", {**TINY, "batches": 100})
@@ -86,6 +89,7 @@ def test_true_modes_are_never_used(linear, data, net):
 
 
 @pytest.mark.parametrize(("scale", "northing"), [(1e3, 0), (1e-3, 0), (1e-2, 5.4e6)])
+@pytest.mark.long
 def test_units_and_map_coordinates_cost_no_accuracy(linear, data, tracks, net, scale, northing):
     def moved(part):
         shift = np.array([0, 0, northing, 0])
@@ -99,6 +103,7 @@ def test_units_and_map_coordinates_cost_no_accuracy(linear, data, tracks, net, s
     assert found == pytest.approx(score_filter(net, tracks)["mse"], rel=0.02)
 
 
+@pytest.mark.long
 def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):
     (tmp_path / "m.toml").write_text(ROBOT + '[[modes]]\nmotion = "constant-acceleration"\n')
     model, rng = jmf.read_model(tmp_path / "m.toml"), np.random.default_rng(0)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import long
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
@@ -60,7 +61,7 @@ def test_an_estimate_stays_within_its_bounds():
     assert_allclose(found.mean[:, 0], [10, 10, 0, 0, 1], atol=0.03)
 
 
-@pytest.mark.parametrize("name", ["fitted-imm", "jmfnet"])
+@pytest.mark.parametrize("name", ["fitted-imm", *long("jmfnet")])
 @pytest.mark.slow
 def test_forecasts_train_a_filter_with_no_truth(name, filling, tmp_path):
     model, data = tank(0.06, 0.04), jmf.Trajectories(filling.observations, inputs=filling.inputs)
@@ -91,6 +92,7 @@ def test_a_filter_trained_from_exact_starts_recovers_from_a_wrong_one(data_dir):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_bias_over_the_map_trains_on_map_coordinates_and_fades_elsewhere():
     states, rng, t = ["x", "vx", "y", "vy"], np.random.default_rng(0), np.arange(200.0)
     mode = jmf.Mode(jmf.motion.constant_velocity(states, 1.0), jmf.sensors.position(states))

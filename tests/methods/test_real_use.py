@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import long
 
 import jmf_jax as jmf
 from jmf_jax.core.pytree import replace
@@ -61,7 +62,7 @@ def assert_learned(filter):
     assert filter.model.parameters["offset"].value == pytest.approx(0.15, abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["fitted-imm", "neural-imm", "jmfnet", "kalmannet"])
+@pytest.mark.parametrize("name", ["fitted-imm", *long("neural-imm", "jmfnet", "kalmannet")])
 def test_parameters_are_learned_and_stored(name, session, tmp_path):
     jmf.save(session.train(name).filter, tmp_path)
     filter = jmf.load(tmp_path, MODEL)
@@ -74,6 +75,7 @@ def test_parameters_are_learned_and_stored(name, session, tmp_path):
         assert 0.88 < scores["coverage"] < 0.99
 
 
+@pytest.mark.long
 def test_parameters_are_learned_without_true_states():
     data = replace(drives(0)[0], states=None)
     assert_learned(jmf.fit("fitted-imm", MODEL, data, **BUDGET))
@@ -105,6 +107,7 @@ def test_a_retired_hyperparameter_is_accepted_with_a_warning(retired):
     assert session.hyperparameters == {}
 
 
+@pytest.mark.long
 def test_a_constant_correction_mends_a_biased_model():
     system = jmf.systems.quadratic(mismatch=1.0)
     train, test = (system.sample(jax.random.key(k), 256) for k in range(2))
@@ -114,6 +117,7 @@ def test_a_constant_correction_mends_a_biased_model():
     assert with_it < 0.75 * without
 
 
+@pytest.mark.long
 def test_kalmannet_expects_the_innovations_of_the_modes_that_it_lacks():
     system = jmf.systems.lorenz()
     data = system.sample(jax.random.key(0), 256)

@@ -49,6 +49,7 @@ def wear():
 
 
 @pytest.mark.parametrize("name", ["mle", "fitted-imm"])
+@pytest.mark.long
 def test_zeros_of_the_chain_and_a_diagonal_are_kept_and_the_start_is_learned(name, wear):
     model, data, modes = wear
     known = jmf.Statistics(transition=np.where(WEAR > 0, np.nan, 0))
@@ -64,6 +65,7 @@ def test_zeros_of_the_chain_and_a_diagonal_are_kept_and_the_start_is_learned(nam
         jmf.IMM(model, jmf.Statistics(R=1, transition=known.transition))
 
 
+@pytest.mark.long
 def test_a_start_unlike_the_long_run_is_pointed_out(wear):
     with pytest.warns(UserWarning, match=r"Statistics\(initial=\[1"):
         jmf.fit("mle", *wear[:2])

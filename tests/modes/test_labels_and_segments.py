@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TINY, TINY_FLAGS
+from helpers import TINY, TINY_FLAGS, long
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
@@ -87,7 +87,7 @@ def test_a_forecast_gives_the_mixtures_mean_and_variance():
     assert_allclose(found.observation_cov, [[[1 + 16 * share * (1 - share)]]], rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["mle", "auto"])
+@pytest.mark.parametrize("name", ["mle", *long("auto")])
 @pytest.mark.slow
 def test_a_few_labels_overrule_guesses_that_cannot_tell_the_modes_apart(name, tmp_path):
     model, table = pump_model(tmp_path, 31, 31), pump()
@@ -120,6 +120,7 @@ def test_guesses_that_cannot_tell_the_modes_apart_get_a_warning(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_labels_teach_jmfnet_the_modes(linear, tracks):
     data, budget = (
         linear.sample(jax.random.key(0), 256),

@@ -79,6 +79,7 @@ def test_names_follow_the_guesses_in_any_order():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_hamiltons_model_with_its_last_five_regimes_as_the_modes():
     regimes = np.array(list(np.ndindex(*[2] * 5)))  # The newest is first.
     follows = (regimes[:, None, :-1] == regimes[None, :, 1:]).all(-1)

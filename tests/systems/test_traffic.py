@@ -49,6 +49,7 @@ def test_days_are_split_in_order_and_pieces_join_without_a_jump():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_task_runs_on_a_real_week(data_dir, tmp_path):
     flags = "--filter jmfnet --epochs 1 --batches 25 --batch-size 4 --train-size 128"
     flags += " --validation-size 32 --test-size 32"
