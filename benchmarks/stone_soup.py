@@ -1,6 +1,7 @@
 """Stone Soup's JPDA with constant velocity, tuned on the training scenes as ours is."""
 
 import datetime
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -75,14 +76,17 @@ def scene_tracks(scene: pd.DataFrame, settings: Settings) -> list[tuple[object, 
 def tuned(
     detections: pd.DataFrame, truth: pd.DataFrame, cutoff: float, first: Settings
 ) -> Settings:
-    """By GOSPA, one setting at a time."""
+    """By GOSPA, one setting at a time, until no step gains a percent."""
 
     def score(settings: Settings) -> float:
         return jmf.gospa(tracked(detections, settings), truth, cutoff)["gospa"]
 
-    best, settings = score(first), first
-    for name, factors in STEPS.items():
-        for tried in [settings | {name: settings[name] * factor} for factor in factors]:
-            if (found := score(tried)) < best:
-                best, settings = found, tried
+    best, settings, failed = score(first), first, 0
+    steps = [(name, factor) for name, factors in STEPS.items() for factor in factors]
+    for name, factor in itertools.cycle(steps):
+        tried = settings | {name: settings[name] * factor}
+        if (found := score(tried)) < 0.99 * best:
+            best, settings, failed = found, tried, 0
+        elif (failed := failed + 1) == len(steps):
+            break
     return settings

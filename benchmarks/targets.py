@@ -25,10 +25,10 @@ from jmf_jax.model.model import first_mode_only
 CUTOFFS = {"easy": 500, "hard": 500, "boats": 20}
 TRACKERS = ("truth", "alone", "one mode", "stone soup")
 # Stone Soup starts from the true rates where they are known.
-AIRCRAFT = {"q": 15, "noise": 50, "speed": 70, "points": 3, "patience": 16}
+AIRCRAFT = {"q": 45, "noise": 50, "speed": 100, "points": 4, "patience": 11}
 FIRST_SETTINGS = {
     "easy": AIRCRAFT | {"detection": 0.9, "clutter": 20 / 20e3**2},
-    "hard": AIRCRAFT | {"detection": 0.7, "clutter": 50 / 20e3**2, "points": 4, "patience": 21},
+    "hard": AIRCRAFT | {"detection": 0.7, "clutter": 50 / 20e3**2, "points": 5, "patience": 21},
     "boats": {
         "q": 0.3,
         "noise": 3,

@@ -162,7 +162,8 @@ def _numbered(
     slots = len(near)
     numbers, likely = kept.target[:slots], kept.existence[:slots] > CONFIRMED
     # Several hypotheses may stem from one target. The likeliest keeps its number.
-    numbers = jnp.where(jnp.tril(numbers[:, None] == numbers[None], -1).any(1), -1, numbers)
+    is_taken = jnp.tril(numbers[:, None] == numbers[None], -1).any(1)
+    numbers = jnp.where(is_taken & likely, -1, numbers)
     has_priority = (numbers >= 0)[None] | np.tri(slots, k=-1, dtype=bool)
     is_new = likely & (numbers < 0) & ~(near & has_priority & likely[None]).any(1)
     numbers = jnp.where(is_new, next_target + is_new.cumsum(dtype=jnp.int32) - 1, numbers)
