@@ -79,8 +79,8 @@ class Validation:
         if not after < before - _MARGIN * (1 if self.is_likelihood else before):
             return bool(after < before == np.inf)
         losses = np.stack([old[:, 0], new[:, 0]]) / old[:, 1]
-        # The logarithm keeps one hard stretch from deciding.
-        gains = -np.diff(losses if self.is_likelihood else np.log1p(losses / before), axis=0)
+        # Ratios keep one hard stretch from deciding, and the offset does so for an easy one.
+        gains = -np.diff(losses if self.is_likelihood else np.log(losses + before / 10), axis=0)
         noise = gains.std(ddof=1) / np.sqrt(gains.size) if gains.size > 1 else 0
         return bool(gains.mean() > standard_errors * noise)
 
