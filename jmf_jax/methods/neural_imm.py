@@ -17,17 +17,14 @@ def _build(given: Setup) -> Untrained:
     return with_initial_weights(template, given)
 
 
-_QUICK = {**ON_THE_IMM, "batches": 160}
+# Muon gains it 1% at most, and learns a short record by heart.
+_QUICK = {**ON_THE_IMM, "batches": 160, "optimizer": "adam"}
 METHOD = Method(
     "neural-imm",
     _build,
     _QUICK,
-    paper={
-        **_QUICK,
-        "epochs": 50,
-        "batches": 500,
-        "rounds": 1,
-    },  # Not in the paper, so just a longer run.
+    # Not in the paper, so just a longer run.
+    paper={**_QUICK, "epochs": 50, "batches": 500, "rounds": 1},
     needs_states=False,
     needs_covariances=True,
     builds_on=("fitted-imm",),
