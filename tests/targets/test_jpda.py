@@ -216,3 +216,16 @@ def test_a_second_echo_within_the_extent_is_no_target(tracker, extent, count):
     for t in range(20):
         state, found = tracker.step(state, [[2.0 * t, 0], [2.0 * t, 12]][: 1 + (t > 8)], [1.0])
     assert found.confirmed.sum() == count
+
+
+def test_a_target_keeps_its_number_while_it_is_unconfirmed(tracker):
+    """Its hypotheses split meanwhile. Any of them may win, so all must hold the number."""
+    tracker = jmf.JPDA(tracker.filter, 0.9, 1e-2, 8, reach=4)
+    state, counts = tracker.init([0.0, 2, 0, 0]), []
+    for t in range(1, 20):
+        scan = [[2.0 * t, 0]][: not 5 <= t < 9] + [[2.0 * t, 3]] * (t == 8)
+        state, found = tracker.step(state, scan, [1.0])
+        counts.append(int(found.confirmed.sum()))
+        if t == 8:
+            assert (found.target == 0).sum() > 1
+    assert 0 in counts and found.target[found.confirmed].tolist() == [0]
