@@ -25,14 +25,16 @@ def candidates(model: Model, has_states: bool, use_modes: bool, horizon: int) ->
 
 
 def chosen(chooser: str, trained: Mapping[str, Trained]) -> Trained:
-    """A later filter must be clearly better than the best before it."""
-    best, *others = trained
-    validation = trained[best].validation
+    """The simplest filter that no other clearly beats."""
+    validation = next(iter(trained.values())).validation
     sums = {key: validation.blocks(each.validated, final=True) for key, each in trained.items()}
     loss = {key: mean_loss(each) for key, each in sums.items()}
-    for key in others:
-        best = key if validation.clearly_better(sums[key], sums[best]) else best
-    if not others:
+    best = next(
+        key
+        for key, own in sums.items()
+        if not any(validation.clearly_better(other, own) for other in sums.values())
+    )
+    if len(trained) == 1:
         reason = "no other filter suits these data"
     elif best == min(loss, key=loss.__getitem__):
         reason = "it did best"

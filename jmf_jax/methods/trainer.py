@@ -104,7 +104,7 @@ class Trainer(NamedTuple):
             gain = min(losses[: len(losses) // 2 + 1]) - min(losses)
             if not gain > config.stall * (1 if validation.is_likelihood else min(losses)):
                 break
-        _check_outcome(history, validation.is_likelihood)
+        self._check_outcome(history, given, validation.is_likelihood)
         best = int(np.argmin([entry["validation"] for entry in history]))
         return filter, history, best if self.untrained.overfits else len(history) - 1
 
@@ -112,6 +112,30 @@ class Trainer(NamedTuple):
         """An epoch or more with a schedule of their own. The last weights are kept."""
         epochs = max(1, round(_REFINING_SHARE * self.config.epochs))
         return fit_sgd(filter, **self.arguments(given, epochs, slower), seed=self.seed + 1)
+
+    def _check_outcome(self, history: History, given: TrainingSet, is_likelihood: bool) -> None:
+        """Raise an error if training diverged, which keeping the best weights would hide."""
+
+        def far_worse(after: float, before: float) -> bool:
+            return after > before + (1 if is_likelihood else abs(before) / 2)
+
+        first, *later = (entry["validation"] for entry in history)
+        # A filter that only overfits has not diverged: its training loss is no worse.
+        if not math.isfinite(min(later)) or (
+            far_worse(min(later), first)
+            and far_worse(history[-1]["train"], self._untrained_loss(given))
+        ):
+            raise DivergenceError(
+                f"Training diverged: the validation loss went from {first:.4g} to "
+                f"{min(later):.4g} at best. Lower the learning rate, shorten the segment, or check "
+                "the model's f and h against the data."
+            )
+
+    def _untrained_loss(self, given: TrainingSet) -> float:
+        """Over an epoch. The first batch alone is too easy: it has no errors that have built up."""
+        monitor, frozen = Monitor(), self.arguments(given, 1, slower=0)
+        fit_sgd(self.untrained.filter, **frozen, seed=self.seed, monitor=monitor)
+        return monitor.history[-1]["train"]
 
 
 class _Watcher(Monitor):
@@ -131,20 +155,3 @@ class _Watcher(Monitor):
         self.bar.set_postfix_str(f"validation {progress.history[-1]['validation']:.4g}")
         if self.store:
             self.store.save(self.name, progress)
-
-
-def _check_outcome(history: History, is_likelihood: bool) -> None:
-    """Raise an error if training diverged, which keeping the best weights would hide."""
-
-    def far_worse(after: float, before: float) -> bool:
-        return after > before + (1 if is_likelihood else abs(before) / 2)
-
-    first, *later = (entry["validation"] for entry in history)
-    # A network that only overfits has not diverged, and its best weights stand.
-    ruined = far_worse(min(later), first) and far_worse(history[-1]["train"], history[0]["train"])
-    if ruined or not math.isfinite(min(later)):
-        raise DivergenceError(
-            f"Training diverged: the validation loss went from {first:.4g} to {min(later):.4g} at "
-            "best. Lower the learning rate, shorten the segment, or check the model's f and h "
-            "against the data."
-        )

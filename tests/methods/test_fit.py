@@ -128,6 +128,15 @@ def test_divergence_is_an_error(linear, data):
         jmf.fit("jmfnet", linear.model, data, **PLAIN, learning_rate=1e4)
 
 
+def test_an_easy_first_batch_is_not_taken_for_divergence(linear, data):
+    trainer = Session(linear.model, data, None, 0, "quick", PLAIN).trainer("jmfnet")
+    history = [{"validation": 1, "train": 0.01}, {"validation": 2, "train": 0.1}]
+    trainer._check_outcome(history, TrainingSet(data), False)
+    history[1]["train"] = 100
+    with pytest.raises(jmf.DivergenceError):
+        trainer._check_outcome(history, TrainingSet(data), False)
+
+
 def test_non_finite_updates_are_skipped_and_counted(data):
     def f(x, u):  # Where the input is 1 the value is fine, but its derivative is not.
         return x + 0 * jnp.sqrt(1 - u[0] + 0 * x[0])

@@ -125,3 +125,12 @@ def test_held_out_data_choose_the_jmfnet_and_either_has_a_covariance(
     for gain in ("tracked", "paired"):
         estimate = jmf.run(learned(f"jmfnet/{gain}"), tracks.observations, tracks.x0)
         assert 0.9 < jmf.score(estimate, tracks)["coverage"] < 0.99
+
+
+@pytest.mark.slow
+def test_a_paired_jmfnet_with_ruined_weights_stays_near_its_imm(learned, tracks):
+    paired = learned("jmfnet/paired")
+    ruined = paired.replace(params=jax.tree.map(lambda w: 30 * w, paired.params))
+    own, imm = (jmf.run(f, tracks.observations, tracks.x0) for f in (ruined, paired.fitted))
+    sigmas = np.abs(own.mean - imm.mean) / np.sqrt(np.einsum("ntii->nti", imm.cov))
+    assert sigmas.max() == pytest.approx(2, abs=0.01)
