@@ -118,11 +118,10 @@ def scan_update(
     is_known = state.existence > CONFIRMED
     merged = jax.vmap(_merged, (None, 0, 0))(model, weights, updated)
     known = _hypotheses(merged, weights.sum(1) * is_known, state.target)
-    apart = updated, weights * ~is_known[:, None]
-    tentative = _hypotheses(
-        *jax.tree.map(lambda a: a.reshape(weights.size, *a.shape[2:]), apart),
-        state.target.repeat(weights.shape[1]),
+    apart, shares = jax.tree.map(
+        lambda a: a.reshape(weights.size, *a.shape[2:]), (updated, weights * ~is_known[:, None])
     )
+    tentative = _hypotheses(apart, shares, state.target.repeat(weights.shape[1]))
     pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, known, tentative)
 
     # 4) Keep the likeliest. Among empty ones the fresh come first, so that no stale covariance
