@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
@@ -14,7 +15,7 @@ from jmf_jax.estimation.run import Pass, filter_pass, outlier_pass
 from jmf_jax.estimation.segments import chain_pass, stretches
 from jmf_jax.estimation.smooth import smooth_pass, smoothable
 from jmf_jax.filters.capabilities import MarksOutliers, has_capability
-from jmf_jax.filters.outliers import with_threshold
+from jmf_jax.filters.outliers import Gate, with_threshold
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.checkpoints import RUN_FILE, load
 from jmf_jax.io.model_file import read_model
@@ -38,7 +39,11 @@ def stored_filter(
     if Config(gate=gate).gate != "auto":
         if not has_capability(filter, MarksOutliers):
             raise InputError("This filter has no gate. Leave out --gate.")
-        filter = replace(filter, gate=with_threshold(filter.gate, gate))
+        filter = jax.tree.map(  # A paired JMFNet has two gates.
+            lambda part: with_threshold(part, gate) if isinstance(part, Gate) else part,
+            filter,
+            is_leaf=lambda part: isinstance(part, Gate),
+        )
     return filter, RunFolder(run).description().get("dt") if (run / RUN_FILE).exists() else None
 
 

@@ -77,7 +77,7 @@ def test_the_gate_marks_a_wild_row_and_can_be_turned_off(folder, jmf_command):
         for gate in (5, "off")
     )
     assert np.flatnonzero(gated["outlier"]).tolist() == [20] and not trusting["outlier"].any()
-    assert abs(gated["x"] - rows["x"])[20] < 20 < abs(trusting["x"] - rows["x"])[20]
+    assert abs(gated["x"] - rows["x"])[20] < abs(trusting["x"] - rows["x"])[20] / 2
 
 
 def test_auto_says_what_it_chose_and_estimates_with_that(folder, jmf_command):

@@ -42,6 +42,7 @@ def unbroken(tmp_path_factory):
     return weights(out)
 
 
+@pytest.mark.long
 def test_resuming_after_ctrl_c_and_sigkill_ends_on_the_same_weights(unbroken, tmp_path):
     # Tests started in the background ignore Ctrl-C, and their children would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)

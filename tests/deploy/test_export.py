@@ -78,8 +78,9 @@ def assert_agree(found, expected):
 @pytest.mark.parametrize(
     "name",
     [
-        *("kalman", "imm", "tracker", "jmfnet", "fitted-imm", "neural-imm"),
-        *long("kalmannet", "jmfnet/tracked", "jmfnet/paired", "jmfnet/direct", "jmfnet/factored"),
+        *("kalman", "imm", "tracker", "jmfnet", "neural-imm"),
+        *long("fitted-imm", "kalmannet"),
+        *long("jmfnet/tracked", "jmfnet/paired", "jmfnet/direct", "jmfnet/factored"),
     ],
 )
 def test_c_agrees_with_run_under_the_sanitizers(name, linear, learned, tmp_path):

@@ -36,7 +36,9 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     assert re.search("MSE|GOSPA", printed) and not re.search(r"\bnan\b", printed)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [long(p)[0] if p.stem == "data" else p for p in PAGES], ids=lambda page: page.stem
+)
 @pytest.mark.slow
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     """Python and `console` blocks run, on a tiny budget. A block with a file name is saved."""

@@ -81,6 +81,7 @@ def test_forecasts_train_a_filter_with_no_truth(name, filling, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_filter_trained_from_exact_starts_recovers_from_a_wrong_one(data_dir):
     from benchmarks import cell
 

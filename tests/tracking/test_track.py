@@ -110,6 +110,7 @@ def test_speeds_are_true_over_the_antimeridian_the_pole_and_10000_km(lon, lat, c
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_dask_recipe_of_the_manual():
     distributed = pytest.importorskip("dask.distributed")
     import dask.dataframe
@@ -126,6 +127,7 @@ def test_the_dask_recipe_of_the_manual():
 
 @pytest.mark.parametrize("name", ["smoother", "causal"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_training_script_learns(name):
     config = dataclasses.replace(CONFIG, epochs=1, batches=60, batch_size=4, segment=64)
     # Both runs see the same logs, and the second all but stands still.
