@@ -72,12 +72,20 @@ def test_the_gate_marks_a_wild_row_and_can_be_turned_off(folder, jmf_command):
     rows = pd.read_csv(folder / "tracks.csv").query("trajectory == 0")
     rows.loc[20, "meas_x"] += 500
     rows[["time", "meas_x", "meas_y"]].to_csv(wild := folder / "wild.csv", index=False)
-    gated, trusting = (
-        pd.read_csv(io.StringIO(jmf_command("estimate", folder / "run", wild, "--gate", gate)))
-        for gate in (5, "off")
-    )
-    assert np.flatnonzero(gated["outlier"]).tolist() == [20] and not trusting["outlier"].any()
-    assert abs(gated["x"] - rows["x"])[20] < abs(trusting["x"] - rows["x"])[20] / 2
+
+    def errors(run):
+        gated, trusting = (
+            pd.read_csv(io.StringIO(jmf_command("estimate", run, wild, "--gate", gate)))
+            for gate in (5, "off")
+        )
+        assert np.flatnonzero(gated["outlier"]).tolist() == [20] and not trusting["outlier"].any()
+        return (abs(each["x"] - rows["x"])[20] for each in (gated, trusting))
+
+    gated, trusting = errors(RUN)
+    assert gated < 20 < trusting
+    # A paired JMFNet stays near its IMM, whose heavy tail discounts the row even with no gate.
+    gated, trusting = errors(folder / "run")
+    assert gated < 20 and gated < trusting / 2
 
 
 def test_auto_says_what_it_chose_and_estimates_with_that(folder, jmf_command):
