@@ -1,13 +1,20 @@
-"""Runs that a1c3b66 and 9a76cce wrote: every learned filter, with parameters and accuracy."""
+"""Runs and filters that a1c3b66, 9a76cce and bc75016 wrote, with their estimates."""
 
 import json
+import re
+import runpy
+import zipfile
 from pathlib import Path
 
+import jax
+import numpy as np
 import pandas as pd
 import pytest
-from helpers import LEARNED, unpacked
+from helpers import LEARNED, ROOT, unpacked
 
+import jmf_jax as jmf
 from jmf_jax.cli.main import main
+from jmf_jax.io.formats import STORED_NAMES
 
 BUDGET = (
     "--model robot.toml --epochs 2 --batches 20 --batch-size 8 --hidden-size 8 --mode-size 8 "
@@ -21,7 +28,10 @@ STORED = {
         "unlabelled": ["neural-imm"],
         "biased": ["fitted-imm"],
     },
+    4: {"few": ["auto", "jmfnet", "neural-imm", "fitted-imm"], "biased": ["fitted-imm"]},
 }
+FIXTURES = ROOT / "tests" / "fixtures"
+SAVED = sorted(each.name for each in zipfile.Path(FIXTURES / "format4.zip", "saved/").iterdir())
 
 
 @pytest.fixture
@@ -55,6 +65,7 @@ def test_a_stored_filter_gives_its_estimates(inside, run, name):
     ("version", "run"),
     [
         (3, "many"),
+        (4, "few"),
         *(pytest.param(*case, marks=pytest.mark.long) for case in ((2, "few"), (3, "unlabelled"))),
     ],
 )
@@ -72,3 +83,40 @@ def test_an_interrupted_run_resumes(inside, run):
     assert len(shared) > 1
     for name in shared:
         assert resumed[name] < 1.05 * unbroken[name]  # Today's trainer takes other batches.
+
+
+@pytest.fixture(scope="module")
+def format4(tmp_path_factory):
+    return unpacked("format4", tmp_path_factory.mktemp("format4"))
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_saved_filter_gives_its_estimates(format4, name):
+    own, given = runpy.run_path(format4 / "own.py"), {}
+    if name == "own-ode":
+        given["model"], given["statistics"] = own["tank"]()
+    if name == "own-cell":
+        given["like"] = own["with_own_cell"](jmf.systems.linear().sample(jax.random.key(1), 8))
+    filter = jmf.load(format4 / "saved" / name, **given)
+    stored = np.load(format4 / "expected" / f"{name}.npz")
+    found = jmf.run(filter, stored["ys"], stored.get("x0"), inputs=stored.get("inputs"))
+    for field, value in found._asdict().items():
+        assert (value is None) == (field not in stored)
+        if value is not None:
+            np.testing.assert_allclose(
+                value, stored[field], rtol=2e-3 * (field != "mean"), atol=2e-3
+            )
+
+
+def test_a_stored_tracker_gives_its_targets(format4, monkeypatch):
+    monkeypatch.chdir(format4)
+    assert main(["estimate", "radar", "scans.csv", "--out", "out.csv"]) == 0
+    expected = pd.read_csv("expected/radar-jpda.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected, atol=2e-3, rtol=1e-3)
+
+
+def test_every_class_that_can_be_stored_is_in_a_fixture():
+    with zipfile.ZipFile(FIXTURES / "format4.zip") as archive:
+        manifests = [name for name in archive.namelist() if name.endswith("checkpoint.json")]
+        text = b"".join(map(archive.read, manifests)).decode()
+    assert set(re.findall(r'"(?:class|filter)": "(\w+)"', text)) >= set(STORED_NAMES.values())
