@@ -194,14 +194,15 @@ def drifting(
 
 
 def ode(rate: Callable[..., ArrayLike], steps: int = 4) -> Integrated:
-    """Integrate dx/dt = rate(x, u), by the classical Runge-Kutta method.
+    """Integrate dx/dt = rate(x, u), by Runge-Kutta steps whose error is controlled.
 
-    A row lasts the model's `dt`, or its input "dt" where rows are uneven. The inputs are held
-    over a row, and `rate` sees only states within the model's bounds.
+    A row lasts the model's `dt`, or its input "dt" where rows are uneven. An input "time" advances
+    within the row, and the others are held. `rate` sees only states within the model's bounds.
 
     Args:
         rate: Gives dx/dt, [state]. With a third argument it gets the model's parameters.
-        steps: Runge-Kutta steps in a row. Each must be shorter than the fastest time constant.
+        steps: The fewest steps in a row. Each is split into up to 1,024 where its error asks for
+            that. Raise it if a row lasts over 2,000 times as many of the fastest time constant.
 
     Returns:
         An `f` for `Mode`.

@@ -18,7 +18,7 @@ from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.equations import for_each_mode, is_seen
 from jmf_jax.model.frames import BodyAxes
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, observation_angles
+from jmf_jax.model.model import Model, named_inputs, observation_angles
 from jmf_jax.model.noise_models import MapBias
 from jmf_jax.model.trajectories import Trajectories, real_rows
 from jmf_jax.training.segments import ErrorPool, Rows, TrainingSet
@@ -32,7 +32,8 @@ def augmented(
     filter: Filter, calibration: Calibration, data: Trajectories
 ) -> tuple[TrainingSet, list[str]]:
     """The recordings with what the model and the truth allow, and the names of those additions."""
-    if (structure := calibration.structure) is None:
+    has_weights = named_inputs(filter.model, data.inputs) is not data.inputs
+    if (structure := calibration.structure) is None or has_weights:
         return TrainingSet(data), []
     model, data = filter.model, jax.tree.map(np.asarray, data)
     if model.inputs and data.inputs is None:

@@ -26,7 +26,7 @@ from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, named_inputs
 from jmf_jax.model.noise import entry_at
 from jmf_jax.model.noise_models import AccuracyCalibration
 from jmf_jax.model.statistics import Entry, Statistics
@@ -99,7 +99,7 @@ def sample_of(
     count = min(len(windows), group_size(model, steps), max(rows // steps, 1))
     chosen = [windows[n] for n in np.linspace(0, len(windows) - 1, count).astype(int)]
     sample = resized(in_pieces(data, chosen), steps)
-    ys, xs, us = np.asarray(sample.observations), sample.states, sample.inputs
+    ys, xs, us = np.asarray(sample.observations), sample.states, named_inputs(model, sample.inputs)
     if xs is None:
         xs = np.full((count, steps, len(model.states)), np.nan)
     if us is None and model.inputs:

@@ -22,18 +22,16 @@ def at_scans(model: Model, scans: Scans, truth: "pd.DataFrame") -> "pd.DataFrame
 
     truth = as_frame(truth)
     states = [name for name in model.states if name in truth]
-    if not states or not {"time", "target"} <= set(truth):
+    if not states or "target" not in truth:
         raise InputError(
             f"The truth needs the columns time and target, and some of {', '.join(model.states)}."
         )
     names = truth["trajectory"].astype(str).str.strip() if "trajectory" in truth else scans.names[0]
-    parts, truth = (
-        [],
-        truth.assign(trajectory=names, seconds=instants(truth["time"])).dropna(subset=states),
-    )
+    seconds = instants(truth, scans.date_order, scans.time_unit)
+    parts, truth = [], truth.assign(trajectory=names, seconds=seconds).dropna(subset=states)
     for scene, name in enumerate(scans.names):
         times = scans.times[scene, : scans.lengths[scene]]
-        seconds = instants(pd.Series(times)).to_numpy()
+        seconds = scans.seconds[scene, : len(times)].round(6)
         for target, rows in (
             truth[truth["trajectory"] == name].sort_values("seconds").groupby("target")
         ):

@@ -14,7 +14,7 @@ from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.groups import run_in_groups
 from jmf_jax.filters.start import Usual
 from jmf_jax.model.equations import is_seen
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, named_inputs
 from jmf_jax.model.trajectories import Trajectories
 
 FEWEST_ROWS = 10  # With fewer observations, a column's typical size says nothing.
@@ -37,7 +37,11 @@ def signatures(filter: PyTree, group: Trajectories, means: np.ndarray) -> Iterat
 
     That needs no covariance, so it serves every filter.
     """
-    model, ys, us = filter.model, np.asarray(group.observations), group.inputs
+    model, ys, us = (
+        filter.model,
+        np.asarray(group.observations),
+        named_inputs(filter.model, group.inputs),
+    )
     if us is None:
         us = np.full((*ys.shape[:2], len(model.inputs)), model.dt or 0.0)
     before = np.concatenate([means[:, :1], means[:, :-1]], 1)

@@ -14,11 +14,18 @@ from jmf_jax.core.pytree import ArrayType, is_traced
 
 
 def as_floats(name: str, value: object) -> Array:
-    """A finite floating-point array, or an error that says which argument is not one."""
+    """A finite array, or an error that says which argument is not one.
+
+    Plain numbers and NumPy arrays become NumPy's float64, since JAX would round them to float32.
+    """
     try:
-        with jax.ensure_compile_time_eval():
-            array = jnp.asarray(unmasked(value), dtype=float)
-            finite = is_traced(array) or bool(jnp.isfinite(array).all())
+        array: Any = unmasked(value)
+        if is_traced(array) or isinstance(array, jax.Array):
+            with jax.ensure_compile_time_eval():
+                array = jnp.asarray(array, dtype=float)
+        else:
+            array = np.array(array, float)
+        finite = is_traced(array) or bool(np.isfinite(np.asarray(array)).all())
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers with rows of one length.") from error
     if not finite:

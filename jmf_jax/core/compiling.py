@@ -71,9 +71,16 @@ def tuned_jit(
             own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
             options = None if nested else _cpu_options(long_running)
             programs[nested] = jax.jit(own, static_argnums=static_argnums, compiler_options=options)
+        if jax.config.read("jax_enable_x64"):
+            arguments = jax.tree.map(_as_new_object, arguments)
         return programs[nested](*arguments, **keywords)
 
     return call
+
+
+def _as_new_object(leaf: object) -> object:
+    """While a float32 program holds a NumPy array, JAX hands the rounded one to all others too."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def over_rows(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -6,6 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import jax
 
+_SHARED_GPU = (
+    " JAX claims 75% of a GPU as it starts, so if another program or notebook uses this one, close "
+    "that or set XLA_PYTHON_CLIENT_PREALLOCATE=false in both. JAX_PLATFORMS=cpu avoids the GPU."
+)
+
 
 class InputError(ValueError):
     """A model, file or argument cannot be used. The message names the cause and the fix."""
@@ -37,4 +42,5 @@ def out_of_memory_as(fix: str) -> Iterator[None]:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        raise MemoryError(f"The device ran out of memory. {fix}") from error
+        shared = _SHARED_GPU * (jax.default_backend() != "cpu")
+        raise MemoryError(f"The device ran out of memory. {fix}{shared}") from error

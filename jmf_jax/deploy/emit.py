@@ -12,7 +12,7 @@ import numpy as np
 from jmf_jax.deploy.graph import Graph, Ids, Node, numpy_type
 from jmf_jax.deploy.primitives import Function, Loop
 
-_STORED = ("argument", "table", "pack", "view", "dense", "loop")
+_STORED = ("argument", "table", "pack", "view", "dense", "loop", "branch")
 _PER_LINE = 6
 
 
@@ -23,6 +23,7 @@ class Emitter:
         self.real = real
         self.tables: dict[tuple[str, bytes], str] = {}
         self.definitions: list[str] = []
+        self.parts = 0  # The bodies of loops and branches so far.
 
     def function(self, name: str, parameters: Mapping[str, str], function: Function) -> None:
         """`parameters` gives each one's C type."""
@@ -121,6 +122,12 @@ class _Body:
             ]
         if node.op == "loop":
             return [array, *self._loop(name, self._name(node.args[0]), node.detail)]
+        if node.op == "branch":
+            operand, body = self._name(node.args[0]), self._function(name, node.detail.body)
+            return [
+                f"{array[:-1]} = {{0}};",
+                f"if ({operand}[0] != 0) $name_{body}({operand} + 1, {name});",
+            ]
         steps: dict[int, str] = {}
         self._element(number, steps, number)
         return [
@@ -160,9 +167,14 @@ class _Body:
                 lines += [f"{target}[{i}] = {self._name(number)};" for i, number in run]
         return lines
 
+    def _function(self, name: str, function: Function) -> str:
+        self.emitter.parts += 1
+        body = f"part{self.emitter.parts}_{name}"
+        self.emitter.function(body, {"in": "const $name_real *", "out": "$name_real *"}, function)
+        return body
+
     def _loop(self, name: str, operand: str, loop: Loop) -> list[str]:
-        body = f"turn{len(self.emitter.definitions)}_{name}"
-        self.emitter.function(body, {"in": "const $name_real *", "out": "$name_real *"}, loop.body)
+        body = self._function(name, loop.body)
         head, turn = loop.carried + loop.fixed, f"({loop.turns - 1} - t)" if loop.reverse else "t"
         return [
             "{",

@@ -210,4 +210,5 @@ class Graph:
         return self._is_contiguous(row) and self.nodes[self.nodes[row[0]].args[0]].op not in (
             "argument",
             "loop",
+            "branch",
         )

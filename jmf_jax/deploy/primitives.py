@@ -43,6 +43,13 @@ class Loop:
         self.carried, self.fixed, self.taken, self.given = sizes
 
 
+class Branch:
+    """`body` maps `in` to `out` if the number before `in` is not zero. Otherwise `out` is zeros."""
+
+    def __init__(self, body: Function) -> None:
+        self.body = body
+
+
 def translate(
     function: Callable[..., dict[str, Array]], sizes: Mapping[str, int], real: type
 ) -> Function:
@@ -125,7 +132,7 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Ids]) -> Any:
     if name in _LAYOUTS:
         return _LAYOUTS[name](*operands, **params)
     if name in _CALLS:
-        return evaluate(graph, params.get("jaxpr") or params["call_jaxpr"], *operands)
+        return evaluate(graph, _inner_programs(equation)[0], *operands)
     if not any(graph.values(ids) is None for ids in operands):
         given = (
             jnp.asarray(graph.values(ids), shaped(v).dtype)
@@ -161,6 +168,7 @@ _CALLS = (
     "closed_call",
     "custom_jvp_call",
     "custom_vjp_call",
+    "custom_vmap_call",
     "checkpoint",
     "remat2",
 )
@@ -245,11 +253,53 @@ def _linear_solve(graph: Graph, equation: JaxprEqn, *operands: Ids) -> list[Ids]
 
 
 def _cond(graph: Graph, equation: JaxprEqn, index: Ids, *operands: Ids) -> list[Ids]:
-    branches = [evaluate(graph, branch, *operands) for branch in equation.params["branches"]]
+    """Branches are all worked out and then chosen from, except those that hold a long loop."""
+    branches = [
+        _branch(graph, branch, index, number, operands)
+        if _has_loop(branch)
+        else evaluate(graph, branch, *operands)
+        for number, branch in enumerate(equation.params["branches"])
+    ]
     return [
         indexing.choices(graph, index, options, kind_of(shaped(v).dtype))
         for v, options in zip(equation.outvars, zip(*branches))
     ]
+
+
+def _branch(
+    graph: Graph, jaxpr: Any, index: Ids, number: int, operands: Sequence[Ids]
+) -> list[Ids]:
+    varying = [i for i, ids in enumerate(operands) if graph.values(ids) is None]
+    body = _function_of(graph, jaxpr, operands, varying)
+    taken = graph.map("eq", "bool", index, graph.number(number, graph.kind(index)))
+    operand = graph.vector(_packed(graph, [taken, *(operands[i] for i in varying)]))
+    node = Node("branch", "real", (operand,), Branch(body), len(body.outputs["out"]))
+    return _unpacked(graph, graph.elements(graph.add(node)), _results(jaxpr))
+
+
+def _inner_programs(equation: JaxprEqn) -> list[Any]:
+    params = equation.params
+    called = [params[key] for key in ("jaxpr", "call_jaxpr", "call") if params.get(key)]
+    return called or list(params.get("branches", ()))
+
+
+def _equations(jaxpr: Any) -> int:
+    """How many there are once every loop is written out."""
+    return sum(
+        each.params.get("length", 1) * sum(map(_equations, _inner_programs(each))) or 1
+        for each in jaxpr.eqns
+    )
+
+
+def _is_loop(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "scan":
+        return False
+    body, turns, unroll = (equation.params[key] for key in ("jaxpr", "length", "unroll"))
+    return unroll in range(1, turns) and turns * _equations(body) > _LARGEST_UNROLLED
+
+
+def _has_loop(jaxpr: Any) -> bool:
+    return any(_is_loop(e) or any(map(_has_loop, _inner_programs(e))) for e in jaxpr.eqns)
 
 
 def _scan_parts(equation: JaxprEqn) -> tuple[int, int]:
@@ -269,7 +319,7 @@ def _scan(graph: Graph, equation: JaxprEqn, *operands: Ids) -> list[Ids]:
         operands[consts : consts + carries],
         operands[consts + carries :],
     )
-    if equation.params["unroll"] in range(1, turns) and turns * len(body.eqns) > _LARGEST_UNROLLED:
+    if _is_loop(equation):
         return _loop(graph, equation, list(fixed), list(carry), list(xs))
     ys, order = [], -1 if reverse else 1
     for turn in range(turns)[::order]:
@@ -282,43 +332,21 @@ def _scan(graph: Graph, equation: JaxprEqn, *operands: Ids) -> list[Ids]:
 def _loop(
     graph: Graph, equation: JaxprEqn, fixed: list[Ids], carry: list[Ids], xs: list[Ids]
 ) -> list[Ids]:
-    """The body becomes a C function. Constants go into it, and all else is passed as reals."""
-    body, turns, inner = equation.params["jaxpr"], equation.params["length"], Graph(graph.real)
-    avals = [shaped(variable) for variable in getattr(body, "jaxpr", body).invars]
-    known = [graph.values(ids) for ids in fixed]
-    varying = [i for i, values in enumerate(known) if values is None]
-    passed = [
-        *range(len(fixed), len(fixed) + len(carry)),
-        *varying,
-        *range(len(fixed) + len(carry), len(avals)),
-    ]
-    given = dict(
-        zip(
-            passed,
-            _unpacked(
-                inner,
-                inner.argument(
-                    "in", sum(avals[i].size * _pieces(kind_of(avals[i].dtype)) for i in passed)
-                ),
-                [avals[i] for i in passed],
-            ),
-        )
-    )
-    arguments = (
-        given[i] if i in given else inner.constants(np.asarray(known[i], aval.dtype))
-        for i, aval in enumerate(avals)
-    )
-    out = _packed(inner, evaluate(inner, body, *arguments))
+    body, turns = equation.params["jaxpr"], equation.params["length"]
+    varying = [i for i, ids in enumerate(fixed) if graph.values(ids) is None]
+    carried = range(len(fixed), len(fixed) + len(carry))
+    passed = [*carried, *varying, *range(carried.stop, carried.stop + len(xs))]
+    function = _function_of(graph, body, fixed, passed)
 
     first, steady = _packed(graph, carry), _packed(graph, [fixed[i] for i in varying])
     rows = [_packed(graph, [x[turn] for x in xs]) for turn in range(turns)]
-    sizes = len(first), len(steady), len(rows[0]), len(out) - len(first)
-    loop = Loop(Function(inner, {"out": out}), turns, equation.params["reverse"], *sizes)
+    sizes = len(first), len(steady), len(rows[0]), len(function.outputs["out"]) - len(first)
+    loop = Loop(function, turns, equation.params["reverse"], *sizes)
     operand = graph.vector(np.concatenate([first, steady, *rows]))
     result = graph.elements(
         graph.add(Node("loop", "real", (operand,), loop, loop.carried + turns * loop.given))
     )
-    shapes = [shaped(variable) for variable in getattr(body, "jaxpr", body).outvars]
+    shapes = _results(body)
     ys = [
         _unpacked(graph, row, shapes[len(carry) :])
         for row in result[loop.carried :].reshape(turns, loop.given)
@@ -327,6 +355,24 @@ def _loop(
         *_unpacked(graph, result[: loop.carried], shapes[: len(carry)]),
         *map(np.stack, zip(*ys)),
     ]
+
+
+def _function_of(graph: Graph, jaxpr: Any, operands: Sequence[Ids], passed: list[int]) -> Function:
+    """A C function that is `passed` those arguments as reals. The others are constants."""
+    inner = Graph(graph.real)
+    avals = [shaped(variable) for variable in getattr(jaxpr, "jaxpr", jaxpr).invars]
+    size = sum(avals[i].size * _pieces(kind_of(avals[i].dtype)) for i in passed)
+    parts = _unpacked(inner, inner.argument("in", size), [avals[i] for i in passed])
+    given = dict(zip(passed, parts))
+    arguments = (
+        given[i] if i in given else inner.constants(np.asarray(graph.values(operands[i]), a.dtype))
+        for i, a in enumerate(avals)
+    )
+    return Function(inner, {"out": _packed(inner, evaluate(inner, jaxpr, *arguments))})
+
+
+def _results(jaxpr: Any) -> list[Any]:
+    return [shaped(variable) for variable in getattr(jaxpr, "jaxpr", jaxpr).outvars]
 
 
 def _pieces(kind: str) -> int:

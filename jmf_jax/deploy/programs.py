@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jmf_jax.core.arrays import as_array, as_covariance
 from jmf_jax.core.errors import InputError
+from jmf_jax.core.precision import in_working_precision
 from jmf_jax.estimation.run import check_values
 from jmf_jax.estimation.start import cold_state, for_start, is_enough
 from jmf_jax.filters.capabilities import (
@@ -72,7 +73,7 @@ class Programs:
     def cold(self) -> Arrays:
         if self.start is None:
             return self.init(jnp.zeros(len(self.model.states)))
-        return self._cold_at(jnp.asarray(self.start.mean, float))
+        return self._cold_at(jnp.asarray(in_working_precision(self.start.mean)))
 
     def notice(self, held: Array, y: Array) -> Arrays:
         assert self.start is not None
@@ -89,7 +90,7 @@ class Programs:
         )
 
     def _init(self, x0: Array) -> PyTree:
-        return self.filter.init(x0, self.P0)
+        return in_working_precision(self.filter.init(x0, self.P0))
 
     def _cold_at(self, guess: Array) -> Arrays:
         return {"next": self._flat(cold_state(self.filter, guess, self.P0))}

@@ -10,7 +10,6 @@ from jaxtyping import ArrayLike, PyTree
 
 from jmf_jax.core.arrays import as_array, as_vector
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import LARGEST_IN_FLOAT32, needs_float64
 from jmf_jax.deploy.backend import Backend, Vector
 from jmf_jax.deploy.programs import Programs
 from jmf_jax.estimation.forecast import check_forecast
@@ -20,8 +19,6 @@ from jmf_jax.filters.protocol import Estimate, Filter, checked_start
 from jmf_jax.model.model import accuracy_inputs
 from jmf_jax.model.trajectories import check_inputs
 from jmf_jax.tracking.tracker import Tracker
-
-_ROWS_EXAMINED = 16  # The first rows show how fine the detail in a recording is.
 
 
 class Stream:
@@ -33,7 +30,7 @@ class Stream:
         filter: A filter, or "tracker" for the pretrained one.
         x0: The state one step before the first row, [state]. A learned filter needs none.
         P0: Its covariance, as for `run`.
-        double: Use double precision. By default, from the first row on which `run` would.
+        double: Use double precision. By default it does, unless x0 and all rows are float32.
 
     Attributes:
         backend: "c" or "jax".
@@ -58,6 +55,7 @@ class Stream:
             raise InputError(
                 f"{type(filter).__name__} needs x0. Only learned filters find their own."
             )
+        single = start is not None and start.dtype == np.float32
         if start is not None:
             check_values(self._model, start, None, None)
             with jax.enable_x64():
@@ -67,9 +65,9 @@ class Stream:
         self._starts_double = programs.real is np.float64 or (
             double is None
             and (
-                jax.config.read("jax_enable_x64")
+                not single
+                or jax.config.read("jax_enable_x64")
                 or starts_diffuse(self._filter, self._P0)
-                or (start is not None and start.size > 0 and needs_float64(start[None]))
             )
         )
         reported = accuracy_inputs(self._model)
@@ -97,12 +95,8 @@ class Stream:
         row: PyTree = y
         if type(y) is not np.ndarray or y.shape != self._y_shape:
             row = self._checked("y", y, self._model.observations)
-        if self._may_widen:
-            values = row.tolist()
-            # One sum settles the usual row. With a NaN or a large value, each is looked at.
-            usual = self._examined and math.hypot(*values) <= LARGEST_IN_FLOAT32
-            if not usual and self._loses_detail(values):
-                self._attach(True, self._state, self._out)
+        if self._may_widen and not (_is_single(y) and _is_single(u)):
+            self._attach(True, self._state, self._out)
         self._y[...] = row
         if self._has_inputs:
             self._take_inputs(u)
@@ -162,8 +156,6 @@ class Stream:
 
     def _restart(self) -> None:
         backend = self._backend(self._starts_double)
-        self._first_rows: tuple[list[float], ...] = ()
-        self._examined = False
         self._attach(self._starts_double, backend.first_state(self._x0), np.zeros(backend.width))
 
     def _backend(self, double: bool) -> Backend:
@@ -185,16 +177,6 @@ class Stream:
         self._fields, self.reason = backend.fields, backend.reason
         self.backend = "jax" if backend.reason else "c"
 
-    def _loses_detail(self, row: list[float]) -> bool:
-        for value in row:
-            if LARGEST_IN_FLOAT32 < abs(value) < math.inf:
-                return True
-        if self._examined or all(map(math.isnan, row)):
-            return False
-        self._first_rows += (row,)
-        self._examined = len(self._first_rows) == _ROWS_EXAMINED
-        return self._examined and needs_float64(np.array(self._first_rows))
-
     def _checked(self, what: str, value: PyTree, names: tuple[str, ...]) -> np.ndarray:
         array = as_vector(np.asarray(as_array(what, value, names), float), len(names))
         if array.shape != (len(names),):
@@ -213,6 +195,10 @@ class Stream:
         for value, needed, signed in zip(self._u.tolist(), *self._rules):
             if (needed and not math.isfinite(value)) or (signed and value < 0):
                 check_inputs(model, self._u)
+
+
+def _is_single(value: object) -> bool:
+    return value is None or getattr(value, "dtype", None) == np.float32
 
 
 def _reader(out: Vector, fields: dict[str, slice], states: int) -> Callable[[], list[PyTree]]:

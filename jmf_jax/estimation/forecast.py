@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +14,14 @@ from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.linalg import outer, total
-from jmf_jax.estimation.run import apply_pass, as_rows
+from jmf_jax.estimation.run import apply_pass, as_rows, with_frame_times
 from jmf_jax.estimation.start import scan_recording
 from jmf_jax.filters.capabilities import IgnoresModel, Predicts, Smoothable, has_capability
+from jmf_jax.filters.gaussian import collapse
 from jmf_jax.filters.protocol import Estimate, Filter
-from jmf_jax.model.data_frames import check_one_recording
 from jmf_jax.model.equations import for_each_mode, observe
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import observation_angles
+from jmf_jax.model.model import Model, observation_angles
 
 
 @jax.tree_util.register_pytree_node_class
@@ -71,7 +72,8 @@ def forecast(
         InputError: If the filter cannot forecast, or as `run` does.
     """
     check_forecast(filter, steps)
-    check_one_recording(filter.model, ys, inputs)
+    if (timed := with_frame_times(filter.model, ys, inputs)) is not inputs:
+        inputs = _with_usual_steps(filter.model, np.asarray(timed), steps)
     observed = as_rows("ys", ys, filter.model.observations)
     if observed.ndim < 2:
         raise InputError(
@@ -88,6 +90,14 @@ def forecast(
     return Forecast.tree_unflatten(
         None, (*ahead[:3], None, ahead.observations, ahead.observation_cov)
     )
+
+
+def _with_usual_steps(model: Model, us: np.ndarray, steps: int) -> np.ndarray:
+    """The inputs "dt" and "time" of the rows, and then of the steps ahead."""
+    if model.dt is None:
+        raise InputError("The model has no dt, so give the inputs of the steps ahead too.")
+    later = us[..., -1:, :] + model.dt * np.arange(1, steps + 1)[:, None]
+    return np.concatenate([us, np.where(np.isin(model.inputs, "dt"), model.dt, later)], -2)
 
 
 def check_forecast(filter: Filter, steps: int) -> None:
@@ -111,7 +121,10 @@ def forecasting_step(filter: Filter, state: PyTree, y: Array, u: Inputs) -> tupl
     model, angles, S = filter.model, observation_angles(filter.model).min(0), None
     if has_capability(filter, Smoothable):
         state, estimate, (prediction, belief, _) = filter.forward(state, y, u)
-        S = prediction._replace(R=_noise_cov(filter, prediction.R)).observation_cov
+        # What a learned filter adds to the state's error bars belongs in the observations' too.
+        own = collapse(model, jnp.exp(belief.log_probs), *belief[:2])[1]
+        covs = prediction.covs + (cast(Array, estimate.cov) - own)[None]
+        S = prediction._replace(covs=covs, R=_noise_cov(filter, prediction.R)).observation_cov
     else:
         state, estimate = filter.step(state, y, u)
     if has_capability(filter, Predicts):

@@ -11,7 +11,7 @@ from jmf_jax.core.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_NO_STATES = ("trajectory", "time", "target", "existence", "sensor", "scene", "scan")
+_NO_STATES = ("trajectory", "time", "target", "existence", "sensor", "scene", "scan", "seconds")
 Rows = Int[np.ndarray, "row"]
 Points = tuple[Float[np.ndarray, "row state"], np.ndarray]  # With their targets' names.
 
@@ -119,7 +119,7 @@ def by_scan(first: "pd.DataFrame", second: "pd.DataFrame") -> Iterator[tuple[str
     else:
         raise InputError("Only one of the frames has a column `trajectory`. Give both one.")
     keys = [
-        pd.DataFrame({"scene": scene, "time": instants(frame["time"])})
+        pd.DataFrame({"scene": scene, "time": instants(frame)})
         for scene, frame in zip(scenes, frames)
     ]
     groups = pd.concat(keys, ignore_index=True).groupby(["scene", "time"]).indices if keys else {}
@@ -135,18 +135,16 @@ def by_scan(first: "pd.DataFrame", second: "pd.DataFrame") -> Iterator[tuple[str
     return iter(split)
 
 
-def instants(times: "pd.Series") -> "pd.Series":
-    """As numbers, so that 5, "5" and 5.0 agree, as do two spellings of a date."""
-    import pandas as pd
+def instants(
+    frame: "pd.DataFrame", date_order: str | None = None, unit: float | None = None
+) -> Float[np.ndarray, "row"]:
+    """In seconds, so that 5, "5" and 5.0 agree, as do two spellings of a date."""
+    from jmf_jax.io.frame_times import seconds_of
 
-    if (
-        times.dtype.kind not in "Mm"
-        and (numbers := pd.to_numeric(times, errors="coerce")).notna().all()
-    ):
-        return numbers.astype(float).round(6)
-    if times.dtype.kind != "m":
-        times = pd.to_datetime(times, format="mixed", utc=True) - pd.Timestamp(0, tz="UTC")
-    return times.dt.total_seconds().round(6)
+    known = "seconds" in frame and "time" in frame
+    return np.round(
+        frame["seconds"].to_numpy() if known else seconds_of(frame, date_order, unit), 6
+    )
 
 
 def as_frame(table: object) -> "pd.DataFrame":

@@ -10,12 +10,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jmf_jax.core import limits
-from jmf_jax.core.arrays import as_array, as_covariance, as_vector
+from jmf_jax.core.arrays import as_array, as_covariance, as_vector, labels_of
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.linalg import total
 from jmf_jax.core.meshes import on_any_mesh
-from jmf_jax.core.precision import as_device_floats, keep_precision, needs_float64, precision_for
+from jmf_jax.core.precision import (
+    as_device_floats,
+    in_working_precision,
+    is_double,
+    keep_precision,
+    precision,
+)
 from jmf_jax.core.pytree import AnyArray, replace
 from jmf_jax.estimation.start import for_start, scan_recording, starts_diffuse
 from jmf_jax.filters.capabilities import (
@@ -28,9 +34,8 @@ from jmf_jax.filters.capabilities import (
     has_capability,
 )
 from jmf_jax.filters.protocol import Estimate, Filter
-from jmf_jax.model.data_frames import check_one_recording
 from jmf_jax.model.equations import is_seen, resolve_inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, has_weights
 from jmf_jax.model.statistics import check_covariance
 from jmf_jax.model.trajectories import check_inputs
 
@@ -53,7 +58,7 @@ def run(
     Args:
         filter: Any `Filter`.
         ys: Observations, [time, obs] or [batch, time, obs]. NaN or masked is missing.
-            A frame's columns are matched to the model's by name.
+            A frame's columns are matched to the model's by name, and its times are followed.
         x0: The state one step before the first row, [state] or [batch, state]. Without it a
             learned filter starts from the first observations.
         P0: Its covariance: [state, state], [batch, state, state], a diagonal or a scalar.
@@ -61,7 +66,8 @@ def run(
         inputs: [time, input] or [batch, time, input].
 
     Returns:
-        An `Estimate` whose fields begin with [time] or [batch, time].
+        An `Estimate` whose fields begin with [time] or [batch, time]. Float64 data give NumPy
+        arrays of float64, and float32 data give JAX arrays.
 
     Raises:
         InputError: If a shape is wrong, or anything but `ys` holds NaN.
@@ -118,6 +124,7 @@ def apply_pass(
     may_be_diffuse: bool = True,
 ) -> Estimate:
     """Check the arguments, choose the precision, and process a recording or a batch."""
+    typed = [given for given in (x0, inputs) if not isinstance(given, int | float | list | tuple)]
     ys, x0, P0, inputs = checked_arguments(filter, ys, x0, P0, inputs)
     diffuse, filter = may_be_diffuse and starts_diffuse(filter, P0), for_start(filter, P0)
     if inside_transformation():
@@ -127,13 +134,13 @@ def apply_pass(
     if has_capability(filter, SharesCovariance) and ys.ndim == 3:
         filter = replace(filter, gap_free=bool(is_seen(np.asarray(ys)).all()))
     length = ys.shape[-2]
-    double = needs_float64(ys) or (
-        has_capability(filter, LearnedFilter) and filter.start.mean.dtype == np.float64
-    )
+    # A filter that had to be trained in float64 has its start in float64.
+    start = filter.start.mean if has_capability(filter, LearnedFilter) else None
+    double = is_double(ys, start, [as_array("x0 or inputs", given) for given in typed])
     # A diffuse start or a long gap spans more variances than float32 can tell apart.
     ill_conditioned = diffuse or (has_capability(filter, Smoothable) and _has_long_gap(ys))
     padding = bucket(length) - length if ys.ndim == 2 else 0
-    with precision_for(double=double or ill_conditioned):
+    with precision(double or ill_conditioned):
         if padding:
             ys = np.pad(ys, ((0, padding), (0, 0)), constant_values=np.nan)
             inputs = None if inputs is None else np.pad(inputs, ((0, padding), (0, 0)), "edge")
@@ -176,6 +183,8 @@ def _process_batch(
     P0: Array | None,
     inputs: Array | None,
 ) -> tuple[Estimate, Array]:
+    filter, x0, P0 = in_working_precision((filter, x0, P0))
+
     def one(
         filter: Filter, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
     ) -> Estimate:
@@ -213,6 +222,19 @@ def as_rows(what: str, value: PyTree, names: Sequence[str]) -> PyTree:
     return array[:, None] if np.ndim(array) == 1 and len(names) == 1 else array
 
 
+def with_frame_times(model: Model, ys: PyTree, inputs: PyTree) -> PyTree:
+    """The inputs, which the times of a frame, or of a list of frames, may supply."""
+    if isinstance(ys, list | tuple) and ys and labels_of(ys[0]):
+        each = [with_frame_times(model, frame, inputs) for frame in ys]
+        return each if inputs is None and all(us is not None for us in each) else inputs
+    if labels_of(ys) is None and not hasattr(ys, "iloc"):
+        return inputs
+    from jmf_jax.io.frame_times import clock_inputs
+
+    found = clock_inputs(model, ys, inputs is not None)
+    return inputs if found is None else found
+
+
 def checked_arguments(
     filter: Filter, ys: PyTree, x0: PyTree, P0: PyTree, inputs: PyTree
 ) -> tuple[PyTree, ...]:
@@ -220,7 +242,7 @@ def checked_arguments(
         raise InputError("The first argument must be a filter, with a model, init and step.")
     check_one_target(filter, "run")
     model, (_, states, observations) = filter.model, filter.model.shape
-    check_one_recording(model, ys, inputs)
+    inputs = with_frame_times(model, ys, inputs)
     ys, x0 = as_rows("ys", ys, model.observations), as_array("x0", x0, model.states)
     P0, inputs = as_array("P0", P0), as_rows("inputs", inputs, model.inputs)
     x0 = (
@@ -236,7 +258,8 @@ def checked_arguments(
         )
     if x0 is None and not has_capability(filter, LearnedFilter):
         raise InputError(f"{type(filter).__name__} needs x0. Only learned filters find their own.")
-    width = len(filter.model.inputs) or (np.shape(inputs) or (1,))[-1]
+    width = (np.shape(inputs) or (1,))[-1]
+    width = width if not model.inputs or has_weights(model, width) else len(model.inputs)
     for name, array, shape in (
         ("x0", x0, (states,)),
         ("P0", P0, (states, states)),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jmf_jax.core.precision import in_working_precision
 from jmf_jax.core.pytree import AnyArray, T, choose, is_traced, replace
 from jmf_jax.filters.capabilities import HasSquareRoot, LearnedFilter, Smoothable, has_capability
 from jmf_jax.filters.locating import locate
@@ -52,14 +53,21 @@ def scan_recording(
     Without x0, a learned filter starts afresh at the first fix. Earlier rows are filtered from
     the training data's mean or, if they may `look_ahead`, from that fix.
     """
+
+    def advance(state: PyTree, row: PyTree) -> tuple[PyTree, T]:
+        # A user's filter may spell out float32, and a scan's carry must keep its type.
+        return in_working_precision(step(state, *row))
+
     if x0 is not None:
-        return jax.lax.scan(lambda s, row: step(s, *row), filter.init(x0, P0), (ys, us, *extras))[1]
+        return jax.lax.scan(advance, in_working_precision(filter.init(x0, P0)), (ys, us, *extras))[
+            1
+        ]
     start = cast(LearnedFilter, filter).start
     row, located = first_fix(filter.model, start, ys, us)
     fresh = cold_state(filter, located, P0)
 
     def restarting(state: PyTree, each: PyTree) -> tuple[PyTree, T]:
-        return step(choose(each[0] == row, fresh, state), *each[1:])
+        return advance(choose(each[0] == row, fresh, state), each[1:])
 
     first = fresh if look_ahead else cold_state(filter, start.mean, P0)
     return jax.lax.scan(restarting, first, (jnp.arange(len(ys)), ys, us, *extras))[1]

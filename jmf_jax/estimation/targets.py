@@ -10,7 +10,10 @@ from jaxtyping import PyTree
 
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.errors import DivergenceError, InputError
-from jmf_jax.core.precision import is_far_out, precision_for
+from jmf_jax.core.precision import (
+    is_double,
+    precision,
+)
 from jmf_jax.filters.jpda import JPDA
 from jmf_jax.filters.scan_update import JPDAState, Targets
 from jmf_jax.model.scans import Scans
@@ -95,10 +98,10 @@ def scanned(tracker: JPDA, scans: Scans, scene: int) -> Iterator[Targets]:
         None if scans.inputs is None else scans.inputs[scene],
         indices[scans.sensor[scene]],
     )
-    double, state = is_far_out(scans.detections), None
+    double, state = is_double(scans.detections), None
     for first in range(0, length, _SCANS_AT_ONCE):
         at = np.minimum(first + np.arange(_SCANS_AT_ONCE), length - 1)
-        with precision_for(double=double):
+        with precision(double):
             state = state or _first_state(tracker)
             state, found = _scan(tracker, state, *jax.tree.map(lambda a, at=at: a[at], rows))
         yield jax.tree.map(lambda a, n=length - first: np.asarray(a)[:n], found)

@@ -61,7 +61,7 @@ def estimate_table(
         filter = smoothable(filter) if smooth or segments else filter
     except InputError as error:
         raise InputError(f"{error} Pick one with, for example, --filter fitted-imm.") from error
-    table = read_table(data, filter.model, truth=False, dt=dt, layout=layout)
+    table = read_table(data, filter.model, truth=False, layout=layout)
     parts = [(chosen, table.padded(chosen)) for chosen in of_like_length(table.lengths)]
     if x0:
         start = parse_state(x0, filter.model)
@@ -80,7 +80,7 @@ def estimate_table(
             f"The estimate for data row {row} is not finite. Nothing was written."
         )
     times = (
-        np.round(table.step * (table.dt or 1.0), 9)
+        np.round(table.step * (table.dt or dt or 1.0), 9)
         if table.times is None
         else np.array(table.times())
     )

@@ -50,9 +50,7 @@ def evaluate_run(
             path = data or Path(run.get(DATA_PATH) or "")
             task = source.test_task(Settings(**settings), path, first.model, run["references"])
         else:
-            table = read_table(
-                data or folder / TEST_DATA, first.model, dt=run.get("dt"), layout=layout
-            )
+            table = read_table(data or folder / TEST_DATA, first.model, layout=layout)
             task = tasks.Task(first.model, table.data)
             if has_capability(first, LearnedFilter):
                 tasks.add_measurements(task, first.start.mean)

@@ -82,8 +82,8 @@ class _Recording:
     def __init__(
         self, stream: Stream, like: Cells, model: Model, dt: float | None, layout: Layout
     ) -> None:
-        self.stream, self.model, self.count = stream, model, 0
-        self.read = functools.partial(_newest_steps, like, model=model, dt=dt, layout=layout)
+        self.stream, self.model, self.dt, self.count = stream, model, dt, 0
+        self.read = functools.partial(_newest_steps, like, model=model, layout=layout)
         self.history: list[Line] = []
         self.waiting: Line | None = None
 
@@ -139,14 +139,18 @@ class _Recording:
             estimate = self.stream.step(ys, us)
         if not np.isfinite(estimate.mean).all():
             raise DivergenceError(f"The estimate for line {line[0]} is not finite.")
-        time = table.times()[-1] if table.times else str(round(self.count * (table.dt or 1.0), 9))
+        time = (
+            table.times()[-1]
+            if table.times
+            else str(round(self.count * (table.dt or self.dt or 1.0), 9))
+        )
         self.count += 1
         values = _answer(self.model, self.stream, estimate).values()
         print(as_text(name), as_text(time), *values, sep=",", flush=True)
 
 
 def _newest_steps(
-    like: Cells, earlier: list[Line], line: Line, model: Model, dt: float | None, layout: Layout
+    like: Cells, earlier: list[Line], line: Line, model: Model, layout: Layout
 ) -> tuple[Table, list[Step]]:
     """Read the line as the table reader would, after the one before it.
 
@@ -161,7 +165,7 @@ def _newest_steps(
     )
     cells = Cells(sheet, like.positions | {"trajectory": len(columns) - 1})
     with warnings.catch_warnings(action="ignore" if earlier else "default"):
-        table = from_cells(cells, model, model.dt or dt, layout)
+        table = from_cells(cells, model, layout)
     first, data = table.step[-2] + 1 if earlier else 0, table.data
     if table.step[-1] < first:
         raise cells.error(

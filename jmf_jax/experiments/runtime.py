@@ -45,6 +45,11 @@ def join_hosts(coordinator: str, processes: int, process_id: int) -> None:
     )
 
 
+def devices_text() -> str:
+    count, kind = jax.device_count(), jax.devices()[0].device_kind
+    return "the CPU" if kind == "cpu" else kind if count == 1 else f"{count} x {kind}"
+
+
 def use_all_cores() -> None:
     """One CPU device a core: splitting a batch is much faster than splitting each small operation.
 

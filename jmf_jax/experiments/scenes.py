@@ -14,6 +14,7 @@ from jmf_jax.core.errors import InputError
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.gospa import gospa
 from jmf_jax.estimation.targets import targets
+from jmf_jax.experiments.runtime import devices_text
 from jmf_jax.filters.jpda import JPDA
 from jmf_jax.io.checkpoints import FILTERS, save
 from jmf_jax.io.detections import read_detections, read_truth
@@ -36,8 +37,11 @@ class SceneFiles(NamedTuple):
     layout: Layout
 
     def read(self, model: Model) -> tuple[Scans, pd.DataFrame | None]:
-        scans = read_detections(self.data, model, **self.layout._asdict())
-        return scans, None if self.truth is None else read_truth(self.truth, model, self.layout)
+        columns, unit, order, _ = self.layout
+        scans = read_detections(self.data, model, columns=columns, time_unit=unit, date_order=order)
+        return scans, None if self.truth is None else read_truth(
+            self.truth, model, self.layout, scans
+        )
 
 
 def train_tracker(
@@ -57,6 +61,7 @@ def train_tracker(
             "settings": {"seed": seed, "hyperparameters": options},
         }
         folder.begin(description | {"data": hashlib.sha256(scans.detections.tobytes()).hexdigest()})
+        print(f"Training on {devices_text()}.", file=sys.stderr)
         tracker, choices = method.from_scans(
             model, scans, seed, None, True, options | {"truth": truth}
         )
@@ -76,7 +81,7 @@ def train_tracker(
             print(f"On the training scenes: {gospa_text(scores, choices['cutoff'])}")
             metrics["train"] = {method.name: scores}
         write_json(folder.path / METRICS, metrics)
-        print(f"\nSaved in {folder.path}.")
+        print(f"\nSaved in {folder.home}.")
 
 
 def estimate_targets(

@@ -15,7 +15,7 @@ from jmf_jax.filters.capabilities import IgnoresModel, has_capability
 from jmf_jax.filters.fitted_imm import FittedIMM, MaximumLikelihoodIMM
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.files import write_json
-from jmf_jax.io.runs import METRICS
+from jmf_jax.io.runs import METRICS, RunFolder
 from jmf_jax.methods.method import Trained
 from jmf_jax.model.parameters import flattened
 from jmf_jax.report.text import forecast_table, parameter_table, score_table, statistics_text
@@ -45,9 +45,9 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
     }
 
 
-def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
+def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> None:
     scores = all_scores(task, trained)
-    _plot(out, task, trained, scores["test"])
+    _plot(folder.path, task, trained, scores["test"])
     metrics: dict[str, PyTree] = {
         **scores,
         "training": {n: _training(r) for n, r in trained.items() if r.history},
@@ -95,7 +95,7 @@ def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
         if result.config.horizon
     }
     metrics |= {"forecast": forecasts} if forecasts else {}
-    write_json(out / METRICS, metrics)
+    write_json(folder.path / METRICS, metrics)
     print()
     for name, record in metrics["training"].items():
         if record["skipped_updates"]:
@@ -104,7 +104,7 @@ def summarise(out: Path, task: Task, trained: dict[str, Trained]) -> None:
             print(f"{name}: {_choices_text(trained[name])}.")
     for verdict in filter(None, (result.verdict for result in trained.values())):
         print(verdict)
-    print(f"Saved in {out}. Scores on {len(task.test):,} test trajectories:\n")
+    print(f"Saved in {folder.home}. Scores on {len(task.test):,} test trajectories:\n")
     print(score_table(scores["test"], {name: result.filter for name, result in trained.items()}))
     if forecasts:
         print(f"\nForecasts of the test observations\n{forecast_table(forecasts)}")

@@ -120,7 +120,7 @@ def recorded(
     table = read_table(data, model, layout=layout)
 
     def read(path: Path) -> Trajectories:
-        return read_table(path, model, dt=table.dt, layout=layout).data
+        return read_table(path, model, layout=layout).data
 
     rest, tested = (table.data, read(test)) if test else hold_out(table.data, TEST_SHARE)
     return Task(model, tested, rest, read(validation) if validation else None, dt=table.dt)

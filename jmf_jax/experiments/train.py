@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jmf_jax.experiments import tasks
+from jmf_jax.experiments.runtime import devices_text
 from jmf_jax.experiments.sources import Files, source_of
 from jmf_jax.experiments.summary import summarise
 from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, Settings, Task, sample_sizes
@@ -76,6 +77,7 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
         }
     )
 
+    print(f"Training on {devices_text()}.", file=sys.stderr)
     trained: dict[str, Trained] = {}
     for name in names:
         trained[name] = sessions[name].train(keys[name])
@@ -89,7 +91,7 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
             tasks.add_measurements(task, trained[names[0]].filter.start.mean)
             folder.keep_test_data(task.test)
         folder.note_choices({name: result.choices for name, result in trained.items()})
-        summarise(folder.path, task, trained)
+        summarise(folder, task, trained)
 
 
 def _learned(requested: list[str], task: Task, horizon: PyTree) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jmf_jax.core.errors import InputError
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.filters.gaussian import ForwardStep, Prediction
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.protocol import Estimate, Filter, checked_observation
@@ -40,6 +41,7 @@ class Smoothable(Filter):
     ) -> tuple[PyTree, Estimate, ForwardStep]:
         """`step`, and what the backward pass needs of it."""
 
+    @follows_precision
     def step(
         self, state: PyTree, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[PyTree, Estimate]:
@@ -77,6 +79,7 @@ class Predicts(Smoothable):
     ) -> tuple[PyTree, Estimate, ForwardStep]:
         """`update`, and what the backward pass needs of it."""
 
+    @follows_precision
     def update(self, prediction: Prediction, y: ArrayLike) -> tuple[PyTree, Estimate]:
         """Correct a prediction. One prediction may be updated with several observations in turn.
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.factors import Factor, factorise
 from jmf_jax.core.linalg import diagonal
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import checked_pytree, replace, static
 from jmf_jax.filters.capabilities import HasSquareRoot, NeedsTrueMode, SharesCovariance
 from jmf_jax.filters.gaussian import (
@@ -50,6 +51,7 @@ class _Classical(HasSquareRoot):
     square_root: bool | None = static(default=None, init=False, repr=False)
     gap_free: bool | None = static(default=None, init=False, repr=False)
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> IMMState:
         """See `Filter.init`."""
         x0, P0 = checked_start(self.model, x0, P0)
@@ -60,6 +62,7 @@ class _Classical(HasSquareRoot):
         diffuse = None if self.square_root else self.is_diffuse(diagonal(P0).max())
         return IMMState(belief._replace(factors=factors), diffuse)
 
+    @follows_precision
     def step(
         self, state: IMMState, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[IMMState, Estimate]:
@@ -67,12 +70,14 @@ class _Classical(HasSquareRoot):
         y = checked_observation(self.model, y)
         return self.update(self.predict(state, u), y)
 
+    @follows_precision
     def predict(self, state: IMMState, u: ArrayLike | None = None) -> Prediction:
         """See `Predicts.predict`."""
         u = checked_inputs(self.model, u)
         found = predict(self.model, self.statistics, state.belief, u, sigma_points=self.unscented)
         return found._replace(carried=state)
 
+    @follows_precision
     def update(self, prediction: Prediction, y: ArrayLike) -> tuple[IMMState, Estimate]:
         """See `Predicts.update`."""
         y, before = checked_observation(self.model, y), prediction.carried
@@ -159,6 +164,7 @@ class KnownMode(_Classical, NeedsTrueMode):
         statistics = sized(model, statistics)
         _set_fields(self, replace(model, inputs=(*model.inputs, "mode")), statistics, False)
 
+    @follows_precision
     def predict(self, state: IMMState, u: ArrayLike | None = None) -> Prediction:
         """See `Predicts.predict`."""
         u, model = checked_inputs(self.model, u), replace(self.model, inputs=self.model.inputs[:-1])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jmf_jax.core.linalg import diagonal, from_diagonal, outer
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import pytree
 from jmf_jax.filters.capabilities import MarksOutliers, Predicts
 from jmf_jax.filters.gaussian import Belief, ForwardStep, Prediction, initial_belief, predict
@@ -44,6 +45,7 @@ class FittedIMM(MarksOutliers, Predicts):
     gate: Gate
     log_inflation: Float[Array, "state"] | None = None  # Fits the error bars to the errors.
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
         x0, P0 = checked_start(self.model, x0, P0)
         widest = jnp.square(self.start.spread) * _SPARE_PRECISION / jnp.finfo(P0.dtype).eps
@@ -52,6 +54,7 @@ class FittedIMM(MarksOutliers, Predicts):
         size = len(self.model.observations)
         return FittedState(belief, jnp.zeros(size), jnp.zeros(size, bool))
 
+    @follows_precision
     def predict(self, state: PyTree, u: ArrayLike | None = None) -> Prediction:
         u = checked_inputs(self.model, u)
         return predict(self.model, self.statistics, state.belief, u)._replace(carried=state)

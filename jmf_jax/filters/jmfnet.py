@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.linalg import matvec, total
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import Params, pytree, replace, static
 from jmf_jax.filters.capabilities import MarksOutliers
 from jmf_jax.filters.features import (
@@ -131,6 +132,7 @@ class JMFNet(MarksOutliers):
         cells = {"mode_cell": mode_cell, "gain_cell": gain_cell}
         return untrained("jmfnet", cls, model, data, seed, hyperparameters, cells)
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
         model = self.assumed_model
         x0, P0 = checked_start(model, x0, P0)
@@ -143,6 +145,7 @@ class JMFNet(MarksOutliers):
             dropped=jnp.zeros(len(model.observations), bool),
         )
 
+    @follows_precision
     @gated
     def step(self, state: JMFNetState, y: Array, u: Inputs = None) -> tuple[JMFNetState, Estimate]:
         """Algorithm 1 of the paper, with its step numbers."""

@@ -12,7 +12,9 @@ from jmf_jax.core import limits
 from jmf_jax.core.arrays import as_array, as_floats
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.precision import is_far_out, keep_precision, precision_for
+from jmf_jax.core.precision import (
+    follows_precision,
+)
 from jmf_jax.core.pytree import checked_pytree, is_traced, static
 from jmf_jax.filters.capabilities import TracksMany
 from jmf_jax.filters.protocol import checked_inputs
@@ -106,6 +108,7 @@ class JPDA(TracksMany):
             sensors=sensors,
         )
 
+    @follows_precision
     def init(self, x0: ArrayLike | None = None, P0: ArrayLike | None = None) -> JPDAState:
         """Begin a scene.
 
@@ -123,16 +126,16 @@ class JPDA(TracksMany):
             raise InputError(
                 f"x0 must have shape [up to {self.slots} slots, {size}], not {known.shape}."
             )
-        with precision_for(double=is_far_out(known)):
-            xs = jnp.concatenate([jnp.asarray(known, float), jnp.ones((count - len(known), size))])
-            tracks = jax.vmap(plain(self.filter).init, (0, None))(xs, P0)
-            # A scene begins with as many targets as there usually are.
-            usual = 1 / jnp.maximum(1 - jnp.asarray(self.survival, float), 1e-3)
-            numbers = jnp.where(np.arange(count) < len(known), np.arange(count, dtype=np.int32), -1)
-            existence = (numbers >= 0).astype(float)
-            state = JPDAState(tracks, existence, numbers, jnp.int32(len(known)), usual)
-        return state if inside_transformation() else keep_precision(state)
+        xs = jnp.concatenate([jnp.asarray(known, float), jnp.ones((count - len(known), size))])
+        tracks = jax.vmap(plain(self.filter).init, (0, None))(xs, P0)
+        # A scene begins with as many targets as there usually are.
+        usual = 1 / jnp.maximum(1 - jnp.asarray(self.survival, float), 1e-3)
+        numbers = jnp.where(np.arange(count) < len(known), np.arange(count, dtype=np.int32), -1)
+        return JPDAState(
+            tracks, (numbers >= 0).astype(float), numbers, jnp.int32(len(known)), usual
+        )
 
+    @follows_precision
     def step(
         self,
         state: JPDAState,
@@ -182,9 +185,7 @@ class JPDA(TracksMany):
             )
         # Padding to a power of two lets scans of any size share a few compiled programs.
         ys = _padded(np.asarray(ys), max(1 << len(ys).bit_length(), 16))
-        with precision_for(double=is_far_out(ys) or state.existence.dtype == np.float64):
-            found = _compiled_step(self, state, ys, checked_inputs(self.model, u), index)
-        return keep_precision(found)
+        return _compiled_step(self, state, ys, checked_inputs(self.model, u), index)
 
     def sensor_index(self, sensor: int | np.integer | str) -> int:
         """With no named sensors, all are alike."""

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.linalg import matvec
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import AnyArray, Params, pytree, static
 from jmf_jax.filters.capabilities import IgnoresModel, ProcessesSequences
 from jmf_jax.filters.features import Scales, blank_row, squash
@@ -66,10 +67,12 @@ class RecurrentFilter(IgnoresModel):
     cell: str = static()
     sizes: tuple[int, int] = static()
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> RecurrentState:
         hidden = (jnp.zeros(self.sizes[1]),) * (2 if self.cell == "lstm" else 1)
         return RecurrentState(_first_reading(self, x0, P0), hidden)
 
+    @follows_precision
     def step(
         self, state: RecurrentState, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[RecurrentState, Estimate]:
@@ -105,10 +108,12 @@ class TransformerFilter(IgnoresModel, ProcessesSequences):
     context: int = static()
     dropout: float = static()
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> TransformerState:
         cache = (jnp.zeros((self.context, self.width)),) * 2
         return TransformerState(_first_reading(self, x0, P0), cache, jnp.zeros((), jnp.int32))
 
+    @follows_precision
     def step(
         self, state: TransformerState, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[TransformerState, Estimate]:
@@ -180,6 +185,7 @@ def read(
         guess += matvec(regression.from_x0, last.x0 - regression.mean)
         features.append(squash((last.x0 - regression.mean) / filter.start.spread))
     if u is not None and regression.input_mean is not None and regression.input_spread is not None:
+        u = u[: len(regression.input_mean)]  # Without the readings' weights.
         known = jnp.where(jnp.isfinite(u), u, regression.input_mean)
         features.append(squash((known - regression.input_mean) / regression.input_spread))
     return Reading(held, last.x0), (jnp.concatenate(features), guess)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jmf_jax.core.linalg import triangular
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import Params, pytree, static
 from jmf_jax.filters.adaptive import AdaptiveIMM
 from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
@@ -84,6 +85,7 @@ class NeuralIMM(AdaptiveIMM):
 
         return untrained("neural-imm", cls, model, data, seed, hyperparameters, {"cell": cell})
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> NeuralState:
         x0, P0 = checked_start(self.model, x0, P0)
         return NeuralState(
@@ -93,6 +95,7 @@ class NeuralIMM(AdaptiveIMM):
             memory=initial_memory(self.model, self.scales, P0),
         )
 
+    @follows_precision
     def predict(self, state: NeuralState, u: ArrayLike | None = None) -> Prediction:
         """The fitted IMM predicts, with the odds of switching that the last step gave."""
         u, last = checked_inputs(self.model, u), self._unpacked(state.output)

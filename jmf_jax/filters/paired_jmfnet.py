@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.linalg import diagonal, outer
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.filters.capabilities import Smoothable
 from jmf_jax.filters.fitted_imm import FittedIMM, FittedState
 from jmf_jax.filters.gaussian import ForwardStep
@@ -38,9 +39,11 @@ class PairedJMFNet(JMFNet, Smoothable):
     def statistics(self) -> Statistics:  # type: ignore[override]
         return self.fitted.statistics
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PairedState:
         return PairedState(super().init(x0, P0), self.fitted.init(x0, P0))
 
+    @follows_precision
     def step(self, state: PyTree, y: ArrayLike, u: ArrayLike | None = None) -> PyTree:
         return self.forward(state, y, u)[:2]
 

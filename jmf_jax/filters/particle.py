@@ -10,6 +10,7 @@ from jmf_jax.core import limits
 from jmf_jax.core.arrays import unwrap_together, wrap
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.linalg import cholesky, matmul, matvec, solve, transpose
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import checked_pytree, static
 from jmf_jax.filters.gaussian import log_density, normalise, without_missing
 from jmf_jax.filters.outliers import student_log_density
@@ -25,6 +26,8 @@ from jmf_jax.model.noise import (
     with_drift,
 )
 from jmf_jax.model.statistics import Statistics, sized
+
+DRAWN = jnp.float32  # So that a seed gives the same draws at either precision.
 
 
 class Cloud(NamedTuple):
@@ -62,23 +65,25 @@ class ParticleFilter(Filter):
         size = self.particles * modes * states
         limits.check("particles x modes x states", size, limits.WEIGHTS, "Use fewer particles.")
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> Cloud:
         x0, P0 = checked_start(self.model, x0, P0)
         key, draw = jax.random.split(jax.random.key(self.seed))
-        noise = jax.random.normal(draw, (self.particles, len(x0)))
+        noise = jax.random.normal(draw, (self.particles, len(x0)), DRAWN)
         states = x0[None] + matmul(noise, transpose(cholesky(P0)))
         modes, initial = jnp.zeros(self.particles, jnp.int32), self.statistics.initial
         if initial is not None:
             modes = draw_modes(jax.random.fold_in(draw, 1), jnp.tile(initial, (self.particles, 1)))
         return Cloud(states, modes, key)
 
+    @follows_precision
     def step(
         self, state: Cloud, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[Cloud, Estimate]:
         y, u = checked_row(self.model, y, u)
         key, switch_key, move_key, resample_key = jax.random.split(state.key, 4)
         modes = draw_modes(switch_key, jax.vmap(self._switches, (0, 0, None))(*state[:2], u))
-        noise = jax.random.normal(move_key, state.states.shape)
+        noise = jax.random.normal(move_key, state.states.shape, DRAWN)
         states, log_likelihoods = jax.vmap(self._propose, (0, 0, 0, None, None))(
             state.states, modes, noise, y, u
         )
@@ -121,15 +126,21 @@ class ParticleFilter(Filter):
 
 
 def draw_modes(key: PRNGKeyArray, probs: Float[Array, "*batch mode"]) -> Int[Array, "*batch"]:
+    return mode_at(jax.random.uniform(key, probs.shape[:-1], DRAWN), probs)
+
+
+def mode_at(
+    draw: Float[Array, "*batch"], probs: Float[Array, "*batch mode"]
+) -> Int[Array, "*batch"]:
+    """The mode that a uniform draw falls on."""
     cumulative = jnp.cumsum(probs, axis=-1)
-    draw = jax.random.uniform(key, (*probs.shape[:-1], 1)) * cumulative[..., -1:]
-    return (draw >= cumulative[..., :-1]).sum(-1, dtype=jnp.int32)
+    return (draw[..., None] * cumulative[..., -1:] >= cumulative[..., :-1]).sum(-1, dtype=jnp.int32)
 
 
 def systematic_resample(
     key: PRNGKeyArray, weights: Float[Array, "n"], count: int
 ) -> Int[Array, "count"]:
     cumulative = jnp.cumsum(weights)
-    points = (jax.random.uniform(key) + jnp.arange(count)) / count
+    points = (jax.random.uniform(key, (), DRAWN) + jnp.arange(count, dtype=float)) / count
     chosen = jnp.searchsorted(cumulative, points * cumulative[-1], side="right")
     return jnp.minimum(chosen, len(weights) - 1)

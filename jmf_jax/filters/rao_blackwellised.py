@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import checked_pytree
 from jmf_jax.filters.gaussian import (
     Belief,
@@ -37,12 +38,14 @@ class RaoBlackwellisedFilter(ParticleFilter):
     See Doucet, Gordon and Krishnamurthy, IEEE TSP 49(3), 2001.
     """
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
         first = initial_belief(self.model, self.statistics, *checked_start(self.model, x0, P0))
         parts = first.means[0], first.covs[0], first.log_probs
         means, covs, log_probs = (jnp.repeat(a[None], self.particles, 0) for a in parts)
         return Histories(means, covs, log_probs, jax.random.key(self.seed))
 
+    @follows_precision
     def step(
         self, state: PyTree, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[PyTree, Estimate]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jmf_jax.core.linalg import triangular
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import Params, pytree, static
 from jmf_jax.filters.adaptive import AdaptiveIMM
 from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
@@ -36,6 +37,7 @@ class TrackedJMFNet(AdaptiveIMM):
     mode_sizes: tuple[int, ...] = static(kw_only=True)
     gain_sizes: tuple[int, ...] = static(kw_only=True)
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> TrackedState:
         x0, P0 = checked_start(self.model, x0, P0)
         return TrackedState(
@@ -45,6 +47,7 @@ class TrackedJMFNet(AdaptiveIMM):
             initial_memory(self.model, self.scales, P0),
         )
 
+    @follows_precision
     def predict(self, state: TrackedState, u: ArrayLike | None = None) -> Prediction:
         # 1) Every mode predicts from the fused estimate.
         u = checked_inputs(self.model, u)

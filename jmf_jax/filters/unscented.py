@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jmf_jax.core.arrays import wrap
-from jmf_jax.core.linalg import cholesky, outer, transpose
-from jmf_jax.model.equations import move, observe
+from jmf_jax.core.linalg import cholesky, matvec, outer, transpose
+from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observation_angles, state_angles
 
@@ -29,13 +29,20 @@ Linearisation = tuple[
 def linearise_f(
     model: Model, means: Float[Array, "mode state"], covs: Array, u: Inputs
 ) -> Linearisation:
-    return _regress(lambda xs: move(model, xs, u), means, covs, state_angles(model))
+    angles = state_angles(model)
+    turns = equations.linearise_f(model, means, u)[1] if angles.any() else None
+    return _regress(lambda xs: equations.move(model, xs, u), means, covs, angles, turns)
 
 
 def linearise_h(
     model: Model, means: Float[Array, "mode state"], covs: Array, u: Inputs
 ) -> Linearisation:
-    return _regress(lambda xs: observe(model, xs, u), means, covs, observation_angles(model))
+    # A bearing turns by less than π however far a position moves, so only angular states count.
+    angular = state_angles(model)[None, None]
+    turns = equations.linearise_h(model, means, u)[1] * angular if angular.any() else None
+    return _regress(
+        lambda xs: equations.observe(model, xs, u), means, covs, observation_angles(model), turns
+    )
 
 
 def _regress(
@@ -43,12 +50,22 @@ def _regress(
     means: Float[Array, "mode state"],
     covs: Float[Array, "mode state state"],
     angles: Bool[np.ndarray, "*mode out"],
+    turns: Float[Array, "mode out state"] | None,
 ) -> Linearisation:
+    """A sigma point may lie more than π away. The slope `turns` says on which turn to look."""
     size, factor = means.shape[1], cholesky(covs)
     offsets = math.sqrt(size) * jnp.moveaxis(factor, 2, 0)
     centre = function(means)
+    near = (
+        0
+        if turns is None
+        else jnp.where(angles.reshape(1, -1, turns.shape[1]), matvec(turns[None], offsets), 0)
+    )
     ahead, behind = (
-        wrap(jax.vmap(function)(means[None] + sign * offsets) - centre[None], angles)
+        sign * near
+        + wrap(
+            jax.vmap(function)(means[None] + sign * offsets) - centre[None] - sign * near, angles
+        )
         for sign in (1, -1)
     )
     odd, even = (ahead - behind) / (2 * math.sqrt(size)), (ahead + behind) / 2

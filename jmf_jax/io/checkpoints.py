@@ -17,6 +17,8 @@ from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.encoding import UserCodeError, decode, encode
 from jmf_jax.io.files import damaged, read_json
 from jmf_jax.io.fingerprints import (
+    behaviour,
+    check_behaviour,
     flat_parameters,
     outline,
     probe,
@@ -59,16 +61,16 @@ def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) 
         model = encode(filter.model, arrays)
     except UserCodeError:
         model, arrays = None, []
+    probes = probe(filter.model, filter.start if has_capability(filter, LearnedFilter) else None)
     content = {
         **(_as_arrays if _holds_own_code(filter) else _as_fields)(filter, arrays),
         "model": model,
         "outline": outline(filter.model),
         "parameters": encode(flat_parameters(filter.model), arrays),
-        "probes": encode(
-            probe(filter.model, filter.start if has_capability(filter, LearnedFilter) else None),
-            arrays,
-        ),
+        "probes": encode(probes, arrays),
     }
+    if "leaves" in content:
+        content["behaviour"] = encode(behaviour(filter, probes), arrays)
     write_bundle(directory, content, arrays)
 
 
@@ -149,7 +151,8 @@ def load(
         The filter.
 
     Raises:
-        InputError: If the folder is damaged or too new, or the model is missing or differs.
+        InputError: If the folder is damaged or too new, or the model or `like` is missing or
+            differs.
     """
     directory = _filter_folder(Path(path), name)
     content, arrays = read_bundle(directory)
@@ -168,7 +171,10 @@ def load(
     if model is not None:
         model = same_model(path, model, content["outline"], probes, parameters)
     if has_own_code:
-        return _filled(path, like, content["filter"], fields)
+        filter = _filled(path, like, content["filter"], fields)
+        if (saved := decode(content.get("behaviour"), arrays)) is not None:
+            check_behaviour(path, filter, probes, saved)
+        return filter
     if model is None and stored is None:
         raise InputError(
             f"{path} was made with a Python model, which is not stored. Pass it again: "

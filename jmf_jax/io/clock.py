@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jmf_jax.io.cells import Cells
-from jmf_jax.io.times import usual_gap
+from jmf_jax.io.times import CLOCK_DOUBT, Times, usual_gap
+from jmf_jax.model.mode import StockMotion
 from jmf_jax.model.model import Model, is_timed
 
 _MOST_STEPS_IN_A_GAP = 1000  # A model that follows the time takes longer steps instead.
+_MOST_DRIFT, _MOST_JITTER = 0.02, 0.2  # Of fixed steps: over all the rows, and in a typical one.
 _MOST_ROWS_LATE = 10  # Rows that overlap those before a step back. More are another recording.
 
 
@@ -73,53 +75,53 @@ def restart(times: Float[np.ndarray, "row"]) -> int | None:
     return None
 
 
-def lay_out(
-    cells: Cells,
-    seconds: Float[np.ndarray, "row"],
-    previous: Int[np.ndarray, "row"],
-    model: Model,
-    dt: float | None,
-) -> Clock:
+def lay_out(cells: Cells, times: Times, previous: Int[np.ndarray, "row"], model: Model) -> Clock:
     """`previous` is the row before in the same trajectory, or -1."""
-    later = np.flatnonzero(previous >= 0)
-    gaps = seconds[later] - seconds[previous[later]]
+    later, dt = np.flatnonzero(previous >= 0), step_of(model)
+    gaps = times.seconds[later] - times.seconds[previous[later]]
     usual = usual_gap(gaps)
-    dt = dt or usual
-    elapsed = np.full(len(seconds), dt or np.nan)
+    elapsed = np.full(len(previous), dt or usual or np.nan)
     elapsed[later] = gaps
-    keeps_own_time = model.dt is None and {"dt", "time"} & set(model.inputs)
-    if dt is None or keeps_own_time:
-        return Clock(seconds, elapsed, np.ones(len(seconds), int), dt)
+    if dt is None:
+        if times.doubt == CLOCK_DOUBT and {"dt", "time"} & set(model.inputs):
+            raise cells.error(0, "time", f"it can be read two ways. {times.advice}.")
+        steps = (elapsed != 0) | ("dt" in model.inputs)
+        return Clock(times.absolute, elapsed, steps.astype(int), usual)
 
-    ratio = elapsed / dt
-    if (
-        usual
-        and (usual / dt > _MOST_STEPS_IN_A_GAP or gaps.size >= 10)
-        and not 0.02 < usual / dt < 50
-    ):
+    # A unit that was assumed stands only if no other would suit the model better.
+    most = times.doubt**0.5 if times.doubt else _MOST_STEPS_IN_A_GAP
+    if usual and (usual / dt > most or (times.doubt and usual / dt < 1 / most)):
         problem = f"rows are about {usual:g} s apart, but the model's dt is {dt:g}."
-        raise cells.error(later[0], "time", f"{problem} Give --time-unit, or correct dt.")
+        raise cells.error(later[0], "time", f"{problem} {times.advice}, or correct dt.")
+    ratio = elapsed / dt
     if is_timed(model):
-        return Clock(
-            seconds, elapsed, np.clip(np.round(ratio), 1, _MOST_STEPS_IN_A_GAP).astype(int), dt
-        )
-    # Jitter may bring two rows close. Rows that are steadily closer than dt are an error.
-    close = (ratio > 0) & (ratio < 0.75)
-    crowded = close & ((ratio < 0.1) | (2 * close.sum() > (ratio > 0).sum()))
-    if crowded.any():
-        row = int(np.argmax(crowded))
+        steps = np.clip(np.round(ratio), 1, _MOST_STEPS_IN_A_GAP)
+    else:
+        steps = np.clip(np.round(ratio), ratio > 0, 2**40)
+        _check_whole_steps(cells, ratio, steps, later[gaps > 0], dt)
+    return Clock(times.absolute, elapsed, steps.astype(int), dt)
+
+
+def step_of(model: Model) -> float | None:
+    """The model's dt, or else the one that its stock motions were given."""
+    own = {mode.f.dt for mode in model.modes if isinstance(mode.f, StockMotion)}
+    return model.dt or (own.pop() if len(own) == 1 and "dt" not in model.inputs else None)
+
+
+def _check_whole_steps(
+    cells: Cells, ratio: np.ndarray, steps: np.ndarray, rows: Int[np.ndarray, "later"], dt: float
+) -> None:
+    """Jitter in the stamps averages out. Another rate does not."""
+    off = (ratio - steps)[rows]
+    if rows.size and (
+        abs(off.sum()) > max(0.5, _MOST_DRIFT * steps.sum())
+        or np.median(np.abs(off)) > _MOST_JITTER + 1 / len(rows)
+        or ratio[rows].min() < _MOST_JITTER / 2
+    ):
+        row = int(rows[np.abs(off).argmax()])
         raise cells.error(
             row,
             "time",
-            f"only {elapsed[row]:g} s after the row before, but the model takes fixed steps of "
+            f"{ratio[row] * dt:g} s after the row before, but the model takes fixed steps of "
             f"{dt:g} s. Merge the rows of one step, correct dt, or use the stock motions.",
         )
-    steps = np.clip(np.round(ratio), ratio > 0, 2**40).astype(int)
-    if model.dt is None and (filled := int(np.maximum(steps - 1, 0).sum())):
-        warnings.warn(
-            f"{cells.sheet.where} has gaps in its times, and the model states no dt. So a step was "
-            f"taken to be {dt:g} s, and {filled:,} empty steps were added. To take each row as "
-            """one step, as for business days, give --time '' or columns={"time": ""}.""",
-            stacklevel=2,
-        )
-    return Clock(seconds, elapsed, steps, dt)

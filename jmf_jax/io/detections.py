@@ -14,7 +14,7 @@ from jmf_jax.io.numbers import decimal_mark, read_numbers
 from jmf_jax.io.sheets import Source, read_sheet
 from jmf_jax.io.tables import trajectory_numbers, wanted_columns
 from jmf_jax.io.times import TIME_NAMES, Layout, read_times, time_columns
-from jmf_jax.io.units import warn_of_units
+from jmf_jax.io.units import model_units
 from jmf_jax.model.model import Model, is_timed
 from jmf_jax.model.scans import Scans
 
@@ -48,9 +48,9 @@ def read_detections(
         [*required, "trajectory", "time", "sensor"]
     )
     cells, mark = _cells(path, required, ["sensor"], layout)
-    warn_of_units(cells, required, model.angles)
+    units = model_units(cells, model)
     scene, names = trajectory_numbers(cells)
-    seconds = read_times(cells, mark, scene, layout, None).seconds
+    times = read_times(cells, mark, scene, layout, model.dt)
     labels = (
         cells.text("sensor").to_pandas()
         if "sensor" in cells.positions
@@ -64,7 +64,7 @@ def read_detections(
 
     # Scans are numbered in the order of scene, time and sensor. `first` is a row of each.
     _, first, scan = np.unique(
-        np.stack([scene, seconds, sensor], 1), return_index=True, return_inverse=True, axis=0
+        np.stack([scene, times.seconds, sensor], 1), return_index=True, return_inverse=True, axis=0
     )
     begins = np.diff(scene[first], prepend=-1) != 0
     of_scans = cells._replace(
@@ -72,16 +72,15 @@ def read_detections(
             columns=[c.take(first) for c in cells.sheet.columns], lines=cells.sheet.lines[first]
         )
     )
-    clock = lay_out(
-        of_scans, seconds[first], np.where(begins, -1, np.arange(len(first)) - 1), model, model.dt
-    )
+    previous = np.where(begins, -1, np.arange(len(first)) - 1)
+    clock = lay_out(of_scans, times._replace(seconds=times.seconds[first]), previous, model)
     if not is_timed(model) and "dt" not in model.inputs and (clock.steps != 1).any():
         problem = (
             "the model takes fixed steps. Give each step one scan, with a row of empty cells for "
             "an empty one, or use the stock motions."
         )
         raise of_scans.error(int((clock.steps != 1).argmax()), "time", problem)
-    ys = np.stack([read_numbers(cells, name, mark) for name in model.observations], 1)
+    ys = np.stack([read_numbers(cells, n, mark) * units.get(n, 1) for n in model.observations], 1)
     seen = np.isfinite(ys).any(1)
     place = pd.Series(scan[seen]).groupby(scan[seen]).cumcount().to_numpy()
     lengths, width = np.bincount(scene[first]), int(place.max(initial=0)) + 1
@@ -106,7 +105,8 @@ def read_detections(
     detections[at[0][scan[seen]], at[1][scan[seen]], place] = ys[seen]
     timing = {"dt": clock.elapsed, "time": clock.seconds}
     inputs = [
-        timing[n] if n in timing else _input(cells, n, mark, first, scan) for n in model.inputs
+        timing[n] if n in timing else _input(cells, n, mark, first, scan) * units.get(n, 1)
+        for n in model.inputs
     ]
     return Scans(
         detections,
@@ -116,11 +116,17 @@ def read_detections(
         by_scan(_as_given(cells, mark)[first]),
         np.array(names, object),
         tuple(filter(None, sensors)),
+        by_scan(clock.seconds),
+        times.unit,
+        layout.date_order,
     )
 
 
-def read_truth(path: Source, model: Model, layout: Layout) -> pd.DataFrame:
-    """With `trajectory`, `time`, `target`, and those of the states that the table has."""
+def read_truth(path: Source, model: Model, layout: Layout, scans: Scans) -> pd.DataFrame:
+    """With `trajectory`, `time`, `seconds`, `target`, and the states that the table has.
+
+    Times that state no unit are in that of the `scans`.
+    """
     own = {
         name: heading for name, heading in layout.columns.items() if name in ("trajectory", "time")
     }
@@ -133,11 +139,15 @@ def read_truth(path: Source, model: Model, layout: Layout) -> pd.DataFrame:
     frame = {
         "trajectory": np.array(names, object)[scene],
         "time": _as_given(cells, mark),
+        "seconds": read_times(
+            cells, mark, scene, layout._replace(bare_unit=scans.time_unit), model.dt
+        ).absolute,
         "target": cells.text("target").to_pandas(),
     }
-    return pd.DataFrame(frame | {name: read_numbers(cells, name, mark) for name in states}).dropna(
-        subset=states, how="all"
-    )
+    units = model_units(cells, model)
+    return pd.DataFrame(
+        frame | {n: read_numbers(cells, n, mark) * units.get(n, 1) for n in states}
+    ).dropna(subset=states, how="all")
 
 
 def _cells(

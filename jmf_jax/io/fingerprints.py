@@ -1,21 +1,27 @@
 """The user's Python functions are not stored. Their values at a few points identify them."""
 
+import contextlib
+from collections.abc import Mapping
 from os import PathLike
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jmf_jax.calibration.structure import evaluated
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import keep_precision
-from jmf_jax.core.pytree import AnyArray, replace
+from jmf_jax.core.precision import in_working_precision, keep_precision, precision
+from jmf_jax.core.pytree import AnyArray, pytree, replace
+from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.io.formats import STORED_NAMES
+from jmf_jax.model.equations import move, observe
+from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model
 from jmf_jax.model.noise import entry_at
+from jmf_jax.model.ode import Integrated, runge_kutta
 from jmf_jax.model.parameters import Parameter
 from jmf_jax.model.statistics import ENTRIES, Entry, Statistics
 
@@ -59,8 +65,28 @@ def probe(model: Model, start: Start | None = None) -> dict[str, PyTree]:
     return _probe_at(model, xs, us)
 
 
+@pytree
+class _FixedSteps:
+    """How an `ode` is fingerprinted. This is part of the format, and its integrator is not."""
+
+    ode: Integrated
+
+    def __call__(self, x: Array, u: Inputs, p: Mapping[str, Array]) -> Array:
+        def step(x: Array, _: None) -> tuple[Array, None]:
+            return runge_kutta(slope, x, jnp.zeros(()), 1 / self.ode.steps), None
+
+        def slope(x: Array, _: Array) -> Array:
+            return self.ode.slope(x, jnp.ones(()), u, p)
+
+        return jax.lax.scan(step, x, length=self.ode.steps)[0]
+
+
 def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, PyTree]:
-    f, h = evaluated(model, xs, us)
+    modes = tuple(
+        replace(mode, f=_FixedSteps(mode.f)) if isinstance(mode.f, Integrated) else mode
+        for mode in model.modes
+    )
+    f, h = evaluated(replace(model, modes=modes), xs, us)
     return {"x": xs, "u": us, "f": f, "h": h}
 
 
@@ -96,6 +122,40 @@ def same_model(
             mode = model.mode_names[int(np.argmin(same.all(axis=(0, 1, 3))))]
             raise InputError(f"{problem}: {key} of mode {mode!r} gives other values.")
     return model
+
+
+def behaviour(filter: Filter, probes: dict[str, PyTree]) -> np.ndarray | None:
+    """The fingerprint of a filter with code of the user's: its estimates on a few made-up rows."""
+    model, x0 = filter.model, probes["x"][0, 0]
+    us = probes["u"] if probes["u"] is None else np.repeat(probes["u"][0, :1], _PROBES, 0)
+    if us is not None and model.dt:
+        us = np.where(np.isin(model.inputs, "dt"), model.dt, us)
+    noise = filter.start.noise if has_capability(filter, LearnedFilter) else 1.0
+    errors = np.random.default_rng(0).normal(size=(_PROBES, len(model.observations))) * noise
+
+    def row(carry: PyTree, given: PyTree) -> tuple[PyTree, Array]:
+        (state, xs), (error, u) = carry, given
+        xs = move(model, xs, u)
+        state, found = filter.step(state, observe(model, xs, u)[0] + error, u)
+        probs = jnp.zeros(0) if found.mode_probs is None else found.mode_probs
+        return in_working_precision((state, xs)), jnp.append(found.mean - xs[0], probs)
+
+    with contextlib.suppress(Exception), precision(double=True):  # It may need other rows.
+        filter, model, errors, us = in_working_precision((filter, model, errors, us))
+        first = in_working_precision((filter.init(x0), np.tile(x0, (len(model.modes), 1))))
+        return np.asarray(jax.lax.scan(row, first, (errors, us))[1])
+    return None
+
+
+def check_behaviour(
+    path: str | PathLike[str], filter: Filter, probes: PyTree, saved: np.ndarray
+) -> None:
+    found, rounding = behaviour(filter, probes), 1e-4 * np.nanmax(np.abs(saved), 0, initial=0)
+    if np.shape(found) != saved.shape or not np.isclose(found, saved, 0, rounding, True).all():
+        raise InputError(
+            f"like does not match {path}: with the stored weights it gives other estimates. Make "
+            "it with the same code, cells and settings, such as activations."
+        )
 
 
 def flat_parameters(model: Model) -> dict[str, Parameter]:

@@ -24,7 +24,7 @@ from jmf_jax.training.sgd import Progress
 METRICS = "metrics.json"
 TEST_DATA = "test.npz"
 DATA_PATH = "traffic_data"  # The key in run.json of a data file that `evaluate` reads again.
-_PROGRESS = "progress"
+_PROGRESS, _REPLACEMENT = "progress", ".replacement"
 TRACKS_PLOT = "tracks.png"
 _PLOTS = (TRACKS_PLOT, "estimates.png", "modes.png", "learning.png", "scores.png")
 # In the order of removal: a run with no metrics is an unfinished one.
@@ -33,10 +33,14 @@ _KEYS = {"filters": list, "references": list, "settings": dict, "data": str}
 
 
 class RunFolder:
-    """With several hosts, all read the folder and only the first writes to it."""
+    """With several hosts, all read the folder and only the first writes to it.
+
+    `path` is where the run is written. One that replaces another is written inside that one's
+    `home`, and takes its place only when it is whole.
+    """
 
     def __init__(self, path: Path, resume: bool = False, overwrite: bool = False) -> None:
-        self.path, self.resume, self.overwrite = path, resume, overwrite
+        self.path, self.home, self.resume, self.overwrite = path, path, resume, overwrite
         self.writes = jax.process_index() == 0
 
     def description(self) -> dict[str, PyTree]:
@@ -96,7 +100,28 @@ class RunFolder:
                 )
         with alone_in(self.path) if self.writes else contextlib.nullcontext():
             self.check_free()
-            yield
+            staged = self.home / _REPLACEMENT
+            if (self.overwrite and (self.home / RUN_FILE).exists()) or (
+                self.resume and (staged / RUN_FILE).exists()
+            ):
+                self.path = staged
+            try:
+                yield
+                if self.writes and self.path == staged:
+                    self._replace_old_run()
+            finally:
+                if self.writes and not any(
+                    (staged / n).exists() for n in (_PROGRESS, METRICS)
+                ):  # Nothing to resume.
+                    shutil.rmtree(staged, ignore_errors=True)
+
+    def _replace_old_run(self) -> None:
+        """By copying, so that `--resume` can do it again after a crash."""
+        _remove(self.home / name for name in _OWN if name != RUN_FILE)
+        for name in (name for name in _OWN[::-1] if (self.path / name).exists()):
+            copy = shutil.copytree if (self.path / name).is_dir() else shutil.copy2
+            copy(self.path / name, self.home / name)
+        _remove([self.path / RUN_FILE, self.path])
 
     def check_free(self) -> None:
         is_run = (self.path / RUN_FILE).exists()
@@ -119,8 +144,7 @@ class RunFolder:
         if self.resume and (self.path / RUN_FILE).exists():
             _check_same_run(self.path, self.description(), description)
         elif self.writes:
-            for path in (self.path / name for name in _OWN):
-                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+            _remove(self.path / name for name in _OWN)
             write_json(self.path / RUN_FILE, description)
 
     def keep_test_data(self, test: Trajectories) -> None:
@@ -151,6 +175,11 @@ class RunFolder:
         if self.writes:
             arrays = list(map(np.asarray, jax.tree.leaves(progress[:2])))
             write_bundle(self.path / _PROGRESS / name, {"history": progress.history}, arrays)
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
 
 
 def default_folder(name: str, reuse: bool) -> Path:

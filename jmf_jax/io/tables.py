@@ -19,15 +19,16 @@ from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.names import fold
 from jmf_jax.core.pytree import replace
 from jmf_jax.io.cells import Cells, Sheet, match_columns
-from jmf_jax.io.clock import Clock, lay_out, time_order
+from jmf_jax.io.clock import Clock, lay_out, step_of, time_order
 from jmf_jax.io.files import warn_of_guess
+from jmf_jax.io.instants import latest, merged_readings
 from jmf_jax.io.numbers import decimal_mark, plain, read_numbers
 from jmf_jax.io.sheets import Source, read_sheet
 from jmf_jax.io.times import TIME_NAMES, Layout, read_times, time_columns
-from jmf_jax.io.units import warn_of_units
+from jmf_jax.io.units import model_units
 from jmf_jax.model.measurements import Sensors
 from jmf_jax.model.mode import StockMotion
-from jmf_jax.model.model import Model, accuracy_inputs, observation_angles
+from jmf_jax.model.model import Model, accuracy_inputs
 from jmf_jax.model.parameters import names_in
 from jmf_jax.model.trajectories import (
     Trajectories,
@@ -83,7 +84,7 @@ def read_trajectories(
         InputError: Naming the line and column at fault.
 
     Warns:
-        UserWarning: If rows were sorted, merged, or taken as evenly spaced.
+        UserWarning: If rows were sorted, or taken as evenly spaced.
     """
     return read_table(path, model, layout=Layout(columns or {}, time_unit, date_order)).data
 
@@ -109,10 +110,9 @@ def read_table(
     model: Model,
     *,
     truth: bool = True,
-    dt: float | None = None,
     layout: Layout | None = None,
 ) -> Table:
-    """`dt` is the step of a model that names none. Without `truth`, states are not read."""
+    """Without `truth`, states are not read."""
     required, optional = wanted_columns(model, truth)
     layout = (layout or Layout()).checked([*required, *optional, *model.states])
     headings = [*required, *optional, *TIME_NAMES, *layout.columns.values()]
@@ -128,7 +128,7 @@ def read_table(
     if not positions.keys() & {"time", "trajectory"}:  # An empty row is then a step like any other.
         only_observations = len(sheet.header) == len(model.observations)
         kept = np.logical_or.accumulate(kept[::-1])[::-1] | only_observations
-    return from_cells(Cells(sheet.rows(kept), positions), model, model.dt or dt, layout)
+    return from_cells(Cells(sheet.rows(kept), positions), model, layout)
 
 
 def find_columns(sheet: Sheet, model: Model, truth: bool, layout: Layout) -> dict[str, int]:
@@ -212,22 +212,18 @@ def trajectory_numbers(cells: Cells) -> tuple[Int[np.ndarray, "row"], list[str]]
     return numbers, names
 
 
-def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> Table:
+def from_cells(cells: Cells, model: Model, layout: Layout) -> Table:
     (trajectory, names), columns = trajectory_numbers(cells), cells.positions
     count, clock = len(trajectory), None
-    angles = {
-        *model.angles,
-        *itertools.compress(model.observations, observation_angles(model).max(0)),
-    }
-    warn_of_units(cells, model.observations + model.states + model.inputs, angles)
+    units = model_units(cells, model)
     mark = decimal_mark(
         cells, [name for name in columns if name not in ("trajectory", "mode", "date")]
     )
     if "time" in columns:
-        seconds = read_times(cells, mark, trajectory, layout, dt).seconds
-        order, previous = time_order(cells, seconds, trajectory), np.full(count, -1)
+        read = read_times(cells, mark, trajectory, layout, step_of(model))
+        order, previous = time_order(cells, read.seconds, trajectory), np.full(count, -1)
         previous[order[1:]] = np.where(np.diff(trajectory[order]) == 0, order[:-1], -1)
-        clock = lay_out(cells, seconds, previous, model, dt)
+        clock = lay_out(cells, read, previous, model)
     else:
         order = np.argsort(trajectory, kind="stable")
         if "dt" not in columns and "time" not in layout.columns:
@@ -253,25 +249,29 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
 
     def numbers(wanted: tuple[str, ...]) -> Float[np.ndarray, "row n"]:
         absent = np.full(count, np.nan)
-        values = np.stack(
-            [read_numbers(cells, n, mark) if n in columns else absent for n in wanted], 1
-        )
-        return (
-            values if strides.all() else _merged(cells, values, cell, wanted == model.observations)
+        return np.stack(
+            [
+                read_numbers(cells, n, mark) * units.get(n, 1) if n in columns else absent
+                for n in wanted
+            ],
+            1,
         )
 
-    inputs = None
-    if model.inputs:
-        values = np.stack([_input(cells, name, mark, clock, model) for name in model.inputs], 1)
-        inputs = spread(values) if strides.max() == 1 else _fill_dropped_rows(spread(values), model)
-    observations = numbers(model.observations)
+    observations, inputs = numbers(model.observations), np.zeros((count, len(model.inputs)))
+    for k, name in enumerate(model.inputs):
+        inputs[:, k] = _input(cells, name, mark, clock, model) * units.get(name, 1)
+    states = numbers(model.states) if _has_states(cells, model) else None
+    if not strides.all():
+        observations, inputs = merged_readings(cells, model, cell, observations, inputs)
+        states = None if states is None else latest(states, cell)
+    inputs = spread(inputs) if strides.max() == 1 else _fill_dropped_rows(spread(inputs), model)
     if clock is not None:
         _warn_of_scans(cells, model, mark, trajectory, clock)
     labels = cells.text("mode").dictionary_encode() if "mode" in columns else None
     steps = Trajectories(
         observations=spread(observations),
-        states=spread(numbers(model.states)) if _has_states(cells, model) else None,
-        inputs=inputs,
+        states=None if states is None else spread(states),
+        inputs=inputs if inputs.size else None,
         modes=None if labels is None else spread(labels.indices.to_numpy(), -1),
     )
     if labels is not None:
@@ -299,7 +299,7 @@ def from_cells(cells: Cells, model: Model, dt: float | None, layout: Layout) -> 
         trajectory,
         step,
         times if clock else None,
-        clock.dt if clock else dt,
+        clock.dt if clock else model.dt,
     )
 
 
@@ -323,19 +323,6 @@ def _warn_of_scans(
             "jpda, or read_detections.",
             stacklevel=2,
         )
-
-
-def _merged(
-    cells: Cells, values: np.ndarray, cell: Int[np.ndarray, "row"], observed: bool
-) -> np.ndarray:
-    """A model with fixed steps cannot take a step of no time, so rows of one instant share one."""
-    rows = pd.DataFrame(np.where(np.isfinite(values), values, np.nan)).groupby(cell)
-    if observed and (rows.count() > 1).any(axis=None):
-        message = (
-            f"{cells.sheet.where} has one observation twice at one instant. Their mean is used"
-        )
-        warnings.warn(f"{message}, since the model takes fixed steps.", stacklevel=2)
-    return rows.transform("mean").to_numpy()
 
 
 def _check_size(cells: Cells, model: Model, strides: np.ndarray, rows: int) -> None:
@@ -412,4 +399,5 @@ def _fill_dropped_rows(inputs: np.ndarray, model: Model) -> np.ndarray:
         if name in _FROM_THE_CLOCK:
             column = column.bfill() if name == "dt" else column.interpolate()
         inputs[:, k] = column.ffill()
+    np.nan_to_num(inputs[:, len(model.inputs) :], copy=False, nan=1)  # Readings' weights.
     return inputs

@@ -1,8 +1,7 @@
-"""The unit of a numeric time: as its heading states it, or as its values suggest."""
+"""The unit of a numeric time: as its heading states it, or as the size of an epoch shows it."""
 
 import re
 import unicodedata
-import warnings
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from jmf_jax.io.cells import Cells
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 864e2}
 EPOCH = 1e8  # Seconds. A larger time is a date, not a duration.
 SERIAL_DAYS = (20_000, 80_000)  # A spreadsheet's count of days, from 1954 to 2119.
-COUNTED_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
+_EPOCH_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
+_RECENT = 6.3e8, 4.1e9  # Seconds since 1970: from 1990 to 2100.
 _SECOND = "(s|secs?|seconds?)"
 _SPELLINGS = {
     _SECOND: 1.0,
@@ -59,31 +59,9 @@ def stated_unit(cells: Cells) -> float | None:
     return unit
 
 
-def guessed_unit(where: str, values: np.ndarray, step: float | None, dt: float | None) -> float:
-    """A bare count does not show its unit. The model's `dt` may, and so may the count's size."""
-    serial = bool(SERIAL_DAYS[0] < values.min() <= values.max() < SERIAL_DAYS[1])
-    if dt and step:
-        for unit in (*COUNTED_UNITS, *[TIME_UNITS["days"]] * serial):
-            if 0.2 < step * unit / dt < 5:
-                return unit
-    if serial and step and (not dt or step / dt < 0.02) and _steps_like_days(values, step):
-        warnings.warn(
-            f"{where}: the times were taken as a spreadsheet's days. If they are seconds, give "
-            "--time-unit s.",
-            stacklevel=2,
-        )
-        return TIME_UNITS["days"]
-    smallest = np.abs(values).min()
-    return next((unit for unit in COUNTED_UNITS if EPOCH <= smallest * unit < 100 * EPOCH), 1.0)
-
-
-def _steps_like_days(values: np.ndarray, step: float) -> bool:
-    """Seconds since midnight have the size of a spreadsheet's days, but not their steps.
-
-    A second is no short decimal of a day. Taken as days, the step of a fast logger would be
-    minutes long, and no whole number of them.
-    """
-    seconds = step * TIME_UNITS["days"]
-    short_decimals = np.allclose(values, values.round(4), rtol=0, atol=1e-8)
-    whole_minutes = seconds < 400 and abs(seconds / 60 - round(seconds / 60)) < 0.02
-    return not short_decimals and (seconds < 40 or whole_minutes)
+def epoch_unit(values: np.ndarray) -> float | None:
+    """The unit in which all these numbers are recent dates. There is at most one."""
+    low, high = _RECENT
+    return next(
+        (u for u in _EPOCH_UNITS if low < values.min() * u <= values.max() * u < high), None
+    )

@@ -1,7 +1,6 @@
 """Find a table's time column, and read it as seconds."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
@@ -17,11 +16,10 @@ from jmf_jax.io.cells import Cells, Sheet, bare, is_empty, is_spelled
 from jmf_jax.io.dates import DATE_ORDERS, DAY, packed_clock, packed_dates, read_moments
 from jmf_jax.io.numbers import plain, read_numbers
 from jmf_jax.io.time_units import (
-    COUNTED_UNITS,
     EPOCH,
     SERIAL_DAYS,
     TIME_UNITS,
-    guessed_unit,
+    epoch_unit,
     spelled_unit,
     stated_unit,
 )
@@ -35,6 +33,8 @@ TIME_NAMES = (
     "fix_time", "gpst", "date",
 )  # fmt: skip
 _SERIAL_1970 = 25_569
+# 12:30 may be mm:ss, seconds may be milliseconds, and an epoch may be microseconds since boot.
+CLOCK_DOUBT, _COUNT_DOUBT, _EPOCH_DOUBT = 60.0, 1e3, 1e6
 
 
 class Layout(NamedTuple):
@@ -43,6 +43,7 @@ class Layout(NamedTuple):
     columns: Mapping[str, str] = MappingProxyType({})
     time_unit: str | None = None
     date_order: str | None = None
+    bare_unit: float | None = None  # In seconds, for numbers whose heading states none.
 
     def checked(self, names: Sequence[str]) -> "Layout":
         """A pair in `columns` may come either way round."""
@@ -59,11 +60,33 @@ class Layout(NamedTuple):
 
 
 class Times(NamedTuple):
-    """`seconds` count from `origin`, which is in nanoseconds since 1970 where the date is known."""
+    """A table's times.
+
+    Attributes:
+        seconds: Since `origin`, which keeps them exact where the times are large.
+        origin: In nanoseconds since 1970 if they are `dated`, and since the clock's zero if not.
+        dated: Whether the date is known.
+        doubt: By what factor they would change in the nearest other unit that they could be in.
+            None if the unit is stated.
+        unit: That of numbers, in seconds.
+    """
 
     seconds: Float[np.ndarray, "row"]
-    origin: int | None
-    assumed: bool = False  # Bare numbers, which nothing showed to be seconds.
+    origin: int = 0
+    dated: bool = False
+    doubt: float | None = None
+    unit: float | None = None
+
+    @property
+    def absolute(self) -> Float[np.ndarray, "row"]:
+        return self.origin / 10**9 + self.seconds
+
+    @property
+    def advice(self) -> str:
+        """How to settle the doubt."""
+        if self.doubt == CLOCK_DOUBT:
+            return "Give --time-unit min if the times are hh:mm, or --time-unit s if mm:ss"
+        return f"Say which unit the times are in, with --time-unit ({', '.join(TIME_UNITS)})"
 
 
 def time_columns(sheet: Sheet, taken: Mapping[str, int]) -> dict[str, int]:
@@ -96,7 +119,7 @@ def usual_gap(gaps: Float[np.ndarray, "gap"]) -> float | None:
 def read_times(
     cells: Cells, mark: str, trajectory: Int[np.ndarray, "row"], layout: Layout, dt: float | None
 ) -> Times:
-    """`dt`, the step that is expected, tells the unit of a bare count."""
+    """The one reader of time. `dt`, the step that is expected, helps to recognise hhmmss."""
     column, grouped = cells.column("time"), np.argsort(trajectory, kind="stable")
     within = np.diff(trajectory[grouped]) == 0
 
@@ -114,7 +137,7 @@ def read_times(
         )
         passed = np.empty_like(nanoseconds)
         passed[grouped] = np.cumsum((change < -period // 2).astype(int) - (change > 0.95 * period))
-        return _from_instants(nanoseconds + period * passed)._replace(origin=None)
+        return _from_instants(nanoseconds + period * passed)._replace(dated=False)
 
     if (empty := is_empty(column)).any():
         raise cells.error(int(empty.argmax()), "time", "every row needs a time.")
@@ -124,7 +147,7 @@ def read_times(
         return (
             _from_instants(instants)
             if pa.types.is_timestamp(column.type)
-            else Times(instants / 1e9, None)
+            else Times(instants / 1e9)
         )
     if is_spelled(column) and plain(column[0].as_py().strip(), mark) is None:
         instants, dated = moments("time", cells.text("time"))
@@ -135,48 +158,39 @@ def read_times(
             return from_clock(instants)
         if pc.any(pc.match_substring_regex(cells.text("time"), "[.,]")).as_py():
             return from_clock(instants, DAY // 24)
-        step = None if "date" in cells.positions else usual_gap(gaps(instants) / 1e9)
-        if _in_minutes_and_seconds(cells.sheet.where, step, layout, dt):
+        if layout.time_unit == "s":
             return from_clock(instants // 60, DAY // 24)
-        return from_clock(instants)
+        certain = layout.time_unit or "date" in cells.positions
+        return from_clock(instants)._replace(doubt=None if certain else CLOCK_DOUBT)
     values = read_numbers(cells, "time", mark)
     if not np.isfinite(values).all():
         raise cells.error(int(np.argmin(np.isfinite(values))), "time", "every row needs a time.")
     whole, fraction = _exactly(cells, mark, values)
     unit = TIME_UNITS[layout.time_unit] if layout.time_unit else stated_unit(cells)
-    counted, assumed = (whole - whole.min()) + fraction, unit is None
+    counted, unit, doubt = (whole - whole.min()) + fraction, unit or layout.bare_unit, None
     if unit is None:
-        usual = usual_gap(gaps(counted))
-        # Numbers that look like dates are a count if their steps match the model's dt.
-        counts = (
-            dt
-            and usual
-            and usual > 1
-            and whole.max() < 10**8
-            and any(0.2 < usual * u / dt < 5 for u in COUNTED_UNITS[1:3])
-        )
-        if not counts and (dates := packed_dates(whole)) is not None:
+        if (dates := packed_dates(whole)) is not None:
             return _from_instants(dates + np.round(fraction * 1e9).astype(np.int64))
         if (clock := packed_clock(whole)) is not None and _is_clock(
             cells, whole, gaps(clock + fraction), gaps(counted), dt
         ):
             return from_clock(clock * 10**9 + np.round(fraction * 1e9).astype(np.int64))
-        unit = guessed_unit(cells.sheet.where, values, usual, dt)
+        unit, doubt = (epoch, _EPOCH_DOUBT) if (epoch := epoch_unit(values)) else (1, _COUNT_DOUBT)
     if unit == TIME_UNITS["days"] and SERIAL_DAYS[0] < values.min() < SERIAL_DAYS[1]:
         return _from_instants(
             np.round((values - _SERIAL_1970) * DAY / 1e4).astype(np.int64) * 10**4
-        )
+        )._replace(unit=unit)
     smallest = np.abs(values).min()
     if smallest < EPOCH or np.ptp(values) > smallest:
-        return Times(values * unit, None, assumed and unit == 1)
+        return Times(values * unit, doubt=doubt, unit=unit)
     shift = counted.min()
     origin = int(whole.min()) * round(unit * 1e9) + round(shift * unit * 1e9)
     dated = EPOCH <= origin / 1e9 < 90 * EPOCH
-    return Times((counted - shift) * unit, origin if dated else None, assumed and unit == 1)
+    return Times((counted - shift) * unit, origin, dated, doubt, unit)
 
 
 def _from_instants(nanoseconds: Int[np.ndarray, "row"]) -> Times:
-    return Times((nanoseconds - nanoseconds.min()) / 1e9, int(nanoseconds.min()))
+    return Times((nanoseconds - nanoseconds.min()) / 1e9, int(nanoseconds.min()), True)
 
 
 def _exactly(cells: Cells, mark: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -213,19 +227,3 @@ def _is_clock(
         usual_gap(as_count) or np.inf, np.inf if dt is None else dt
     )
     return bool((jumps & (np.abs(as_count - as_clock) > 1) & (np.abs(as_clock) <= steady)).any())
-
-
-def _in_minutes_and_seconds(
-    where: str, step: float | None, layout: Layout, dt: float | None
-) -> bool:
-    """Whether times such as 12:30 are mm:ss. `step` is their usual one if they are hh:mm."""
-    if layout.time_unit or not step:
-        return layout.time_unit == "s"
-    if dt is None:
-        warnings.warn(
-            f"{where}: the times were taken as hours and minutes. If they are minutes and "
-            "seconds, give --time-unit s.",
-            stacklevel=2,
-        )
-        return False
-    return abs(np.log(step / 60 / dt)) < abs(np.log(step / dt))

@@ -1,12 +1,18 @@
 """Units of length, angle and speed, as a table's headings state them."""
 
+import itertools
 import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+
+import jax
 
 from jmf_jax.io.cells import Cells
+from jmf_jax.model.mode import StockMotion
+from jmf_jax.model.model import Model, observation_angles
+from jmf_jax.model.parameters import Named
 
 KNOT = 1852 / 3600  # In metres a second.
 _METRE = r"met(er|re)s?"
@@ -29,6 +35,16 @@ ANGLES = {
     "rad|radians?": 180 / math.pi,
     "semicircles?": 180 / 2**31,
 }
+_IN_RADIANS = {
+    f"({form})(/s(ec)?)?": size
+    for form, size in {
+        "[°o][tm]?|deg(ree)?s?([ .]?(true|[tm]))?|dps": math.pi / 180,
+        "mrad": 1e-3,
+        "gons?|grads?": math.pi / 200,
+        "revs?": 2 * math.pi,
+    }.items()
+}
+_ANGULAR_SETTINGS = ("heading", "heading_bias", "yaw", "yaw_rate", "yaw_rate_bias", "turn_rate")
 SPEEDS = {
     "m/s(ec)?|mps": 1.0,
     "km/hr?|kph|kmh": 1 / 3.6,
@@ -60,22 +76,42 @@ def size_or(
     return size or usual
 
 
-def warn_of_units(cells: Cells, names: Iterable[str], angles: Iterable[str]) -> None:
-    """A model does not state its units, so nothing can be converted to them."""
-    odd = [
-        f"{name} is in {cells.unit(name)}"
-        for name in dict.fromkeys(names)
-        if name in cells.positions
-        and cells.unit(name)
-        and (
-            stated_size(cells, name, ANGLES) == 1
-            if name in angles
-            else stated_size(cells, name, LENGTHS | SPEEDS) not in (None, 1)
-        )
-    ]
-    if odd:
-        warnings.warn(
-            f"{cells.sheet.where}: {', '.join(odd[:4])}. The numbers are taken as they are, so the "
-            "model and the training data must use those units too. Angles must be in radians.",
-            stacklevel=2,
-        )
+def model_units(cells: Cells, model: Model) -> dict[str, float]:
+    """The factor that brings each column to the model's units, where that is not 1.
+
+    Angles are in radians. A model states no unit of length, so lengths stay as they are, unless
+    stock motions would mix several. Then all go to metres and seconds.
+    """
+    present = [n for n in model.observations + model.states + model.inputs if n in cells.positions]
+    angular = _angular(model)
+    angles = {n: stated_size(cells, n, _IN_RADIANS) for n in present if n in angular}
+    lengths = {
+        n: size
+        for n in present
+        if n not in angular and cells.unit(n) and (size := stated_size(cells, n, LENGTHS | SPEEDS))
+    }
+    sizes, stock = set(lengths.values()), all(isinstance(m.f, StockMotion) for m in model.modes)
+    if not (stock and (len(sizes) > 1 or sizes - set(LENGTHS.values()))):
+        if odd := [f"{n} is in {cells.unit(n)}" for n, size in lengths.items() if size != 1]:
+            warnings.warn(
+                f"{cells.sheet.where}: {', '.join(odd[:4])}. The model and the training data must "
+                "use those units too, since a model states none.",
+                stacklevel=2,
+            )
+        lengths = {}
+    return {name: size for name, size in (angles | lengths).items() if size and size != 1}
+
+
+def _angular(model: Model) -> set[str]:
+    """The names that the model takes for angles or their rates."""
+    names = {
+        *model.angles,
+        *itertools.compress(model.observations, observation_angles(model).max(0)),
+    }
+    names |= {source for observation, source in model.accuracy if observation in names}
+    for path, leaf in jax.tree.leaves_with_path(model.modes, lambda node: isinstance(node, Named)):
+        if isinstance(leaf, Named) and any(
+            getattr(key, "name", "") in _ANGULAR_SETTINGS for key in path
+        ):
+            names.add(leaf.name)
+    return names

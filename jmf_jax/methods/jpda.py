@@ -16,7 +16,7 @@ from jmf_jax.calibration.truth import Truth, as_array, at_scans, usual_miss
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.errors import DivergenceError, InputError, unknown
-from jmf_jax.core.precision import as_device_floats, is_far_out, keep_precision, precision_for
+from jmf_jax.core.precision import as_device_floats, keep_precision, precision
 from jmf_jax.core.pytree import Params, pytree, replace
 from jmf_jax.estimation.gospa import matched
 from jmf_jax.estimation.targets import scanned
@@ -33,6 +33,7 @@ from jmf_jax.model.statistics import Statistics, known_entries
 from jmf_jax.training.batches import Samples
 from jmf_jax.training.config import TrainingConfig
 from jmf_jax.training.optimisers import optimiser
+from jmf_jax.training.precision import is_far_out, with_whole_constants
 from jmf_jax.training.scene_losses import SceneLoss
 from jmf_jax.training.sgd import Monitor, fit_sgd
 from jmf_jax.training.tunable import no_shifts
@@ -108,7 +109,7 @@ def _learn(
     rng, updates = np.random.default_rng(seed), options.epochs * options.batches
     steps = len(_LEVELS) + updates * (1 + (truth is not None))
     with (
-        precision_for(double=is_far_out(scans.detections)),
+        precision(is_far_out([scans.detections, [mode.h for mode in model.modes]])),
         tqdm(total=steps, desc="jpda", disable=not progress) as bar,
     ):
         guess = first_scene_guess(model, scans)
@@ -149,7 +150,7 @@ def _learn(
         trackers = descended(trackers, loss, scans.real, _RATE)
         tracker = _tracker(trackers)
         if truth is None or true_states is None:
-            return keep_precision(tracker), {}
+            return keep_precision(with_whole_constants(tracker, model)), {}
 
         # 3) A large body gives several detections, and only the truth shows that they are one.
         held_out = _held_out(scans, true_states)
@@ -170,7 +171,7 @@ def _learn(
         )
         tracker = tuned if after < before else tracker
     choices = {"cutoff": cutoff, "by_likelihood": before, "tuned_to_truth": after}
-    return keep_precision(tracker), choices
+    return keep_precision(with_whole_constants(tracker, model)), choices
 
 
 def _checked(model: Model, scans: Scans, given: PyTree) -> _Options:

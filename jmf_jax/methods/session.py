@@ -15,7 +15,7 @@ from jmf_jax.calibration.usual import blank, with_usual
 from jmf_jax.core import limits
 from jmf_jax.core.compiling import make_room_for_programs
 from jmf_jax.core.errors import DivergenceError, InputError
-from jmf_jax.core.precision import keep_precision, precision_for
+from jmf_jax.core.precision import keep_precision, precision
 from jmf_jax.core.pytree import replace
 from jmf_jax.filters.capabilities import LearnedFilter
 from jmf_jax.methods import auto
@@ -31,6 +31,7 @@ from jmf_jax.model.geometry import guessed_geometry
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Statistics, known_entries
 from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.training.precision import needs_float64, with_whole_constants
 from jmf_jax.training.segments import TrainingSet
 from jmf_jax.training.tunable import assembled
 from jmf_jax.training.validation import Validation
@@ -65,6 +66,7 @@ class Session:
         self.model, self.known = model, known_entries(model, statistics)
         self.data = prepared(model, data, validation, use_modes)
         self.has_states, self.use_modes = self.data.whole.states is not None, bool(use_modes)
+        self.double = needs_float64(model, self.data.whole)
         self.seed, self.preset, self.progress, self.store = int(seed), preset, progress, store
         self.hyperparameters = without_retired(hyperparameters)
         self.stored: Mapping[str, Preset] = {}  # The hyperparameters of a run that is resumed.
@@ -74,14 +76,15 @@ class Session:
     def train(self, key: str) -> Trained:
         if key not in self.trained:
             make_room_for_programs()
-            with precision_for(self.data.whole.observations, self.data.whole.states):
+            with precision(self.double):
                 if key == AUTO:
                     result = auto.chosen(AUTO, self._each_candidate())
                 elif variants := self.variants(key):
                     result = auto.chosen(key, {each: self.train(each) for each in variants})
                 else:
                     result = self._solve(key) if _method(key).solve else self._descend(key)
-            self.trained[key] = result
+            whole = with_whole_constants(result.filter, self.model)
+            self.trained[key] = result._replace(filter=keep_precision(whole))
         return self.trained[key]
 
     def _descend(self, key: str) -> Trained:
@@ -176,7 +179,18 @@ class Session:
             return config
         given = self._given(key)
         if not (self.has_states or self.use_modes or "horizon" in given):
-            config = dataclasses.replace(config, horizon=default_horizon(self.model, self._length))
+            config = dataclasses.replace(
+                config,
+                horizon=default_horizon(
+                    self.model, min(self._length, 2 * int(np.max(self.data.held_out.lengths)))
+                ),
+            )
+        if config.horizon >= (longest := int(np.max(self.data.held_out.lengths))):
+            raise InputError(
+                f"A horizon of {config.horizon} rows cannot be tested on held-out recordings of "
+                f"{longest}, which must first be observed for as long. Give a horizon of at most "
+                f"{longest // 2}, or longer recordings."
+            )
         if config.segment < self._length:
             memory = self.calibration.memory if method.is_imm(config) else 0
             config = with_long_segments(config, memory, self._length, given)
@@ -204,7 +218,7 @@ class Session:
     @functools.cached_property
     def calibration(self) -> Calibration:
         known = self._constraints(Config()).known
-        with precision_for(self.data.whole.observations, self.data.whole.states):
+        with precision(self.double):
             found = calibrate(self.model, self.data.part, self.data.held_out, known)
         if found.context.axes is not None and (note := guessed_geometry(self.model)):
             print(note, file=sys.stderr)

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jmf_jax.calibration.usual import with_usual
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import keep_precision, precision_for
+from jmf_jax.core.precision import keep_precision, precision
 from jmf_jax.core.pytree import T
 from jmf_jax.methods.config import Preset
 from jmf_jax.methods.method import drawn
@@ -16,6 +16,7 @@ from jmf_jax.methods.registry import method_named
 from jmf_jax.methods.session import Session
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.training.precision import with_whole_constants
 from jmf_jax.training.tunable import assembled
 
 
@@ -45,6 +46,7 @@ def untrained(
         config = method.configure("quick", model, length, session.hyperparameters)
         return assembled(method.build(session.setup(name, config, build)).filter)
 
-    with precision_for(session.data.whole.observations, session.data.whole.states):
+    with precision(session.double):
         filter = drawn(cls(**vars(build(name)) | dict(cells)), seed)
-        return keep_precision(with_usual(filter, session.data.whole, session.calibration.structure))
+        filter = with_usual(filter, session.data.whole, session.calibration.structure)
+    return keep_precision(with_whole_constants(filter, model))

@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jmf_jax.core.arrays import wrap
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import AnyArray, ArrayType, T, choose, form_of, stack
+from jmf_jax.core.pytree import AnyArray, ArrayType, T, choose, form_of, is_traced, stack
 from jmf_jax.model.mode import Equation, Inputs, StockMotion
 from jmf_jax.model.model import (
     Model,
     accuracy_inputs,
+    has_weights,
+    named_inputs,
     observation_angles,
     state_angles,
     within_bounds,
@@ -31,7 +33,11 @@ _LARGEST_STACKED_LEAF = 4096  # Stacking larger weights copies more than it save
 def resolve_inputs(model: Model, u: ArrayLike | None, rows: tuple[int, ...] = ()) -> Array | None:
     """Check the inputs of `rows` steps. A model whose only input is dt may go without."""
     if u is None and model.inputs == ("dt",) and model.dt is not None:
-        return jnp.full((*rows, 1), model.dt, float)
+        with (
+            jax.ensure_compile_time_eval()
+        ):  # So that a single step can see that it is a usual one.
+            usual = jnp.full(1, model.dt, float)
+        return jnp.broadcast_to(usual, (*rows, 1)) if rows else usual
     if u is None and model.inputs:
         raise InputError(
             f"The model has inputs ({', '.join(model.inputs)}): pass inputs= to run, u= to step."
@@ -39,16 +45,17 @@ def resolve_inputs(model: Model, u: ArrayLike | None, rows: tuple[int, ...] = ()
     if u is None:
         return None
     u = jnp.asarray(u, float)
-    if model.inputs and u.shape != (*rows, len(model.inputs)):
+    if model.inputs and (not u.ndim or named_inputs(model, u).shape != (*rows, len(model.inputs))):
         raise InputError(f"The inputs must have shape {(*rows, len(model.inputs))}, not {u.shape}.")
     return u
 
 
 def step_ratio(model: Model, u: Inputs) -> Float[Array, ""] | float:
-    """This step's duration over the usual one."""
+    """This step's duration over the usual one. A plain 1 where that is known in advance."""
     if u is None or model.dt is None or "dt" not in model.inputs:
         return 1.0
-    return u[model.inputs.index("dt")] / model.dt
+    at = model.inputs.index("dt")
+    return 1.0 if not is_traced(u) and np.asarray(u)[at] == model.dt else u[at] / model.dt
 
 
 def is_instant(model: Model, u: Inputs) -> Bool[Array, ""] | bool:
@@ -87,6 +94,11 @@ def reported_deviations(model: Model, u: Inputs) -> Float[Array, "obs"]:
             for name in model.observations
         ]
     )
+
+
+def reading_weights(model: Model, u: Inputs) -> Float[Array, "obs"] | None:
+    """How many readings each observation is the mean of, where a table had several at once."""
+    return u[len(model.inputs) :] if u is not None and has_weights(model, len(u)) else None
 
 
 def move(model: Model, xs: Float[Array, "mode state"], u: Inputs) -> Float[Array, "mode state"]:
@@ -136,7 +148,7 @@ def state_error(
 
 def finite_inputs(model: Model, u: Inputs) -> Inputs:
     """Zero for an accuracy that was not reported. A NaN spoils gradients even where unused."""
-    if not model.accuracy or u is None:
+    if (u := named_inputs(model, u)) is None or not model.accuracy:
         return u
     return jnp.where(accuracy_inputs(model) & ~is_seen(u), 0, u)
 

@@ -140,6 +140,11 @@ def as_pytree(name: str, equation: Callable[..., Any]) -> Equation:
     return jax.tree_util.Partial(equation) if is_plain_function else equation
 
 
+def _as_matrix(name: str, value: ArrayLike) -> Array:
+    array = as_floats(name, value)
+    return array.reshape(1, -1) if array.ndim < 2 else array
+
+
 @checked_pytree
 class Mode:
     """One mode's equations, before noise: x_t = f(x_{t-1}, u_t) and y_t = h(x_t, u_t).
@@ -202,7 +207,7 @@ class Mode:
         Raises:
             InputError: If a matrix has the wrong shape or is not finite.
         """
-        F, H = jnp.atleast_2d(as_floats("F", F)), jnp.atleast_2d(as_floats("H", H))
+        F, H = _as_matrix("F", F), _as_matrix("H", H)
         B = None if B is None else as_floats("B", B)
         if F.ndim != 2 or F.shape[0] != F.shape[1]:
             raise InputError(f"F must be a square matrix, but its shape is {F.shape}.")

@@ -167,6 +167,18 @@ def accuracy_inputs(model: Model) -> Bool[np.ndarray, "input"]:
     return np.isin(model.inputs, [source for _, source in model.accuracy])
 
 
+def has_weights(model: Model, width: int) -> bool:
+    """Whether inputs of this width end in a weight for each observation."""
+    return width == len(model.inputs) + len(model.observations) and "dt" not in model.inputs
+
+
+def named_inputs(model: Model, u: PyTree) -> PyTree:
+    """Without any weights at their end."""
+    if u is None or not has_weights(model, u.shape[-1]):
+        return u
+    return u[..., : len(model.inputs)] if model.inputs else None
+
+
 def first_mode_only(model: Model) -> Model:
     return replace(model, modes=model.modes[:1])
 
@@ -241,8 +253,8 @@ def _with_clock(
         return mode
     if dt is None:
         raise InputError("motion.ode needs the usual time between rows. Give the Model a dt.")
-    dt_input = inputs.index("dt") if "dt" in inputs else None
-    return replace(mode, f=replace(mode.f, dt=float(dt), dt_input=dt_input, bounds=bounds))
+    clock = {f"{n}_input": inputs.index(n) if n in inputs else None for n in ("dt", "time")}
+    return replace(mode, f=replace(mode.f, dt=float(dt), bounds=bounds, **clock))
 
 
 def _checked_accuracy(

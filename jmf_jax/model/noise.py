@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jmf_jax.core.linalg import outer, sandwich
@@ -12,6 +11,7 @@ from jmf_jax.model.mode import Inputs, evaluate
 from jmf_jax.model.model import Model, is_timed, within_bounds
 from jmf_jax.model.noise_models import AccuracyCalibration
 from jmf_jax.model.statistics import Statistics, in_full
+from jmf_jax.model.switching import chain_power
 
 
 def entry_at(
@@ -35,12 +35,7 @@ def process_cov(
         frame = body.axes.frame(model, xs, u)
         Q += frame.weight[:, None, None] * sandwich(frame.state, body.Q)
     scaled = equations.process_noise(model, Q, xs, u)
-    if not callable(statistics.Q) or u is None or not is_timed(model):
-        return scaled
-    # A function that reads dt has allowed for the step's duration already.
-    usual = entry_at(model, statistics, "Q", xs, equations.with_usual_dt(model, u))
-    reads_dt = (jnp.abs(Q - usual) > 1e-5 * jnp.abs(usual)).any((1, 2), keepdims=True)
-    return jnp.where(reads_dt & ~jnp.asarray(equations.is_instant(model, u)), Q, scaled)
+    return _unless_it_reads_dt(model, statistics, "Q", xs, u, Q, scaled)
 
 
 def with_drift(
@@ -67,6 +62,8 @@ def observation_cov(
     if body is not None and body.R is not None:
         frame = body.axes.frame(model, xs, u)
         R += frame.weight[:, None, None] * sandwich(frame.observation, body.R)
+    if (weights := equations.reading_weights(model, u)) is not None:
+        R *= outer(weights**-0.5)[None]
     if not model.accuracy:
         return R
     if (accuracy := statistics.accuracy) is not None:
@@ -88,7 +85,29 @@ def relative_deviations(
 def transition_matrix(
     model: Model, statistics: Statistics, xs: Float[Array, "mode state"], u: Inputs
 ) -> Float[Array, "mode mode"]:
-    """Π for a step from `xs`. No mode changes between two rows of one instant."""
-    stay = jnp.asarray(np.eye(len(model.modes)), float)
+    """Π for a step from `xs`, over that step's duration. At one instant no mode changes."""
     given = entry_at(model, statistics, "transition", xs, u)
-    return choose(equations.is_instant(model, u), stay, given)
+    ratio = equations.step_ratio(model, u)
+    if len(given) == 1 or isinstance(ratio, float):
+        scaled = given
+    else:
+        scaled = chain_power(given, ratio)
+        scaled = _unless_it_reads_dt(model, statistics, "transition", xs, u, given, scaled)
+    return choose(equations.is_instant(model, u), jnp.eye(len(given)), scaled)
+
+
+def _unless_it_reads_dt(
+    model: Model,
+    statistics: Statistics,
+    name: str,
+    xs: Array,
+    u: Inputs,
+    given: Array,
+    scaled: Array,
+) -> Array:
+    """A function that reads dt has allowed for the step's duration already."""
+    if not callable(getattr(statistics, name)) or u is None or not is_timed(model):
+        return scaled
+    usual = entry_at(model, statistics, name, xs, equations.with_usual_dt(model, u))
+    differs = (jnp.abs(given - usual) > 1e-5 * jnp.abs(usual)).any((-2, -1), keepdims=True)
+    return jnp.where(differs & ~jnp.asarray(equations.is_instant(model, u)), given, scaled)

@@ -20,6 +20,9 @@ class Scans:
         times: Each scan's time as the table gives it, [scene, scan].
         names: The scenes' names, from the column `trajectory`.
         sensors: The names in the column `sensor`, if there is one.
+        seconds: Each scan's time, since 1970 where the date is known, [scene, scan].
+        time_unit: In seconds, of times that were numbers. A truth's bare numbers are in it too.
+        date_order: Likewise, if it was given.
     """
 
     detections: Float[np.ndarray, "scene scan detection obs"]
@@ -29,6 +32,9 @@ class Scans:
     times: Shaped[np.ndarray, "scene scan"]
     names: Shaped[np.ndarray, "scene"]
     sensors: tuple[str, ...]
+    seconds: Float[np.ndarray, "scene scan"]
+    time_unit: float | None = None
+    date_order: str | None = None
 
     def __len__(self) -> int:
         return len(self.lengths)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmf_jax.core.errors import InputError, unknown
+from jmf_jax.core.precision import in_working_precision
 from jmf_jax.core.pytree import T
 from jmf_jax.model.mode import Equation, Inputs, evaluate, is_linear
 from jmf_jax.model.parameters import Parameter, names_in, substituted
@@ -20,10 +21,7 @@ class Scope(NamedTuple):
 
     @property
     def values(self) -> dict[str, Array]:
-        return {
-            name: jax.tree.map(lambda leaf: jnp.asarray(leaf, float), p.value)
-            for name, p in self.parameters.items()
-        }
+        return {name: in_working_precision(p.value) for name, p in self.parameters.items()}
 
     def check_names(self, equation: Equation) -> None:
         known = [*self.states, *self.inputs, *self.parameters]
@@ -44,7 +42,7 @@ class Scope(NamedTuple):
     def evaluate(self, equation: Equation, x: Float[Array, "state"], u: Inputs) -> Array:
         if names := names_in(equation := self.bind(equation, u)):
             equation = substituted(equation, {name: x[self.states.index(name)] for name in names})
-        return evaluate(equation, x, u, self.values)
+        return evaluate(in_working_precision(equation), x, u, self.values)
 
     def linearise(
         self, equation: Equation, x: Float[Array, "state"], u: Inputs

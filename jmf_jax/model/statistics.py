@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmf_jax.core.arrays import as_floats
 from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.linalg import from_diagonal, matmul
+from jmf_jax.core.linalg import matmul
 from jmf_jax.core.pytree import checked_pytree, is_traced, replace
 from jmf_jax.model.mode import as_pytree, evaluate
 from jmf_jax.model.model import Model
@@ -130,7 +130,7 @@ def in_full(model: Model, name: str, value: Array) -> Array:
     shape = {"transition": (size, size), "initial": (size,)}.get(name, (modes, size, size))
     full = value
     if name in ("Q", "R"):
-        full = _as_matrices(jnp.full(size, value) if value.ndim == 0 else value)
+        full = _as_matrices(value[None].repeat(size) if value.ndim == 0 else value)
         full = full.repeat(modes, 0) if len(full) == 1 else full
     if full.shape != shape:
         raise InputError(
@@ -143,7 +143,8 @@ def in_full(model: Model, name: str, value: Array) -> Array:
 def _as_matrices(array: Array) -> Float[Array, "mode n n"]:
     """A vector is a diagonal, and a matrix that is not square holds each mode's diagonal."""
     if array.ndim == 1 or (array.ndim == 2 and len(array) != array.shape[1]):
-        array = from_diagonal(array)
+        eye = np.eye(array.shape[-1], dtype=array.dtype)
+        array = array[..., None] * eye[(None,) * (array.ndim - 1)]
     return array[None] if array.ndim == 2 else array
 
 
@@ -170,7 +171,7 @@ def _check_function(model: Model, name: str, function: Callable[..., Array]) -> 
 def _transition(value: object) -> Float[Array, "mode mode"]:
     transition = as_floats("transition", _with_zeros_for_nan(value))
     if not is_traced(value) and np.isnan(np.asarray(value, float)).any():
-        transition = jnp.asarray(np.asarray(value, float), transition.dtype)
+        transition = cast(Array, np.array(value, float))
     if transition.ndim != 2 or transition.shape[0] != transition.shape[1]:
         raise InputError(f"transition must have shape [modes, modes], not {transition.shape}.")
     if not is_traced(transition):

@@ -11,7 +11,7 @@ from jmf_jax.core.arrays import as_array, labels_of, order_by_name, unmasked
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced, replace, static
 from jmf_jax.model.labels import UNKNOWN_MODE, coded_modes, mode_index
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, named_inputs
 
 
 @checked_pytree
@@ -117,7 +117,7 @@ def checked_data(model: Model, data: Trajectories) -> Trajectories:
         "inputs": model.inputs,
     }
     for field, names in columns.items():
-        array = getattr(data, field)
+        array = named_inputs(model, data.inputs) if field == "inputs" else getattr(data, field)
         if array is not None and names and array.shape[-1] != len(names):
             raise InputError(
                 f"The data's {field} have {array.shape[-1]} components, but the model has "

@@ -11,7 +11,9 @@ from jaxtyping import ArrayLike, Float, PyTree
 from jmf_jax.calibration.usual import FEWEST_ROWS, Signature, signatures
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import precision_for
+from jmf_jax.core.precision import (
+    precision,
+)
 from jmf_jax.estimation.run import checked_arguments, run
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
@@ -72,7 +74,7 @@ def check(
     rows, means = (np.asarray(a)[(None,) * (a.ndim == 2)] for a in (rows, means))
     us = None if us is None else np.broadcast_to(us, (*rows.shape[:2], us.shape[-1]))
     lengths = rows.shape[1] - is_seen(rows).max(-1)[:, ::-1].argmax(1)  # Less any padding.
-    with precision_for(rows, double=means.dtype == np.float64):
+    with precision(means.dtype == np.float64):
         found = list(signatures(filter, Trajectories(rows, inputs=us, lengths=lengths), means))
     with np.errstate(all="ignore"):
         sizes = [np.fmax.reduce(each.innovation / usual.innovation[1]) for each in found]
@@ -89,7 +91,7 @@ def warn_of_mismatch(
     problems = {}
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         for chosen, group, estimate in groups:
-            with precision_for(double=estimate.mean.dtype == np.float64):
+            with precision(estimate.mean.dtype == np.float64):
                 for index, signature in zip(chosen, signatures(filter, group, estimate.mean)):
                     problems[index] = _problem(filter, usual, signature)
     if bad := sorted(index for index, problem in problems.items() if problem):

@@ -12,32 +12,32 @@ from jmf_jax.core.arrays import wrap
 from jmf_jax.core.compiling import inside_transformation, tuned_jit
 from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.linalg import cholesky, matvec
+from jmf_jax.core.precision import in_working_precision, is_double, keep_precision, precision
 from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced, static
 from jmf_jax.estimation.groups import group_size
 from jmf_jax.estimation.run import as_rows
-from jmf_jax.filters.particle import draw_modes
+from jmf_jax.filters.particle import DRAWN, draw_modes, mode_at
 from jmf_jax.model.equations import for_each_mode, move, observe
-from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles, within_bounds
-from jmf_jax.model.noise import observation_cov, process_cov
-from jmf_jax.model.statistics import ENTRIES, Statistics, sized
+from jmf_jax.model.noise import observation_cov, process_cov, transition_matrix
+from jmf_jax.model.statistics import Statistics, sized
 from jmf_jax.model.trajectories import Trajectories, check_inputs
 
 _HOST_STEPS = 2**21  # More would crowd a small GPU.
 
 
 def _gaussian(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
-    return jax.random.normal(key, shape)
+    return jax.random.normal(key, shape, DRAWN)
 
 
 def _laplace(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
-    return jax.random.laplace(key, shape) / 2**0.5
+    return jax.random.laplace(key, shape, DRAWN) / 2**0.5
 
 
 def _gmm(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "time obs"]:
     component_key, noise_key = jax.random.split(key)
-    wide = jax.random.bernoulli(component_key, 0.1, (shape[0], 1))
-    return jnp.where(wide, 8.2**0.5, 0.2**0.5) * jax.random.normal(noise_key, shape)
+    wide = jax.random.bernoulli(component_key, DRAWN(0.1), (shape[0], 1))
+    return jnp.where(wide, 8.2**0.5, 0.2**0.5) * jax.random.normal(noise_key, shape, DRAWN)
 
 
 NOISES = {"gaussian": _gaussian, "laplace": _laplace, "gmm": _gmm}  # Each has variance 1.
@@ -49,8 +49,8 @@ class System:
 
     Args:
         model: What filters are given. Inputs named "time" and "dt" are made up by `sample`.
-        statistics: The true Q, R and Π.
-        x0: The state before the first step, [state].
+        statistics: The true Q, R and Π, as arrays or as functions.
+        x0: The state before the first step, [state]. In float64, it gives float64 samples.
         length: The usual number of steps.
         noise: Of the observations: "gaussian", "laplace" or "gmm", all with covariance R.
         truth: The model that makes the data, where that differs.
@@ -72,9 +72,10 @@ class System:
 
     def __post_init__(self) -> None:
         vars(self)["statistics"] = sized(self.model, self.statistics)
-        if any(callable(getattr(self.statistics, name)) for name in ENTRIES):
+        if callable(self.statistics.transition) and self.disturbance and not self.schedule:
             raise InputError(
-                "A System samples from constant statistics. Give arrays, not functions."
+                "A disturbance needs the modes in advance, and this transition depends on the "
+                "state. Give a schedule, or put the disturbance into f."
             )
         if self.noise not in NOISES:
             raise unknown("noise", self.noise, NOISES)
@@ -110,9 +111,10 @@ class System:
         us = _inputs(self.model, given, count, length)
         if inside_transformation():
             return Trajectories(x0=self.x0, **_sample(self, key, np.arange(count), length, us))
-        rows = _sample_in_parts(self, key, count, length, us)
+        with precision(is_double(self.x0, given)):
+            rows = _sample_in_parts(self, key, count, length, us)
         return Trajectories(
-            x0=self.x0, **(rows if count * length > _HOST_STEPS else jax.device_put(rows))
+            x0=self.x0, **(rows if count * length > _HOST_STEPS else keep_precision(rows))
         )
 
 
@@ -159,37 +161,38 @@ def _sample_in_parts(
 def _sample_one(
     system: System, key: PRNGKeyArray, length: int, us: Array | None
 ) -> dict[str, Array]:
+    system = in_working_precision(system)
     model, statistics = system.truth or system.model, system.statistics
-    _, states, observations = model.shape
+    modes, states, observations = model.shape
     mode_key, process_key, observation_key, disturbance_key = jax.random.split(key, 4)
 
-    if system.schedule is None:
-        modes = _markov_chain(mode_key, statistics, length)
-    else:
-        modes = system.schedule(mode_key, length)
-    draws = jax.random.normal(process_key, (length, states))
-    kicks = 0 * draws if system.disturbance is None else system.disturbance(disturbance_key, modes)
+    first, initial = jnp.int32(0), statistics.initial
+    first = first if initial is None else draw_modes(jax.random.fold_in(mode_key, 1), initial)
+    planned = None if system.schedule is None else system.schedule(mode_key, length)
+    switches = jax.random.uniform(mode_key, (length, modes), DRAWN)
+    draws = jax.random.normal(process_key, (length, states), DRAWN)
     unit_noise = NOISES[system.noise](observation_key, (length, observations))
 
-    def step(x: Array, row: tuple[Array, Array, Array, Array, Inputs]) -> tuple[Array, PyTree]:
-        mode, draw, kick, noise, u = row
+    def step(last: tuple[Array, Array], row: PyTree) -> tuple[tuple[Array, Array], PyTree]:
+        (x, mode), (kick, scheduled, switch, draw, noise, u) = last, row
         xs = for_each_mode(model, x)
+        drawn = mode_at(switch[mode], transition_matrix(model, statistics, xs, u)[mode])
+        mode = drawn if scheduled is None else scheduled.astype(drawn.dtype)
         push = matvec(cholesky(process_cov(model, statistics, xs, u))[mode], draw) + kick
         x = within_bounds(model, wrap(move(model, xs, u)[mode] + push, state_angles(model)))
         xs = for_each_mode(model, x)
         error = matvec(cholesky(observation_cov(model, statistics, xs, u))[mode], noise)
-        return x, (x, observe(model, xs, u)[mode] + error)
+        y = observe(model, xs, u)[mode] + error
+        return (x, mode), {"observations": y, "states": x, "modes": mode}
 
-    _, (xs, ys) = jax.lax.scan(step, system.x0.astype(float), (modes, draws, kicks, unit_noise, us))
-    rows = {"observations": ys, "states": xs, "modes": modes}
+    def simulated(kicks: Array) -> dict[str, Array]:
+        rows = kicks, planned, switches, draws, unit_noise, us
+        return jax.lax.scan(step, (system.x0.astype(float), first), rows)[1]
+
+    rows = simulated(0 * draws)
+    if system.disturbance is not None:
+        rows = simulated(system.disturbance(disturbance_key, rows["modes"]))
     return rows if us is None else {**rows, "inputs": us}
-
-
-def _markov_chain(key: PRNGKeyArray, statistics: Statistics, length: int) -> Int[Array, "time"]:
-    transition, initial = statistics.transition, statistics.initial
-    first = jnp.int32(0) if initial is None else draw_modes(jax.random.fold_in(key, 1), initial)
-    successors = draw_modes(key, jnp.broadcast_to(transition, (length, *transition.shape)))
-    return jax.lax.scan(lambda mode, row: (row[mode], row[mode]), first, successors)[1]
 
 
 def _sample_batch(

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jmf_jax import motion, sensors
 from jmf_jax.core.linalg import diagonal, from_diagonal, total
+from jmf_jax.core.precision import follows_precision
 from jmf_jax.core.pytree import Params, choose, pytree
 from jmf_jax.filters.features import squash
 from jmf_jax.filters.gaussian import Belief
@@ -154,11 +155,13 @@ class Tracker(Filter):
     model: Model
     params: Params
 
+    @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> StreamState:
         x0 = checked_start(self.model, x0, P0)[0]
         nothing = Cleaned(*map(jnp.zeros, (2, 2, (), len(MODES), ())))
         return StreamState(first_state(), x0[::2], jnp.zeros(()), nothing._replace(sd=jnp.ones(())))
 
+    @follows_precision
     def step(
         self, state: StreamState, y: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[StreamState, Estimate]:

@@ -1,5 +1,6 @@
 """The one gradient loop: update, validate, keep the best weights."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,9 +11,10 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
+from jmf_jax.core import limits
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.errors import DivergenceError, InputError, out_of_memory_as
-from jmf_jax.core.precision import keep_precision, precision_for
+from jmf_jax.core.precision import keep_precision, precision
 from jmf_jax.core.pytree import T, replace
 from jmf_jax.model.mode import as_pytree
 from jmf_jax.model.trajectories import Trajectories, checked_data
@@ -21,9 +23,11 @@ from jmf_jax.training.batches import Batches, Windows
 from jmf_jax.training.config import TrainingConfig
 from jmf_jax.training.losses import plain_loss
 from jmf_jax.training.optimisers import optimiser
+from jmf_jax.training.precision import needs_float64
 from jmf_jax.training.updates import Learner, guarded, train_updates, train_updates_for_hours
 
-_UPDATES_PER_CALL = 100  # Bounds the batches that are held at once.
+_UPDATES_PER_CALL, _VALUES_PER_CALL = 100, 2**26  # These bound the batches that are held at once.
+_USUAL_UNITS = 32  # Of a network, for the memory that a gradient needs.
 _LONG_RUN = 20_000  # Updates. From here on, slower compilation pays for itself.
 _VALIDATION_WINDOWS = 256
 _DEFAULT_RATE = 3e-3
@@ -93,7 +97,8 @@ def fit_sgd(
         The filter, with the trained `params`.
 
     Raises:
-        InputError: If the filter has no `params`, or the data do not fit its model.
+        InputError: If the filter has no `params`, the data do not fit its model, or a batch
+            is too large.
         DivergenceError: If most of an epoch's updates are not finite.
     """
     if not jax.tree.leaves(getattr(filter, "params", None)) or jax.tree_util.all_leaves([filter]):
@@ -107,18 +112,16 @@ def fit_sgd(
             raise InputError(f"{name} must be a positive whole number, not {count!r}.")
     loss, monitor = as_pytree("loss", loss or plain_loss), monitor or Monitor()
     optimizer = optimizer or optimiser(TrainingConfig(optimizer="adam"), _DEFAULT_RATE, updates)
-    arrays = (
-        ()
-        if isinstance(data, Batches)
-        else (getattr(data, n, None) for n in ("observations", "states"))
-    )
+    model: PyTree = vars(filter).get("model")
+    double = not isinstance(data, Batches) and needs_float64(model, checked_data(model, data))
 
     def windows(recordings: Trajectories) -> Windows:
-        return Windows(
-            checked_data(vars(filter)["model"], recordings), devices.width(batch_size), segment
-        )
+        made = Windows(checked_data(model, recordings), devices.width(batch_size), segment)
+        size = made.size * made.rows * len(model.modes) * max(*model.shape[1:], _USUAL_UNITS)
+        limits.check("a batch", size, limits.VALUES // 4, "Lower batch_size or segment.")
+        return made
 
-    with precision_for(*arrays), out_of_memory_as("Lower batch_size (--batch-size) or segment."):
+    with precision(double), out_of_memory_as("Lower batch_size (--batch-size) or segment."):
         batches = data if isinstance(data, Batches) else windows(data)
         if not (validation is None or callable(validation)):
             validation = _mean_over(windows(validation), loss)
@@ -194,11 +197,12 @@ class _Run(NamedTuple):
             (replace(self.filter, params=None), self.loss, learner), mesh
         )
         carried = devices.place(self.batches.idle(self.filter), mesh, devices.BY_SLOT)
-        losses = []
-        for first in range(0, count, _UPDATES_PER_CALL):
-            size = min(_UPDATES_PER_CALL, count - first)
+        values_in_one = sum(leaf.size for leaf in jax.tree.leaves(cut(0, 1)))
+        losses, most = [], int(np.clip(_VALUES_PER_CALL // values_in_one, 1, _UPDATES_PER_CALL))
+        for first in range(0, count, most):
+            size = min(most, count - first)
             # Every call has one shape, and so one compiled program.
-            batches = jax.tree.map(_padded, cut(first, size))
+            batches = jax.tree.map(functools.partial(_padded, most), cut(first, size))
             learner, values, carried = update(
                 (self.optimizer.update, mesh),
                 filter,
@@ -213,5 +217,5 @@ class _Run(NamedTuple):
         return devices.fetch(learner), np.concatenate(losses)
 
 
-def _padded(column: np.ndarray) -> np.ndarray:
-    return np.pad(column, [(0, _UPDATES_PER_CALL - len(column))] + [(0, 0)] * (column.ndim - 1))
+def _padded(updates: int, column: np.ndarray) -> np.ndarray:
+    return np.pad(column, [(0, updates - len(column))] + [(0, 0)] * (column.ndim - 1))

@@ -78,7 +78,7 @@ def test_ctrl_c_waits_for_a_checkpoint_to_be_whole(stored, tmp_path, monkeypatch
 
 @pytest.mark.long
 def test_three_devices_match_one(unbroken, tmp_path):
-    finish(train(tmp_path, JAX_NUM_CPU_DEVICES="3"))
+    finish(train(tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"))
     np.testing.assert_allclose(weights(tmp_path), unbroken, atol=ROUNDING)
 
 

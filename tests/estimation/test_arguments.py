@@ -60,7 +60,7 @@ for use in (jmf.run, jax.jit(jmf.run)):
 with jax.set_mesh(mesh):
     np.testing.assert_allclose(jmf.run(imm, sharded, system.x0).mean, expected, atol=1e-3)
 """
-    python("-c", program, JAX_NUM_CPU_DEVICES="2")
+    python("-c", program, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
 
 
 @pytest.mark.parametrize("call", [jmf.run, jmf.smooth, jmf.segments, jmf.forecast])

@@ -79,7 +79,7 @@ def test_a_saved_filter_gives_the_same_estimates_in_a_new_process_with_more_devi
         "import os, sys, numpy as np, jmf_jax as jmf; os.chdir(sys.argv[1])\n"
         "np.save('out.npy', jmf.run(jmf.load('net'), np.load('ys.npy')).mean)"
     )
-    python("-c", program, tmp_path, JAX_NUM_CPU_DEVICES="3")
+    python("-c", program, tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
     here = jmf.run(stored("jmfnet"), tracks.observations[0]).mean
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), here)
 

@@ -1,7 +1,6 @@
 """Fixes from a table or a frame, whose columns are found by their usual names."""
 
 import contextlib
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -15,12 +14,12 @@ from jmf_jax.io.clock import time_order
 from jmf_jax.io.logs.columns import NAMES, check_one_body, find_roles, identifying_columns
 from jmf_jax.io.logs.log import NO_TIMES, Log, Options, check_range, instants, is_void
 from jmf_jax.io.numbers import decimal_mark, read_numbers
-from jmf_jax.io.time_units import TIME_UNITS
-from jmf_jax.io.times import TIME_NAMES, read_times
+from jmf_jax.io.times import TIME_NAMES, Times, read_times
 from jmf_jax.io.units import ANGLES, KNOT, LENGTHS, SPEEDS, size_or, stated_size
 
 _SHORTEST_STEP, _FASTEST = 0.005, 400.0  # Seconds between fixes, and metres a second.
-_FASTEST_DEGREES = 0.005  # In a second: Mach 1.6. Anything in metres moves faster.
+_FASTEST_DEGREES = 0.005  # In a second: Mach 1.6.
+_IN_ORBIT = 1e4  # Metres a second.
 
 
 def table_names(options: Options) -> list[str]:
@@ -93,7 +92,7 @@ def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = 
         )
         time_order(cells, times.seconds, numbers)
         fixes["time"], fixes["seconds"] = given, times.seconds
-        if times.origin is not None and given.dtype.kind != "M":
+        if times.dated and given.dtype.kind != "M":
             moments = instants(times.origin + np.round(times.seconds * 1e6).astype(np.int64) * 1000)
             fixes["instant" if given.dtype.kind in "iuf" else "time"] = moments
     else:
@@ -101,8 +100,8 @@ def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = 
     geographic = not planar or _are_degrees(sheet.where, fixes, numbers, told)
     if geographic:
         check_range(east, north, lambda row: f"{sheet.where}, {cells.place(row)}")
-    if len(fixes) and not evenly and times.assumed:
-        _warn_of_time_unit(sheet.where, fixes, numbers, geographic)
+    if len(fixes) and not evenly and times.doubt:
+        _check_time_unit(sheet.where, fixes, numbers, geographic, times)
     if not identifiers and "trajectory" not in layout.columns and not evenly:
         check_one_body(sheet.where, fixes, geographic)
     used = {
@@ -161,48 +160,34 @@ def _unit_size(cells: Cells, name: str, kind: str | None) -> float:
     return size_or(cells, name, units, 1, "degrees" if units is ANGLES else "metres")
 
 
-def _warn_of_time_unit(
-    where: str, fixes: pd.DataFrame, numbers: np.ndarray, geographic: bool
+def _check_time_unit(
+    where: str, fixes: pd.DataFrame, numbers: np.ndarray, geographic: bool, times: Times
 ) -> None:
-    """A count since a device was switched on is often finer than seconds."""
+    """A unit that was assumed stands only if the speeds allow it, and allow no finer one."""
     changes = fixes[["east", "north", "seconds"]].groupby(numbers).diff().abs().query("seconds > 0")
     metres = np.hypot(changes["east"], changes["north"]) * (111e3 if geographic else 1)
     step, speed = changes["seconds"].median(), (metres / changes["seconds"]).quantile(0.75)
-    plausible = [
-        unit
-        for unit in ("ms", "us", "ns")
-        if step * TIME_UNITS[unit] >= _SHORTEST_STEP and speed / TIME_UNITS[unit] < _FASTEST
-    ]
-    if plausible:
-        warnings.warn(
-            f"{where}: the times state no unit, and were taken as seconds, which gives speeds of "
-            f"{speed:.2g} m/s. If they are in {plausible[-1]}, give --time-unit {plausible[-1]}.",
-            stacklevel=2,
+    finer = step / times.doubt >= _SHORTEST_STEP and speed * times.doubt < _FASTEST
+    if finer or speed > _IN_ORBIT:
+        raise InputError(
+            f"{where}: the times state no unit. Fixes {step:g} s apart would give speeds of "
+            f"{speed:.2g} m/s. {times.advice}."
         )
 
 
 def _are_degrees(where: str, fixes: pd.DataFrame, numbers: np.ndarray, told: str | None) -> bool:
     """GIS exports call longitude and latitude X and Y."""
-    points = fixes[["east", "north"]]
-    if told or fixes.empty or (points.abs().max() > [180, 90]).any():
+    if told or fixes.empty or (fixes[["east", "north"]].abs().max() > [180, 90]).any():
         return told == "degrees"
-    changes = fixes[["east", "north", "seconds"]].groupby(numbers).diff().abs()
-    speed = (
-        np.hypot(changes["east"], changes["north"])
-        / changes["seconds"].where(changes["seconds"] > 0)
-    ).median()
-    reach = np.hypot(*(points - points.groupby(numbers).transform("median")).abs().median())
-    degrees = bool(
-        speed < _FASTEST_DEGREES and np.hypot(*points.abs().median()) > max(10 * reach, 1)
-    )
-    taken, other = (
-        ("longitude and latitude in degrees", "metres") if degrees else ("metres", "degrees")
-    )
-    warnings.warn(
-        f"{where}: x and y were taken as {taken}. If they are {other}, give --coordinates {other}.",
-        stacklevel=2,
-    )
-    return degrees
+    changes = fixes[["east", "north", "seconds"]].groupby(numbers).diff().abs().query("seconds > 0")
+    if (
+        np.hypot(changes["east"], changes["north"]) / changes["seconds"]
+    ).median() < _FASTEST_DEGREES:
+        raise InputError(
+            f"{where}: x and y could be metres, or longitude and latitude. Say which, with "
+            "--coordinates metres or --coordinates degrees."
+        )
+    return False
 
 
 def _typed(column: pa.Array, may_be_float: bool) -> pd.Series:
