@@ -202,7 +202,7 @@ def ode(rate: Callable[..., ArrayLike], steps: int = 4) -> Integrated:
     Args:
         rate: Gives dx/dt, [state]. With a third argument it gets the model's parameters.
         steps: The fewest steps in a row. Each is split into up to 1,024 where its error asks for
-            that. Raise it if a row lasts over 2,000 times as many of the fastest time constant.
+            that. None may last over 2,500 times the fastest time constant.
 
     Returns:
         An `f` for `Mode`.

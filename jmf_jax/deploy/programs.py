@@ -22,6 +22,7 @@ from jmf_jax.filters.locating import locate
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.equations import is_seen
 from jmf_jax.tracking.tracker import pretrained_tracker
+from jmf_jax.training.precision import is_far_out
 
 Arrays = dict[str, Array]
 PRETRAINED = ("tracker", "track")
@@ -43,6 +44,7 @@ class Programs:
         check_values(self.model, None, self.P0, None)
         self.filter = for_start(filter, self.P0)
         stored = self.start is not None and self.start.mean.dtype == np.float64
+        stored = stored or is_far_out([mode.h for mode in self.model.modes])
         self.real: type = np.float64 if (stored if double is None else double) else np.float32
         _, states, observations = self.model.shape
         with self.precision():

@@ -160,7 +160,8 @@ def _warn_if_not_finite(values: Float[np.ndarray, "*batch time n"]) -> None:
     if (rows := np.nonzero(~np.isfinite(values))[-2]).size:
         warnings.warn(
             f"The estimate is not finite from row {rows.min()}. Check that f and h are finite "
-            "there, that R is not zero, and that the model does not blow up.",
+            "there, that R is not zero, and that the model does not blow up. A very stiff "
+            "motion.ode needs more steps.",
             RuntimeWarning,
             stacklevel=4,
         )

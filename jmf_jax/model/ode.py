@@ -16,7 +16,7 @@ from jmf_jax.model.bounds import Interval, clipped
 from jmf_jax.model.mode import Equation, Inputs, evaluate
 
 # Of a step's estimated error: over how far the state has moved in the row, and over a perturbation.
-_TOLERANCE, _SLOPE_TOLERANCE = 1e-3, 1e-1
+_TOLERANCE, _SLOPE_TOLERANCE = 1e-3, 2e-2
 _FINEST = 1024  # The most parts into which one of `steps` is split.
 _ATTEMPTS = 32, 32, 2  # For each of `steps`, in nested blocks. Some are rejected.
 # The weights of the five slopes: in each stage, in the step, and in its error.

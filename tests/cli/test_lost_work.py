@@ -5,7 +5,7 @@ import os
 import shutil
 
 import pytest
-from helpers import ROBOT, RUN
+from helpers import ROBOT, RUN, TINY_FLAGS
 
 from jmf_jax.cli.main import main
 from jmf_jax.io.files import replacing
@@ -71,3 +71,32 @@ def test_follow_sets_aside_one_stamp_in_the_future_and_keeps_a_real_gap(
     out, err = capsys.readouterr()
     assert [float(line.split(",")[1]) for line in out.splitlines()[1:]] == answered
     assert ("line 5 was set aside" in err) == (answered != times)
+
+
+def files_in(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def test_a_refused_overwrite_leaves_the_old_run(tmp_path, capsys):
+    (tmp_path / "truth.csv").write_text("time,target,x,y\n1000,a,0,0\n")
+    command = (
+        "train --filter jpda --model m.toml --data t.csv --truth truth.csv --out run --overwrite"
+    )
+    assert main(command.split()) == 1 and "shares no" in capsys.readouterr().err
+    assert files_in(tmp_path / "run") == files_in(RUN)
+
+
+@pytest.mark.slow
+def test_an_old_run_stays_until_its_replacement_is_whole(tmp_path, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    command = ["train", "--system", "linear", "--filter", "fitted-imm", "--out", "run", *TINY_FLAGS]
+    with monkeypatch.context() as patched:
+        patched.setattr("jmf_jax.experiments.train.summarise", interrupt)
+        assert main([*command, "--overwrite"]) == 130
+    assert files_in(RUN).items() < files_in(tmp_path / "run").items()
+    assert main([*command, "--resume"]) == 0
+    out, err = capsys.readouterr()
+    assert "Saved in run." in out and "Training on " in err
+    assert os.listdir("run/filters") == ["fitted-imm"] and not list((tmp_path / "run").glob(".*"))

@@ -61,7 +61,10 @@ def test_map_coordinates_after_the_start_keep_their_detail(backend, P0):
 
 
 def test_the_precision_follows_jax_and_the_argument():
-    assert jmf.Stream(FILTER, [0, 0]).step([1.0]).mean.dtype == np.float32
+    single = jmf.Stream(FILTER, np.zeros(2, np.float32))
+    assert single.step(np.ones(1, np.float32)).mean.dtype == np.float32
+    assert single.step([1.0]).mean.dtype == np.float64
+    assert jmf.Stream(FILTER, [0, 0]).step([1.0]).mean.dtype == np.float64
     assert jmf.Stream(FILTER, [0, 0], double=False).step([5e6]).mean.dtype == np.float32
     with jax.enable_x64():
         assert jmf.Stream(FILTER, [0, 0]).step([1.0]).mean.dtype == np.float64

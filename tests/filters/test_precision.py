@@ -55,7 +55,7 @@ def test_a_vague_start_by_every_way_in(P0, modes):
         stepped.append(estimate)
     assert_close(jax.tree.map(lambda *rows: np.stack(rows), *stepped), filtered, 1e-3)
     for use, truth in ((jmf.run, filtered), (jmf.smooth, smoothed)):
-        found = use(filter, ys, np.zeros(2), P0)
+        found = use(filter, ys, [0, 0], P0)
         assert found.mean.dtype == np.float32
         # Several modes are smoothed with plain covariances, which in float64 reach about 1e10.
         assert_close(found, truth, 0.3 if (use, modes, P0) == (jmf.smooth, 2, 1e12) else 1e-3)

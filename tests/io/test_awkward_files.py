@@ -48,14 +48,13 @@ def test_an_unknown_unit_is_an_error(seconds, unit):
     assert seconds(f"time ({unit})", [1, 2], time_unit="min") == 60
 
 
-def test_two_part_times_follow_dt_or_are_questioned(seconds):
-    assert seconds("time", ["12:30", "12:31"], dt=1).tolist() == [1]
-    assert seconds("time", ["59:59", "00:00", "00:01"], dt=1).tolist() == [1, 1]
+def test_two_part_times_are_hours_and_minutes_or_are_refused(seconds):
+    assert seconds("time", ["59:59", "00:00", "00:01"], time_unit="s").tolist() == [1, 1]
     assert seconds("time", ["12:30", "12:31"], dt=60).tolist() == [60]
     assert seconds("time", ["12:30.5", "12:31"]).tolist() == [0.5]
-    assert seconds("time", ["12:30", "12:31"], time_unit="s").tolist() == [1]
-    with pytest.warns(UserWarning, match="taken as hours and minutes"):
-        assert seconds("time", ["12:30", "12:31"]).tolist() == [60]
+    for dt in (1, None):
+        with pytest.raises(jmf.InputError, match="--time-unit s if mm:ss"):
+            seconds("time", ["12:30", "12:31"], dt=dt)
 
 
 @pytest.mark.parametrize("rate", [250, 256, 300, 1000, 10_000])
@@ -64,9 +63,11 @@ def test_seconds_since_midnight_are_not_a_spreadsheets_days(seconds, rate):
 
 
 @pytest.mark.parametrize("step", [0.1, 1, 7, 60, 300])
-def test_a_spreadsheets_days_are_read_and_said_to_be(seconds, step):
-    with pytest.warns(UserWarning, match="spreadsheet's days"):
-        found = seconds("time", 45_000 + np.arange(20) * step / 86_400)
+def test_a_spreadsheets_days_need_their_unit(seconds, step):
+    days = 45_000 + np.arange(20) * step / 86_400
+    with pytest.raises(jmf.InputError, match="--time-unit"):
+        seconds("time", days, dt=step)
+    found = seconds("time", days, time_unit="days")
     np.testing.assert_allclose(found, step, atol=1e-4)
 
 

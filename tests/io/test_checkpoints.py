@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from helpers import LEARNED, RUN, python, unpacked
 import jmf_jax as jmf
 from jmf_jax.cli.main import main
 from jmf_jax.io import bundles
+from jmf_jax.io.bundles import read_bundle
 from jmf_jax.io.runs import RunFolder
 from jmf_jax.methods.session import Session
 from jmf_jax.training.sgd import Progress
@@ -145,3 +147,16 @@ def test_a_failed_save_leaves_the_last_checkpoint_whole(stored, tmp_path, monkey
     )
     jmf.save(stored("gru"), tmp_path, overwrite=True)
     assert jmf.load(tmp_path).cell == "gru" and len(list(tmp_path.glob("arrays*"))) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["neural-imm", "jmfnet", "gru"])
+def test_a_saved_or_exported_filter_holds_no_recording(name, learned, linear, tmp_path):
+    data = jax.device_get(linear.sample(jax.random.key(0), 256))  # What `learned` trains on.
+    recorded = np.concatenate([data.observations.ravel(), data.states.ravel()])
+    jmf.save(learned(name), tmp_path / "saved")
+    source = "".join(path.read_text() for path in jmf.export(learned(name), tmp_path / "c"))
+    stored = np.concatenate([a.ravel() for a in read_bundle(tmp_path / "saved")[1]])
+    for numbers in (stored, re.findall(r"-?\d+\.\d+(?:e-?\d+)?", source)):
+        # A median is one of the values, and a few others agree by chance.
+        assert np.isin(np.unique(np.array(numbers, np.float32)), recorded).sum() < 20

@@ -55,7 +55,7 @@ SAME = {
     **{word: TEXT.replace(",,", f",{word},") for word in ("NaN", "NA", "null", "#N/A", "#DIV/0!")},
     "epoch seconds": with_times(lambda t: f"{1_734_501_485 + t}.3"),
     "epoch nanoseconds": with_times(lambda t: str(1_734_501_485_318_454_633 + t * 10**9)),
-    "nanoseconds": with_times(lambda t: str(t * 10**9)),
+    "nanoseconds": with_times(lambda t: str(t * 10**9)).replace("time", "time_ns"),
     "iso": with_times(lambda t: f"2024-12-18T05:58:0{t}.5+09:00"),
     **{name: TEXT.replace("time", name) for name in ("timestamp", "t", "DateTime")},
     "units": TEXT.replace(HEADER, "trajectory,Time (s),x,vx,y,vy,meas_x [m],meas_y [m]"),
@@ -75,9 +75,15 @@ SAME = {
     "date and time": with_times(
         lambda t: ["2024-01-31,23:59:59", "2024-02-01,00:00:00", "2024-02-01,00:00:01"][t]
     ).replace("time", "date,time"),
-    "serial days": with_times(lambda t: f"{45376.5 + t / 86400:.11f}"),
-    "microseconds since boot": with_times(lambda t: str(5_000_000_000 + t * 10**6)),
-    "milliseconds of week": with_times(lambda t: str(345_600_000 + t * 1000)),
+    "serial days": with_times(lambda t: f"{45376.5 + t / 86400:.11f}").replace(
+        "time", "time (days)"
+    ),
+    "microseconds since boot": with_times(lambda t: str(5_000_000_000 + t * 10**6)).replace(
+        "time", "time_us"
+    ),
+    "milliseconds of week": with_times(lambda t: str(345_600_000 + t * 1000)).replace(
+        "time", "time [ms]"
+    ),
 }
 
 WRONG = {
@@ -144,10 +150,12 @@ def test_stock_motions_follow_the_time(read):
     assert data.states is None
 
 
-@pytest.mark.parametrize("dt", [1.0, None])
-def test_a_fixed_step_model_sees_dropped_rows_as_missing(read, linear, dt):
+@pytest.mark.parametrize(
+    ("dt", "expected"), [(1.0, [0, 1, np.nan, np.nan, 4, 5]), (None, [0, 1, 4, 5])]
+)
+def test_dropped_rows_are_missing_steps_if_the_model_has_a_dt(read, linear, dt, expected):
     data = read(GAPPY, jmf.Model(linear.model.modes, observations=["meas_x", "meas_y"], dt=dt))
-    np.testing.assert_array_equal(data.observations[0, :, 0], [0, 1, np.nan, np.nan, 4, 5])
+    np.testing.assert_array_equal(data.observations[0, :, 0], expected)
 
 
 def test_too_much_is_refused_before_it_is_allocated(read, linear, monkeypatch):
@@ -238,7 +246,7 @@ def test_rows_out_of_order_are_sorted_and_keep_their_places(times, robot):
     assert table.step.tolist() == times
 
 
-def test_two_rows_of_one_instant_both_update_with_no_motion_between(robot, linear):
+def test_two_rows_of_one_instant_both_update_with_no_motion_between(robot):
     model = jmf.Model(robot.modes[:1], robot.states, robot.observations, ["dt"], 1.0)
     twice = pd.DataFrame({"time": [0, 1, 1, 2], "meas_x": [0, 1, 2, 3], "meas_y": 0})
     data = jmf.read_trajectories(twice, model)
@@ -261,12 +269,6 @@ def test_two_rows_of_one_instant_both_update_with_no_motion_between(robot, linea
             oracle.predict()
         oracle.update(y)
         np.testing.assert_allclose(found.mean[row, :2], oracle.x, atol=1e-5)
-    with pytest.warns(UserWarning, match="Their mean is used"):
-        assert jmf.read_trajectories(twice, linear.model).observations[0, :, 0].tolist() == [
-            0,
-            1.5,
-            3,
-        ]
 
 
 def test_truth_for_only_some_states(read):

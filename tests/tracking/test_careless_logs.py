@@ -56,10 +56,12 @@ def test_fixes_that_share_a_stamp_are_spread_over_the_tick(causal, step, tick):
 
 
 @pytest.mark.parametrize(("per_second", "unit"), [(1e3, "ms"), (1e6, "us")])
-def test_a_count_since_boot_gets_a_message_that_names_its_unit(per_second, unit):
+def test_a_count_since_boot_needs_its_unit(per_second, unit):
     t = np.arange(50) / 5
-    with pytest.warns(UserWarning, match=f"--time-unit {unit}"):
-        fixes(pd.DataFrame({"time": (9 + t) * per_second, "lat": 10 + 8 * t * METRE, "lon": 20}))
+    log = pd.DataFrame({"time": (9 + t) * per_second, "lat": 10 + 8 * t * METRE, "lon": 20})
+    with pytest.raises(jmf.InputError, match="--time-unit"):
+        jmf.track(log)
+    assert_allclose(jmf.track(log, time_unit=unit)["speed"], 8, rtol=0.02)
     with warnings.catch_warnings(action="error"):
         fixes(pd.DataFrame({"time": 9 + 60 * t, "lat": 10 + 480 * t * METRE, "lon": 20}))
 

@@ -37,7 +37,7 @@ def sentence(body):
     return f"${body}*{functools.reduce(operator.xor, body.encode()):02X}\n"
 
 
-@pytest.mark.filterwarnings("ignore:.*(skipped|were taken as)")
+@pytest.mark.filterwarnings("ignore:.*skipped")
 @pytest.mark.parametrize("header", TABLES, ids=lambda header: header[:12])
 def test_columns_are_found_by_their_usual_names(header, tmp_path):
     rows = [
@@ -45,7 +45,10 @@ def test_columns_are_found_by_their_usual_names(header, tmp_path):
         for t in range(8)
     ]
     (tmp_path / "log.csv").write_text("\n".join([header, *rows]), "utf-8")
-    found = jmf.track(tmp_path / "log.csv")
+    if in_doubt := header.startswith("X;Y"):
+        with pytest.raises(jmf.InputError, match="--coordinates"):
+            jmf.track(tmp_path / "log.csv")
+    found = jmf.track(tmp_path / "log.csv", coordinates="degrees" if in_doubt else None)
     assert len(found) == 8 and found["trajectory"].nunique() == 1
     assert_allclose(found["v_north"], 1.112, rtol=0.01)
     assert "icao24" not in found or found["icao24"][0] == "00e123"

@@ -134,3 +134,24 @@ def test_a_paired_jmfnet_with_ruined_weights_stays_near_its_imm(learned, tracks)
     own, imm = (jmf.run(f, tracks.observations, tracks.x0) for f in (ruined, paired.fitted))
     sigmas = np.abs(own.mean - imm.mean) / np.sqrt(np.einsum("ntii->nti", imm.cov))
     assert sigmas.max() == pytest.approx(2, abs=0.01)
+
+
+def test_like_must_behave_as_the_saved_filter_did(tmp_path):
+    class Damped(Smoothing):
+        damping: float = struct.field(pytree_node=False, default=1.0)
+
+        def step(self, state, y, u=None):
+            return super().step(self.damping * state, y, u)
+
+    model = jmf.Model([jmf.Mode.linear([[1]], [[1]])])
+    jmf.save(Damped(model, jnp.array(0.3)), tmp_path)
+    assert jmf.load(tmp_path, like=Damped(model, jnp.array(0.9))).params == pytest.approx(0.3)
+    with pytest.raises(jmf.InputError, match="other estimates"):
+        jmf.load(tmp_path, like=Damped(model, jnp.array(0.3), 0.99))
+
+
+def test_a_huge_batch_and_a_horizon_too_long_are_refused_at_once(linear, tracks, stored):
+    with pytest.raises(jmf.InputError, match="Lower batch_size"):
+        jmf.fit_sgd(stored("jmfnet"), tracks, batch_size=3 * 10**7)
+    with pytest.raises(jmf.InputError, match="horizon of at most 25"):
+        jmf.fit("fitted-imm", linear.model, tracks, horizon=50)

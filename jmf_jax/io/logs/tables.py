@@ -100,10 +100,10 @@ def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = 
     geographic = not planar or _are_degrees(sheet.where, fixes, numbers, told)
     if geographic:
         check_range(east, north, lambda row: f"{sheet.where}, {cells.place(row)}")
-    if len(fixes) and not evenly and times.doubt:
-        _check_time_unit(sheet.where, fixes, numbers, geographic, times)
     if not identifiers and "trajectory" not in layout.columns and not evenly:
         check_one_body(sheet.where, fixes, geographic)
+    if len(fixes) and not evenly and times.doubt:
+        _check_time_unit(sheet.where, fixes, numbers, geographic, times)
     used = {
         at
         for name, at in cells.positions.items()
