@@ -1,55 +1,106 @@
-"""Time JMFNet's training on Lorenz, on the device that JAX finds and on the CPU.
+"""Time training and filtering on the GPU and on the same machine's CPU, in under nine minutes.
 
-    python benchmarks/devices.py
+    python benchmarks/devices.py [--only lorenz imm] [--out devices.json]
 
-Each device trains twice, so that the second time holds no compiling.
+It needs only the package's own libraries, and PyTorch for the cases named als. Each case runs in
+a process of its own, with no compilation cache.
 """
 
+import argparse
+import contextlib
+import functools
+import io
 import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+import jax
+import numpy as np
 
-def timed() -> dict[str, object]:
-    import jax
+import jmf_jax as jmf
+from benchmarks.timing import compile_times, hardware, race
+from jmf_jax.cli.main import main as command
+from jmf_jax.experiments.runtime import use_all_cores
 
-    import jmf_jax as jmf
+Result = dict[str, Any]
 
-    system, seconds = jmf.systems.lorenz(), []
-    train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 4096), (1, 256)))
-    for _ in range(2):
+PLATFORMS = {"gpu": {}, "cpu": {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}}
+SETTINGS = {"JAX_ENABLE_COMPILATION_CACHE": "0", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
+def training(system: str) -> Result:
+    """The whole of `train --system`, and its test errors."""
+    with tempfile.TemporaryDirectory() as folder, compile_times() as compiling:
         began = time.perf_counter()
-        net = jmf.fit("jmfnet", system.model, train, gain="weighted")
-        seconds.append(time.perf_counter() - began)
-    mse = jmf.score(jmf.run(net, test.observations, test.x0), test)["mse"]
-    return {
-        "device": jax.devices()[0].device_kind,
-        "first": seconds[0],
-        "second": seconds[1],
-        "mse": mse,
-    }
+        with contextlib.redirect_stdout(io.StringIO()):
+            assert command(["train", "--system", system, "--out", folder]) == 0
+        seconds = time.perf_counter() - began
+        scores = json.loads(Path(folder, "metrics.json").read_text())["test"]
+    errors = {name: row["mse"] for name, row in scores.items()}
+    return {"seconds": seconds, "compile": sum(compiling), "mse": errors}
+
+
+def million_steps() -> Result:
+    """The IMM on 20,000 trajectories of 50 rows, which are on the device already."""
+    system = jmf.systems.linear()
+    data, imm = system.sample(jax.random.key(0), 20_000), jmf.IMM(system.model, system.statistics)
+    by_trajectory = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "b"), jax.P("b"))
+    ys = jax.device_put(data.observations, by_trajectory)
+    ((seconds, compiling),) = race(lambda: jmf.run(imm, ys, system.x0))
+    error = np.mean(np.square(np.asarray(jmf.run(imm, ys, system.x0).mean) - data.states))
+    return {"seconds": seconds, "compile": compiling, "mse": float(error)}
+
+
+def als_epoch(batch_size: int) -> Result:
+    from benchmarks import speed
+
+    return speed.als_epoch(batch_size, rounds=1)
+
+
+CASES: dict[str, Callable[[], Result]] = {
+    "lorenz": functools.partial(training, "lorenz"),
+    "imm": million_steps,
+    **{f"als-{size}": functools.partial(als_epoch, size) for size in (16, 128, 1024)},
+}
+
+
+def in_own_process(case: str, platform: str) -> Result:
+    environment = os.environ | SETTINGS | PLATFORMS[platform]
+    arguments = [sys.executable, __file__, "--here", case]
+    done = subprocess.run(arguments, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout)
 
 
 def main() -> None:
-    for platform in ({}, {"JAX_PLATFORMS": "cpu"}):
-        environment = os.environ | platform | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
-        found = json.loads(
-            subprocess.check_output([sys.executable, __file__, "--one"], env=environment)
-        )
-        print(
-            "{device}: {first:.0f} s, and {second:.0f} s once compiled. MSE {mse:.4f}".format(
-                **found
-            ),
-            flush=True,
-        )
-        if found["device"] == "cpu":
-            break
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--out", type=Path, help="a JSON file to write")
+    parser.add_argument("--here", choices=[*CASES, "hardware"], help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.here:
+        use_all_cores()
+        print(json.dumps(CASES.get(args.here, hardware)()))
+        return
+    results = {"hardware": in_own_process("hardware", "gpu")}
+    platforms = ["cpu"] if "cpu" in results["hardware"]["devices"] else list(PLATFORMS)
+    print(results["hardware"])
+    for case in args.only:
+        for platform in platforms:
+            results.setdefault(case, {})[platform] = found = in_own_process(case, platform)
+            print(f"{case:9}{platform}", json.dumps(found), flush=True)
+        if args.out:
+            args.out.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":
-    print(json.dumps(timed())) if "--one" in sys.argv else main()
+    main()

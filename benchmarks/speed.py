@@ -47,9 +47,11 @@ void loop(const float *x0, const float *ys, int count) {
 """
 
 
-def compare(ours: Callable[[], Any], peer: Callable[[], Any], share: float = 1.0) -> Result:
+def compare(
+    ours: Callable[[], Any], peer: Callable[[], Any], share: float = 1.0, rounds: int = 5
+) -> Result:
     """`share` is the part of our work that the peer is given."""
-    (our_time, compiling), (peer_time, _) = race(ours, peer)
+    (our_time, compiling), (peer_time, _) = race(ours, peer, rounds=rounds)
     peer_time /= share
     return {
         "ours": our_time,
@@ -110,7 +112,7 @@ def synchronised(work: Callable[[], Any]) -> Callable[[], None]:
     return finished
 
 
-def als_epoch(batch_size: int, compiled: bool = False) -> Result:
+def als_epoch(batch_size: int, compiled: bool = False, rounds: int = 5) -> Result:
     from benchmarks.torch_jmfnet import TorchALS
 
     trainer = paper_trainer(batch_size)
@@ -120,6 +122,7 @@ def als_epoch(batch_size: int, compiled: bool = False) -> Result:
     return compare(
         lambda: jmf.fit_sgd(net, **arguments),
         synchronised(lambda: als.epoch(*tensors, batch_size)),
+        rounds=rounds,
     )
 
 

@@ -78,6 +78,9 @@ def files_in(folder):
 
 
 def test_a_refused_overwrite_leaves_the_old_run(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text(
+        "time,meas_x,meas_y\n" + "".join(f"{t},{t},0\n" for t in range(20))
+    )
     (tmp_path / "truth.csv").write_text("time,target,x,y\n1000,a,0,0\n")
     command = (
         "train --filter jpda --model m.toml --data t.csv --truth truth.csv --out run --overwrite"
