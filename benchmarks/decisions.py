@@ -28,7 +28,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import jmf_jax as jmf
 from benchmarks import cell, real, tanks
 from jmf_jax.estimation.scores import score_filter
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.recipe import Training
 
 
 class Task(NamedTuple):
@@ -121,7 +121,7 @@ def main() -> None:
             for constant in [key for key in tuning if "." in key]:
                 patches.enter_context(mock.patch(f"jmf_jax.{constant}", tuning.pop(constant)))
             seed, tuning = tuning.pop("seed", 0), dict(task.hyperparameters) | tuning
-            session = Session(
+            training = Training(
                 task.model, task.data, None, seed, "quick", {}, use_modes=task.use_modes
             )
             for key in args.filters:
@@ -129,8 +129,8 @@ def main() -> None:
                 own = {
                     n.split(":")[-1]: v for n, v in tuning.items() if n.split(":")[0] in (n, key)
                 }
-                session.hyperparameters, began = own, time.perf_counter()
-                result = session.train(key)
+                training.hyperparameters, began = own, time.perf_counter()
+                result = training.train(key)
                 scores = " ".join(f"{n} {v:.4g}" for n, v in task.score(result.filter).items() if v)
                 print(
                     f"{name} {key} {change}: {scores} ({time.perf_counter() - began:.0f} s)",

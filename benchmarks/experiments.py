@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jmf_jax.methods.config import Config
+from jmf_jax.learn.config import Config
 
 MODEL_FREE = ("gru", "lstm", "transformer")
 SEEDED = ("jmfnet", "kalmannet", "neural-imm")

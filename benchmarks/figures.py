@@ -11,7 +11,7 @@ import pandas as pd
 import jmf_jax as jmf
 from benchmarks.experiments import REPORT_ORDER
 from jmf_jax.cli.main import main
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.recipe import Training
 from jmf_jax.report.plots import figure
 
 
@@ -81,7 +81,7 @@ def plot_flight(path: Path, data: Path) -> None:
     train, test = (
         jmf.read_trajectories(data / f"flights/{n}.csv", model) for n in ("train", "test")
     )
-    session, rows = Session(model, train, None, 0, "quick", {}), slice(300, 540)
+    training, rows = Training(model, train, None, 0, "quick", {}), slice(300, 540)
     ys, truth = test.observations[0], test.states[0, rows, 1::2]
     minutes = np.arange(len(truth)) * model.dt / 60
     with figure(path, 11, 3.6) as canvas:
@@ -90,7 +90,7 @@ def plot_flight(path: Path, data: Path) -> None:
         plan.set(xlabel="east, km", ylabel="north, km", title="reported positions")
         plan.set_aspect("equal", "datalim")
         for name, colour in (("fitted-imm", "C1"), ("neural-imm", "C0")):
-            found = jmf.run(session.train(name).filter, ys, inputs=test.inputs[0]).mean[rows, 1::2]
+            found = jmf.run(training.train(name).filter, ys, inputs=test.inputs[0]).mean[rows, 1::2]
             errors.plot(minutes, np.linalg.norm(found - truth, axis=1), colour, lw=1, label=name)
         errors.set(xlabel="minutes", ylabel="m/s", title="velocity error on an unseen flight")
         errors.legend()

@@ -22,19 +22,19 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import jmf_jax as jmf
 from benchmarks.records import RESULTS, add_record
 from jmf_jax.core.pytree import replace
-from jmf_jax.methods.session import Session
-from jmf_jax.training.segments import TrainingSet
-from jmf_jax.training.updates import guarded
+from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.segments import TrainingSet
+from jmf_jax.learn.updates import guarded
 
 
 def counted(launches: Callable[..., int], system_name: str, name: str) -> dict[str, float]:
     system = getattr(jmf.systems, system_name)()
     data = jax.device_get(system.sample(jax.random.key(0), 2048))
-    session = Session(system.model, data, data[:256], 0, "quick", {"gain": "weighted"})
-    trainer, rng = session.trainer(name), np.random.default_rng(0)
+    training = Training(system.model, data, data[:256], 0, "quick", {})
+    trainer, rng = training.trainer(name), np.random.default_rng(0)
     net, given = (
-        trainer.untrained.filter,
-        trainer.arguments(TrainingSet(session.data.part), trainer.config.epochs),
+        trainer.filter,
+        trainer.arguments(TrainingSet(training.setup.data.part), trainer.config.epochs),
     )
     batch = jax.tree.map(lambda column: column[0], given["data"].epoch(rng, 1)(0, 1))
     batch, optimizer = replace(batch, carried=given["data"].idle(net)), guarded(given["optimizer"])

@@ -32,9 +32,8 @@ from jmf_jax.estimation.scores import score_filter
 from jmf_jax.experiments import tasks
 from jmf_jax.experiments.runtime import use_all_cores, use_compilation_cache
 from jmf_jax.experiments.tasks import sample_sizes
-from jmf_jax.methods.jmfnet import plain_gain
-from jmf_jax.methods.registry import REGISTRY
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.methods import METHODS
+from jmf_jax.learn.recipe import Training
 from jmf_jax.systems import SIMULATED
 
 
@@ -50,11 +49,10 @@ def task_of(
 
 
 @functools.lru_cache(maxsize=1)
-def session_of(task: tasks.Task, preset: str, seed: int, tuning: tuple[Any, ...]) -> Session:
+def training_of(task: tasks.Task, preset: str, seed: int, tuning: tuple[Any, ...]) -> Training:
     given = dict(tuning)
-    if (preset := given.pop("preset", preset)) == "quick":  # As `--system` trains it.
-        given.setdefault("gain", plain_gain(task.model))
-    return Session(task.model, task.train, task.validation, seed, preset, given)
+    preset = given.pop("preset", preset)
+    return Training(task.model, task.train, task.validation, seed, preset, given)
 
 
 def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
@@ -72,7 +70,7 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
         others = {name: f for name, f in task.references.items() if name != "rb-particle"}
         return dataclasses.replace(task, references=others).test_scores({})
     try:
-        trained = session_of(task, preset, run.seed, run.tuning).train(run.filter)
+        trained = training_of(task, preset, run.seed, run.tuning).train(run.filter)
     except DivergenceError as error:
         return {"diverged": str(error)}
     splits = {
@@ -112,7 +110,7 @@ def main() -> None:
         "--metr-la", type=Path, help="the data for traffic, which is skipped without"
     )
     parser.add_argument(
-        "--filter", nargs="+", choices=REGISTRY, default=list(REGISTRY), help="only these"
+        "--filter", nargs="+", choices=METHODS, default=list(METHODS), help="only these"
     )
     parser.add_argument("--seeds", type=int, default=100, help="at most this many of each")
     parser.add_argument("--results", type=Path, default=Path("runs/paper"))

@@ -25,10 +25,11 @@ from benchmarks import cell, tanks
 from benchmarks.records import RESULTS, add_record, claimed, read_records
 from benchmarks.uwb_data import Drive, folds, other_rmses, read_drives
 from jmf_jax.experiments.runtime import use_compilation_cache
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.recipe import Training
 
 MODELS = Path(__file__).resolve().parent / "models"
 CHI2_95 = 5.991  # The 95% region of a position in the plane.
+_WILD = 5000.0  # How far off one reading in a hundred is put, in metres.
 
 Result = dict[str, Any]
 
@@ -52,10 +53,10 @@ def trained(task: Task, seed: int) -> Result:
     """The scores of `auto`, and of each of its candidates."""
     model = task.model()
     data = task.read(task.table) if task.read else recordings(task.table, model)
-    session = Session(
+    training = Training(
         model, data, None, seed, "quick", dict(task.hyperparameters), use_modes=task.use_modes
     )
-    results = {key.partition("/")[0]: session.train(key) for key in ("auto", *session.candidates())}
+    results = {name: training.train(name) for name in ("auto", *training.candidates())}
     return {
         name: {**task.score(result.filter), "choices": result.choices, "verdict": result.verdict}
         for name, result in results.items()
@@ -102,7 +103,15 @@ def mse(test: pd.DataFrame, filter: jmf.Filter) -> Result:
     plain, other = (
         float(np.nanmean(np.concatenate([e for _, e, _ in f]) ** 2)) for f in (found, turned)
     )
-    return {"mse": plain, "turned": other, "coverage": mean_coverage(found)}
+    wild = test.copy()
+    wild.loc[np.random.default_rng(0).random(len(test)) < 0.01, "meas_x"] += _WILD
+    errors = np.concatenate([errors_of(filter, d)[1] for _, d in wild.groupby("trajectory")])
+    return {
+        "mse": plain,
+        "turned": other,
+        "wild": float(np.nanmean(errors**2)),
+        "coverage": mean_coverage(found),
+    }
 
 
 def nclt_rmse(test: pd.DataFrame, filter: jmf.Filter) -> Result:

@@ -18,14 +18,14 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
 from jmf_jax.cli.main import main as command
-from jmf_jax.methods.jmfnet import plain_gain
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.segments import TrainingSet
 from jmf_jax.model.statistics import sticky
 from jmf_jax.systems.system import System, isotropic
-from jmf_jax.training.segments import TrainingSet
 
 USUAL = {"length": 50, "batch": 16, "modes": 2, "states": 4}
 CHANGES = [{}, {"length": 500}, {"batch": 160}, {"modes": 20}, {"states": 40}]
@@ -48,10 +48,9 @@ def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
     system = rotating(modes, states, length)
     data = system.sample(jax.random.key(0), batch)
     tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
-    tuning["gain"] = plain_gain(system.model)
-    session = Session(system.model, data, data, 0, "quick", tuning)
-    trainer = session.trainer("jmfnet")
-    net, imm = trainer.untrained.filter, jmf.IMM(system.model, system.statistics)
+    training = Training(system.model, data, data, 0, "quick", tuning)
+    trainer = training.trainer("jmfnet")
+    net, imm = trainer.filter, jmf.IMM(system.model, system.statistics)
     arguments = trainer.arguments(TrainingSet(data), epochs=1)
     works = {
         "imm": lambda: jmf.run(imm, data.observations, data.x0),

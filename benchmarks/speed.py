@@ -30,9 +30,9 @@ import jmf_jax as jmf
 from benchmarks.timing import hardware, race
 from jmf_jax.core.pytree import replace
 from jmf_jax.experiments.runtime import use_all_cores
-from jmf_jax.methods.session import Session
-from jmf_jax.methods.trainer import Trainer
-from jmf_jax.training.segments import TrainingSet
+from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.segments import TrainingSet
+from jmf_jax.learn.trainer import Trainer
 
 Result = dict[str, Any]
 
@@ -73,8 +73,8 @@ def paper_data() -> jmf.Trajectories:
 
 def paper_trainer(batch_size: int) -> Trainer:
     system, data = jmf.systems.linear(), paper_data()
-    session = Session(system.model, data, data[:16], 0, "paper", {"batch_size": batch_size})
-    return session.trainer("jmfnet")
+    training = Training(system.model, data, data[:16], 0, "paper", {"batch_size": batch_size})
+    return training.trainer("jmfnet")
 
 
 def torch_twin(trainer: Trainer, compiled: bool = False) -> tuple[Any, Any, list[Any]]:
@@ -86,10 +86,8 @@ def torch_twin(trainer: Trainer, compiled: bool = False) -> tuple[Any, Any, list
     if torch.cuda.is_available():
         torch.set_default_device("cuda")
     rng, data = np.random.default_rng(0), paper_data()
-    shaken = jax.tree.map(
-        lambda w: w + rng.normal(0, 0.01, w.shape), trainer.untrained.filter.params
-    )
-    net = trainer.untrained.filter.replace(params=shaken)
+    shaken = jax.tree.map(lambda w: w + rng.normal(0, 0.01, w.shape), trainer.filter.params)
+    net = trainer.filter.replace(params=shaken)
     twin = TorchJMFNet(net)
     ys, xs = (tensor(a).transpose(0, 1).contiguous() for a in (data.observations, data.states))
     theirs = twin(ys[:, :8], tensor(data.x0[:8])).detach().cpu().transpose(0, 1)

@@ -65,4 +65,4 @@ def least_squares(model: jmf.Model, table: pd.DataFrame) -> jmf.Filter:
         jnp.array(values[:2]), jnp.full(2, 3.0), jnp.array([0.1]), jnp.array([[0.0, 1]]), 1
     )
     kalman = jmf.KalmanFilter(with_values(values[2:]), jmf.Statistics(1e-4, 1e-2))
-    return FittedIMM(kalman.model, kalman.statistics, start, Gate(jnp.inf, 1.0))
+    return FittedIMM(kalman.model, kalman.statistics, start, Gate(jnp.inf, 1.0, jnp.inf))

@@ -12,6 +12,7 @@ from jmf_jax.estimation.segments import segments
 from jmf_jax.estimation.smooth import smooth
 from jmf_jax.estimation.targets import targets
 from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
+from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.jmfnet import JMFNet
 from jmf_jax.filters.jpda import JPDA
 from jmf_jax.filters.neural_imm import NeuralIMM
@@ -30,24 +31,26 @@ if TYPE_CHECKING:
     from jmf_jax.io.detections import read_detections
     from jmf_jax.io.model_file import read_model
     from jmf_jax.io.tables import read_trajectories
-    from jmf_jax.methods.fit import fit
+    from jmf_jax.learn.als import als
+    from jmf_jax.learn.em import em
+    from jmf_jax.learn.fit import fit
+    from jmf_jax.learn.sgd import fit_sgd
     from jmf_jax.report.estimates import plot, score
     from jmf_jax.report.mismatch import check
     from jmf_jax.tracking.stops import stops
     from jmf_jax.tracking.track import track
-    from jmf_jax.training.als import als
-    from jmf_jax.training.sgd import fit_sgd
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # These are imported on first use, so that a program which only filters loads no optax or pandas.
 _LATE = {
     "Stream": "deploy.stream",
-    "als": "training.als",
+    "als": "learn.als",
     "check": "report.mismatch",
+    "em": "learn.em",
     "export": "deploy.export",
-    "fit": "methods.fit",
-    "fit_sgd": "training.sgd",
+    "fit": "learn.fit",
+    "fit_sgd": "learn.sgd",
     "load": "io.checkpoints",
     "plot": "report.estimates",
     "read_detections": "io.detections",
@@ -65,6 +68,7 @@ __all__ = [
     "DivergenceError",
     "Estimate",
     "Filter",
+    "FittedIMM",
     "InputError",
     "JMFNet",
     "KalmanFilter",
@@ -79,6 +83,7 @@ __all__ = [
     "Trajectories",
     "als",
     "check",
+    "em",
     "export",
     "fit",
     "fit_sgd",

@@ -12,7 +12,7 @@ from helpers import RUN, TINY
 
 import jmf_jax as jmf
 from jmf_jax.core.compiling import _FAST_COMPILE, make_room_for_programs
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.recipe import Training
 
 # Most of a test's time is compilation, so all tests and the processes they start share a cache.
 os.environ.setdefault(
@@ -82,14 +82,14 @@ def learned(linear, tmp_path_factory):
     data = linear.sample(jax.random.key(0), 256)
 
     @functools.cache
-    def session(gain):
-        return Session(linear.model, data, None, 0, "quick", {**TINY, "gain": gain or "weighted"})
+    def training(gain):
+        return Training(linear.model, data, None, 0, "quick", {**TINY, "gain": gain or "auto"})
 
     def get(kind):
         (name, _, gain), folder = kind.partition("/"), shared / kind.replace("/", "-")
         with FileLock(f"{folder}.lock"):
             if not folder.exists():
-                jmf.save(session(gain).train(name).filter, folder)
+                jmf.save(training(gain).train(name).filter, folder)
         return jmf.load(folder)
 
     return functools.cache(get)

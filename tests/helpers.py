@@ -28,7 +28,7 @@ RUN = unpacked("format1", _SCRATCH.name) / "run"
 
 LEARNED = ["jmfnet", "kalmannet", "gru", "lstm", "transformer", "fitted-imm", "neural-imm"]
 # Every kind of filter that `fit` can return.
-FITTED = [*LEARNED, "jmfnet/tracked", "jmfnet/paired", *long("jmfnet/direct", "jmfnet/factored")]
+FITTED = [*LEARNED, "jmfnet/direct", *long("jmfnet/factored")]
 TINY = {"epochs": 2, "batches": 10, "batch_size": 8, "hidden_size": 8, "mode_size": 8}
 TINY_FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in TINY.items()]
 

@@ -24,8 +24,8 @@ from jmf_jax.experiments.sources import DATA_FLAGS, SYSTEMS, Files, source_of
 from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, SIZES, SYSTEM_OPTIONS, Settings
 from jmf_jax.experiments.train import train_run
 from jmf_jax.io.runs import RunFolder, default_folder
-from jmf_jax.methods.config import COMMON, PRESETS, RENAMED, RETIRED, Config
-from jmf_jax.methods.registry import AUTO, REGISTRY
+from jmf_jax.learn.config import COMMON, PRESETS, RENAMED, RETIRED, Config
+from jmf_jax.learn.methods import JPDA, NAMES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scene_arguments(parser, scores=True)
 
     run = parser.add_argument_group("run")
-    names = ", ".join([AUTO, *REGISTRY, *GIVEN_TRUE_STATISTICS])
+    names = ", ".join([*NAMES, *GIVEN_TRUE_STATISTICS])
     run.add_argument("--filter", nargs="+", action="extend", help=f"any of {names}; or all")
     run.add_argument(
         "--use-modes", action="store_true", help="train on the labels in the column mode"
@@ -87,13 +87,10 @@ def execute(args: argparse.Namespace) -> None:
         args.system, options, sizes, args.preset, args.seed, args.particles, tuning, args.use_modes
     )
     use_compilation_cache()
-    many = [REGISTRY[name] for name in requested if name in REGISTRY and REGISTRY[name].from_scans]
-    if many:
-        refuse(args, ["system", "test", "validation", "use_modes", "coordinator"], many[0].name)
+    if JPDA in requested:
+        refuse(args, ["system", "test", "validation", "use_modes", "coordinator"], JPDA)
         if len(requested) > 1:
-            raise InputError(
-                f"{many[0].name} learns from unlabelled detections. Train it by itself."
-            )
+            raise InputError(f"{JPDA} learns from unlabelled detections. Train it by itself.")
         out = args.out or default_folder(args.data.stem, args.resume or args.overwrite)
         scenes, tuning = (
             SceneFiles(args.data, args.truth, layout_of(args)),
@@ -101,7 +98,6 @@ def execute(args: argparse.Namespace) -> None:
         )
         train_tracker(
             RunFolder(out, args.resume, args.overwrite),
-            many[0],
             args.model,
             scenes,
             args.seed,
@@ -128,7 +124,7 @@ def _check_arguments(args: argparse.Namespace) -> list[str]:
         raise InputError("Give --coordinator, --processes and --process-id together.")
     requested = [name for group in args.filter or [] for name in group.split(",") if name]
     for name in requested:
-        if name not in (known := (AUTO, *REGISTRY, *GIVEN_TRUE_STATISTICS, "all")):
+        if name not in (known := (*NAMES, *GIVEN_TRUE_STATISTICS, "all")):
             raise unknown("filter", name, known)
         if name in GIVEN_TRUE_STATISTICS and not source.simulated:
             raise InputError(f"{name} needs a simulated system's true statistics. Try fitted-imm.")

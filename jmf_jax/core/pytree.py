@@ -58,6 +58,12 @@ def replace(instance: T, **changes: object) -> T:
     return assemble(type(instance), {**vars(instance), **changes})
 
 
+def with_weights(filter: T, params: PyTree) -> T:
+    """Through the filter's own `replace` if it has one, as other fields may follow from them."""
+    own = getattr(filter, "replace", None)
+    return own(params=params) if own else replace(filter, params=params)
+
+
 def choose(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
     if isinstance(condition, bool):
         return if_true if condition else if_false

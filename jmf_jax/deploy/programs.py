@@ -20,9 +20,9 @@ from jmf_jax.filters.capabilities import (
 )
 from jmf_jax.filters.locating import locate
 from jmf_jax.filters.protocol import Filter
+from jmf_jax.learn.precision import is_far_out
 from jmf_jax.model.equations import is_seen
 from jmf_jax.tracking.tracker import pretrained_tracker
-from jmf_jax.training.precision import is_far_out
 
 Arrays = dict[str, Array]
 PRETRAINED = ("tracker", "track")

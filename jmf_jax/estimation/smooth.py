@@ -43,7 +43,7 @@ def smooth(
     For one linear mode it is exact (Rauch, Tung and Striebel, AIAA Journal 3(8), 1965).
 
     Args:
-        filter: A `KalmanFilter`, an `IMM`, or a fitted or neural IMM.
+        filter: A `KalmanFilter`, an `IMM`, a fitted or neural IMM, or JMFNet.
         ys: Observations, [time, obs] or [batch, time, obs]. NaN is missing.
         x0: As for `run`.
         P0: As for `run`.
@@ -62,10 +62,10 @@ def smoothable(filter: Filter) -> Smoothable:
     check_one_target(filter, "smoothed")
     if not has_capability(filter, Smoothable) or has_capability(filter, NeedsTrueMode):
         raise InputError(
-            "This filter cannot smooth. Those that can are KalmanFilter, IMM (imm), fitted-imm "
-            "and neural-imm."
+            "This filter cannot smooth. Those that can are KalmanFilter, IMM (imm), fitted-imm, "
+            "neural-imm and the default jmfnet."
         )
-    return filter
+    return filter.smoother()
 
 
 def smooth_pass(

@@ -23,7 +23,7 @@ from jmf_jax.io.runs import RunFolder
 from jmf_jax.io.tables import Table, read_table
 from jmf_jax.io.times import Layout
 from jmf_jax.io.writing import write_table
-from jmf_jax.methods.config import Config
+from jmf_jax.learn.config import Config
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.report.mismatch import warn_of_mismatch

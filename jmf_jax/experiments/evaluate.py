@@ -65,7 +65,7 @@ def evaluate_run(
         )
     if data is not None:
         warn_of_mismatch(first, run_in_groups(first, task.test))
-    print(score_table(scores, filters))
+    print(score_table(scores))
     if forecasts:
         print(f"\nForecasts of the observations\n{forecast_table(forecasts)}")
     if out:

@@ -3,12 +3,11 @@
 import hashlib
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import pandas as pd
 from jaxtyping import PyTree
 
-from jmf_jax.calibration.truth import at_scans
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.pytree import replace
@@ -16,6 +15,7 @@ from jmf_jax.estimation.gospa import gospa
 from jmf_jax.estimation.targets import targets
 from jmf_jax.experiments.runtime import devices_text
 from jmf_jax.filters.jpda import JPDA
+from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.checkpoints import FILTERS, save
 from jmf_jax.io.detections import read_detections, read_truth
 from jmf_jax.io.files import write_json
@@ -24,11 +24,13 @@ from jmf_jax.io.model_file import read_model
 from jmf_jax.io.runs import METRICS, TRACKS_PLOT, RunFolder
 from jmf_jax.io.times import Layout
 from jmf_jax.io.writing import write_table
-from jmf_jax.methods.jpda import slots_for
-from jmf_jax.methods.method import Method
+from jmf_jax.learn.scenes.jpda import learn_tracker, slots_for
+from jmf_jax.learn.scenes.truth import at_scans
 from jmf_jax.model.model import Model
 from jmf_jax.model.scans import Scans
 from jmf_jax.report.text import gospa_text, statistics_text, tracker_text
+
+_NAME = "jpda"
 
 
 class SceneFiles(NamedTuple):
@@ -46,28 +48,24 @@ class SceneFiles(NamedTuple):
 
 def train_tracker(
     folder: RunFolder,
-    method: Method,
     model_file: str,
     files: SceneFiles,
     seed: int,
     options: dict[str, PyTree],
 ) -> None:
-    assert method.from_scans is not None
     with folder.claimed([model_file, files.data, files.truth]):
         scans, truth = files.read(model := read_model(model_file))
         description = {
-            "filters": [method.name],
+            "filters": [_NAME],
             "references": [],
             "settings": {"seed": seed, "hyperparameters": options},
         }
         folder.begin(description | {"data": hashlib.sha256(scans.detections.tobytes()).hexdigest()})
         print(f"Training on {devices_text()}.", file=sys.stderr)
-        tracker, choices = method.from_scans(
-            model, scans, seed, None, True, options | {"truth": truth}
-        )
-        save(tracker, folder.path / FILTERS / method.name, overwrite=True)
-        folder.note_choices({method.name: choices})
-        found, metrics = targets(tracker, scans), {"choices": {method.name: choices}}
+        tracker, choices = learn_tracker(model, scans, seed, None, True, options | {"truth": truth})
+        save(cast(Filter, tracker), folder.path / FILTERS / _NAME, overwrite=True)
+        folder.note_choices({_NAME: choices})
+        found, metrics = targets(tracker, scans), {"choices": {_NAME: choices}}
         _plot(folder.path / TRACKS_PLOT, model, scans, found, truth)
         print(f"\n{statistics_text(model, tracker.filter.statistics)}\n\n{tracker_text(tracker)}")
         if truth is not None:
@@ -79,7 +77,7 @@ def train_tracker(
             )
             scores = gospa(found, at_scans(model, scans, truth), choices["cutoff"])
             print(f"On the training scenes: {gospa_text(scores, choices['cutoff'])}")
-            metrics["train"] = {method.name: scores}
+            metrics["train"] = {_NAME: scores}
         write_json(folder.path / METRICS, metrics)
         print(f"\nSaved in {folder.home}.")
 

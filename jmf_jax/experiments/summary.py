@@ -12,11 +12,12 @@ from jmf_jax.estimation.horizon import forecast_scores
 from jmf_jax.estimation.scores import Scores, near_the_truth, score_filter
 from jmf_jax.experiments.tasks import Task
 from jmf_jax.filters.capabilities import IgnoresModel, has_capability
-from jmf_jax.filters.fitted_imm import FittedIMM, MaximumLikelihoodIMM
+from jmf_jax.filters.fitted_imm import MaximumLikelihoodIMM
 from jmf_jax.filters.protocol import Filter
+from jmf_jax.filters.tunable_imm import TunableIMM
 from jmf_jax.io.files import write_json
 from jmf_jax.io.runs import METRICS, RunFolder
-from jmf_jax.methods.method import Trained
+from jmf_jax.learn.recipe import Trained
 from jmf_jax.model.parameters import flattened
 from jmf_jax.report.text import forecast_table, parameter_table, score_table, statistics_text
 
@@ -52,8 +53,9 @@ def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> Non
         **scores,
         "training": {n: _training(r) for n, r in trained.items() if r.history},
     }
-    filters: list[Filter] = [result.filter for result in trained.values()]
-    for fitted in [filter for filter in filters if isinstance(filter, FittedIMM)][:1]:
+    imms = [n for n in trained if isinstance(trained[n].filter, TunableIMM | MaximumLikelihoodIMM)]
+    for result in [trained[name] for name in imms[:1]]:
+        fitted = result.filter
         found = {name: getattr(fitted.statistics, name) for name in ("Q", "R", "transition")}
         metrics["statistics"] = {
             n: np.asarray(v).tolist() for n, v in found.items() if not callable(v)
@@ -62,7 +64,7 @@ def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> Non
         if (tail := fitted.statistics.tail) is not None:
             metrics["statistics"]["degrees_of_freedom"] = float(tail.dof)
             print(f"R is the scale of Student's t noise with {tail.dof:.3g} degrees of freedom.")
-        if len(task.model.modes) > 1 and not isinstance(fitted, MaximumLikelihoodIMM):
+        if len(task.model.modes) > 1 and result.choices.get("epoch"):
             print(_NOT_ESTIMATES)
     if task.model.parameters:
         models = {
@@ -105,7 +107,7 @@ def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> Non
     for verdict in filter(None, (result.verdict for result in trained.values())):
         print(verdict)
     print(f"Saved in {folder.home}. Scores on {len(task.test):,} test trajectories:\n")
-    print(score_table(scores["test"], {name: result.filter for name, result in trained.items()}))
+    print(score_table(scores["test"]))
     if forecasts:
         print(f"\nForecasts of the test observations\n{forecast_table(forecasts)}")
 

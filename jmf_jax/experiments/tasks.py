@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jmf_jax import systems
-from jmf_jax.calibration.moments import robust_mean
 from jmf_jax.core.errors import InputError, flag, unknown
 from jmf_jax.core.pytree import AnyArray
+from jmf_jax.estimation import readings
 from jmf_jax.estimation.scores import Scores, Subsets, near_the_truth, score_estimates, score_filter
 from jmf_jax.experiments.transitions import fit_transition
 from jmf_jax.filters.classical import IMM, KnownMode
@@ -24,13 +24,13 @@ from jmf_jax.filters.rao_blackwellised import RaoBlackwellisedFilter
 from jmf_jax.io.metr_la import read_speeds
 from jmf_jax.io.tables import read_table
 from jmf_jax.io.times import Layout
-from jmf_jax.methods.config import LONGEST_FULL_BPTT, Preset
-from jmf_jax.methods.registry import method_named
+from jmf_jax.learn.calibration.moments import robust_mean
+from jmf_jax.learn.config import LONGEST_FULL_BPTT, Preset
+from jmf_jax.learn.splits import TEST_SHARE, hold_out
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.report import baselines
 from jmf_jax.systems import traffic
-from jmf_jax.training.splits import TEST_SHARE, hold_out
 
 GIVEN_TRUE_STATISTICS = ("imm", "particle", "rb-particle", "known-mode")
 SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
@@ -88,7 +88,7 @@ def make_system(name: str | None, options: Mapping[str, float | str]) -> systems
 def sample_sizes(preset: str, length: int, name: str = "jmfnet") -> tuple[int, int, int]:
     """How many trajectories to simulate for training, validation and test."""
     if preset == "paper":
-        return method_named(name).paper_trajectories, 10_000, 10_000
+        return 100_000 if name == "transformer" else 40_000, 10_000, 10_000
     return (8192, 512, 2048) if length <= LONGEST_FULL_BPTT else (1024, 64, 1024)
 
 
@@ -128,9 +128,9 @@ def recorded(
 
 def add_measurements(task: Task, typical_state: AnyArray) -> None:
     """On users' data the baseline is what the sensors said, where they read a state directly."""
-    if baselines.measured_states(task.model):
-        task.subsets = {"measured": baselines.measured_subset(task.model)}
-        task.baselines["measurements"] = lambda d: baselines.raw_measurements(
+    if readings.measured_states(task.model):
+        task.subsets = {"measured": readings.measured_subset(task.model)}
+        task.baselines["measurements"] = lambda d: readings.raw_measurements(
             task.model, d, typical_state
         )
 

@@ -17,10 +17,8 @@ from jmf_jax.experiments.tasks import GIVEN_TRUE_STATISTICS, Settings, Task, sam
 from jmf_jax.io.checkpoints import FILTERS, load, save
 from jmf_jax.io.fingerprints import outline, probe
 from jmf_jax.io.runs import DATA_PATH, RunFolder
-from jmf_jax.methods.jmfnet import plain_gain
-from jmf_jax.methods.method import Trained
-from jmf_jax.methods.registry import AUTO, REGISTRY, method_named
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.methods import AUTO, METHODS, why_unsuitable
+from jmf_jax.learn.recipe import Trained, Training
 from jmf_jax.model.trajectories import has_true_states
 
 
@@ -43,26 +41,17 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
         task.train.modes is not None or task.train.labels
     ):
         print("The column mode is not trained on. To do so, add --use-modes.", file=sys.stderr)
-    sessions = _sessions(settings, task, names, folder)
-    # What each saved filter is. A candidate of `auto` is saved under its method's name.
-    keys = {name: name for name in names}
-    for key in sessions[AUTO].candidates() if AUTO in names else ():
-        if method_named(name := key.partition("/")[0]).build:
-            keys, sessions = {**keys, name: keys.get(name, key)}, {name: sessions[AUTO], **sessions}
-    if AUTO in names and (
-        older := folder.filters_of_older_run()
-    ):  # Its `auto` had other candidates.
-        keys, sessions = {name: name for name in older}, dict.fromkeys(older, sessions[AUTO])
-    names = list(keys)
-    for session in sessions.values():
-        session.stored = folder.stored_configs(task.model)
+    trainings = _trainings(settings, task, names, folder)
+    if AUTO in names:  # Its candidates are saved too. An older run keeps those that it had.
+        names = folder.filters_of_older_run() or [
+            *names,
+            *(n for n in trainings[AUTO].candidates() if n not in (*names, "mle")),
+        ]
+        trainings = {name: trainings.get(name, trainings[AUTO]) for name in names}
+    for training in trainings.values():
+        training.stored = folder.stored_configs()
 
-    configs = {
-        each: dataclasses.asdict(sessions[name].config(each))
-        for name, key in keys.items()
-        if name != AUTO
-        for each in sessions[name].variants(key) or [key]
-    }
+    configs = {n: dataclasses.asdict(trainings[n].config(n)) for n in names if n != AUTO}
     description = {"filters": names, "references": references, "settings": settings._asdict()}
     reads_again = source.test_task and files.data
     extras = {"dt": task.dt, DATA_PATH: str(files.data.resolve()) if reads_again else None}
@@ -72,7 +61,7 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
             "configs": configs,
             **extras,
             "data": _fingerprint(
-                settings, task, folder.fingerprinted(*sessions[names[0]].data.given)
+                settings, task, folder.fingerprinted(*trainings[names[0]].setup.data.given)
             ),
         }
     )
@@ -80,7 +69,7 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
     print(f"Training on {devices_text()}.", file=sys.stderr)
     trained: dict[str, Trained] = {}
     for name in names:
-        trained[name] = sessions[name].train(keys[name])
+        trained[name] = trainings[name].train(name)
         if folder.keeps(name):
             stored: PyTree = load(folder.path, task.model, name=name)
             trained[name] = trained[name]._replace(filter=stored)
@@ -101,35 +90,32 @@ def _learned(requested: list[str], task: Task, horizon: PyTree) -> list[str]:
         print("No true states: training on the observations alone.", file=sys.stderr)
     able = [
         name
-        for name, method in REGISTRY.items()
-        if method.build and not method.why_unsuitable(task.model, labelled, horizon=horizon)
+        for name, method in METHODS.items()
+        if method.create and not why_unsuitable(name, task.model, labelled, horizon=horizon)
     ]
     if "all" in requested:
         requested = [AUTO] * (AUTO in requested) + (able or ["jmfnet"])
     names = [
-        n for n in requested or ["jmfnet" if labelled else "neural-imm"] if n in (AUTO, *REGISTRY)
+        n for n in requested or ["jmfnet" if labelled else "neural-imm"] if n in (AUTO, *METHODS)
     ]
     return list(dict.fromkeys(names + ["fitted-imm"] * ("fitted-imm" in able)))
 
 
-def _sessions(
+def _trainings(
     settings: Settings, task: Task, names: list[str], folder: RunFolder
-) -> dict[str, Session]:
-    """Methods share a session, unless the preset simulates more data for one of them."""
+) -> dict[str, Training]:
+    """Methods share a training, unless the preset simulates more data for one of them."""
 
     @functools.cache
-    def session(size: int | None) -> Session:
+    def training(size: int | None) -> Training:
         own = task
         if task.train is not None and size not in (None, len(task.train)):
             own = tasks.simulated(
                 settings._replace(sizes={"train_size": size, **settings.sizes}), [], training=True
             )
         assert own.train is not None
-        given = settings.hyperparameters
-        if settings.system and settings.preset == "quick":  # The paper's JMFNet has no covariance.
-            given = {"gain": plain_gain(own.model), **given}
-        tuning = settings.seed, settings.preset, given
-        return Session(
+        tuning = settings.seed, settings.preset, settings.hyperparameters
+        return Training(
             own.model,
             own.train,
             own.validation,
@@ -144,7 +130,7 @@ def _sessions(
         source_of(settings.system).simulated and "train_size" not in settings.sizes,
     )
     return {
-        n: session(
+        n: training(
             sample_sizes(settings.preset, length, "jmfnet" if n == AUTO else n)[0]
             if sized
             else None

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jmf_jax.core.compiling import tuned_jit
 from jmf_jax.core.pytree import AnyArray
+from jmf_jax.learn.batches import Samples
+from jmf_jax.learn.sgd import fit_sgd
 from jmf_jax.networks.transition import LearnedTransition, TransitionNetwork
-from jmf_jax.training.batches import Samples
-from jmf_jax.training.sgd import fit_sgd
 
 # States before and after a step. Those after may hold NaN.
 Pairs = tuple[Float[AnyArray, "pair state"], Float[AnyArray, "pair state"]]

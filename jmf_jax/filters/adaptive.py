@@ -1,4 +1,4 @@
-"""What the neural IMM and the tracked JMFNet share: a fitted IMM whose step a network adapts."""
+"""What the neural IMM and JMFNet share: a fitted IMM whose step a network adapts."""
 
 import dataclasses
 

@@ -48,6 +48,10 @@ class Smoothable(Filter):
         """See `Filter.step`."""
         return self.forward(state, y, u)[:2]
 
+    def smoother(self) -> "Smoothable":
+        """The filter that `smooth` runs."""
+        return self
+
     def is_diffuse(self, variance: PyTree) -> PyTree:
         """Whether a start with this variance is too wide for plain float32 covariances."""
         R = self.statistics.R

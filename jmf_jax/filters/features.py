@@ -24,7 +24,7 @@ _LARGEST_JACOBIAN = 64  # Entries. More would outnumber all other features.
 _START_DECAY = 0.85  # An uncertain start matters for the first twenty rows or so.
 _LARGEST_FEATURE = 1e3  # In typical sizes. Its square is still safe in float32.
 _WIDEST_START = 1e4  # A start's variance, in typical ones. Training shows none wider.
-_FARTHEST = 3.0  # Standard deviations.
+FARTHEST = 3.0  # Standard deviations.
 
 
 @pytree
@@ -62,6 +62,14 @@ class Context:
     shift_unit: Float[AnyArray, "state"] | None = None
     offsets_observations: bool = static(default=True)
     oldest: int = static(default=300)
+
+    def turn(
+        self, model: Model, xs: Float[Array, "mode state"], u: Inputs
+    ) -> Float[Array, "mode state state"]:
+        """Each mode's rotation from the body's frame to the map's."""
+        if self.axes is None:
+            return for_each_mode(model, jnp.eye(xs.shape[1]))
+        return self.axes.frame(model, xs, u).state
 
 
 class Memory(NamedTuple):
@@ -230,7 +238,7 @@ def _context_features(context: Context, memory: Memory, row: Row) -> list[Float[
             jnp.stack([*(x[i] for i in context.states), *inputs]) - context.mean
         ) / context.spread
         # Values beyond those of the training data would send the network where it has not been.
-        features.append(jnp.clip(standard, -_FARTHEST, _FARTHEST))
+        features.append(jnp.clip(standard, -FARTHEST, FARTHEST))
     return features
 
 

@@ -23,6 +23,7 @@ from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import innovations, is_seen
 from jmf_jax.model.model import Model, observes_linearly
 from jmf_jax.model.statistics import Statistics
+from jmf_jax.model.trajectories import Trajectories
 
 # P0 is capped at the training data's variance times this, over the float type's epsilon: some 30
 # standard deviations in float32. A wider prior is no flatter, and rounds later covariances away.
@@ -37,13 +38,41 @@ class FittedState(NamedTuple):
 
 @pytree
 class FittedIMM(MarksOutliers, Predicts):
-    """Made by `fit`: `IMM(model, statistics)` with a start of its own and an outlier gate."""
+    """Made by `fit` or `create`: `IMM(model, statistics)` with a start of its own and an outlier gate."""
 
     model: Model
     statistics: Statistics
     start: Start
     gate: Gate
     log_inflation: Float[Array, "state"] | None = None  # Fits the error bars to the errors.
+
+    @classmethod
+    def create(
+        cls,
+        model: Model,
+        data: Trajectories,
+        seed: int = 0,
+        *,
+        statistics: Statistics | None = None,
+        **hyperparameters: PyTree,
+    ) -> PyTree:
+        """A fitted IMM before its first gradient: from `em` where that applies, or else a search.
+
+        Any value of its `params` gives valid statistics. `replace(params=...)` works them out.
+
+        Args:
+            model: The modes' equations.
+            data: Recordings.
+            seed: Breaks the tie between modes that start alike.
+            statistics: What is known, as for `fit`. Those entries have no `params`.
+            **hyperparameters: As for `fit`. Those that shape the filter apply.
+
+        Raises:
+            InputError: As `fit` does.
+        """
+        from jmf_jax.learn.create import untrained
+
+        return untrained("fitted-imm", cls, model, data, seed, hyperparameters, {}, statistics)
 
     @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
@@ -77,9 +106,7 @@ class FittedIMM(MarksOutliers, Predicts):
     def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
         return state.outliers
 
-    def apply_gate(
-        self, state: FittedState, prediction: Prediction, y: Float[Array, "obs"]
-    ) -> Gated:
+    def apply_gate(self, state: PyTree, prediction: Prediction, y: Float[Array, "obs"]) -> Gated:
         least = diagonal(prediction.R)  # Rounding can make the prior's part negative.
         deviation = jnp.sqrt(jnp.maximum(diagonal(prediction.observation_cov), least))
         sigmas = innovations(self.model, y, prediction.expected) / deviation
@@ -106,6 +133,11 @@ class FittedIMM(MarksOutliers, Predicts):
             Estimate(mean, cov, probs),
             ForwardStep(prediction, belief, log_inflation),
         )
+
+
+def plain_fields(imm: FittedIMM) -> dict[str, PyTree]:
+    """Without those of any subclass."""
+    return {field.name: getattr(imm, field.name) for field in dataclasses.fields(FittedIMM)}
 
 
 @pytree

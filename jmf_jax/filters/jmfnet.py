@@ -1,102 +1,114 @@
-"""JMFNet: a network that weighs the modes, and one that gives each mode's Kalman gain."""
+"""JMFNet: an IMM in which a recurrent network stands in for each mode's covariance.
 
-import functools
-from collections.abc import Callable
+Each mode carries a mean, its variances and the gain network's state. No covariance passes from
+one step to the next, and f is never differentiated.
+"""
+
+import dataclasses
+import math
 from typing import NamedTuple, Self
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.linalg import matvec, total
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import Params, pytree, replace, static
-from jmf_jax.filters.capabilities import MarksOutliers
-from jmf_jax.filters.features import (
-    Context,
-    Memory,
-    Row,
-    Scales,
-    blank_row,
-    initial_memory,
-    make_row,
-    mode_nll,
-    paper_features,
-    prediction_shift,
-    relative_features,
-    remember,
+from jmf_jax.core.arrays import unwrap_together
+from jmf_jax.core.linalg import (
+    diagonal,
+    from_diagonal,
+    matmul,
+    matvec,
+    outer,
+    sandwich,
+    total,
+    transpose,
+    triangular,
 )
-from jmf_jax.filters.gains import FactoredGain, Fallback, Gain, bounded
-from jmf_jax.filters.outliers import Gate
-from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
-from jmf_jax.filters.start import Start
-from jmf_jax.model.equations import for_each_mode, is_seen, linearise_h, move, state_error
+from jmf_jax.core.precision import follows_precision
+from jmf_jax.core.pytree import AnyArray, Params, choose, pytree, static
+from jmf_jax.filters.adaptive import AdaptiveIMM
+from jmf_jax.filters.features import Row, blank_row
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gains import bounded
+from jmf_jax.filters.gaussian import (
+    IMPOSSIBLE,
+    Belief,
+    ForwardStep,
+    Prediction,
+    collapse,
+    normalise,
+    safe_log,
+)
+from jmf_jax.filters.jmfnet_features import Modes, gain_features, mode_features
+from jmf_jax.filters.protocol import Estimate, checked_inputs
+from jmf_jax.model import equations, noise
+from jmf_jax.model.equations import for_each_mode, state_error
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, first_mode_only, state_angles, within_bounds
-from jmf_jax.model.noise_models import AccuracyCalibration
+from jmf_jax.model.model import Model, state_angles
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork, Recurrent
 
-
-class JMFNetState(NamedTuple):
-    x: Float[Array, "state"]
-    mode_hidden: Hidden
-    gain_hidden: Hidden
-    memory: Memory
-    rejections: Float[Array, "obs"]
-    dropped: Bool[Array, "obs"]
-
-
-Step = Callable[..., tuple[JMFNetState, Estimate]]
-
-
-def gated(step: Step) -> Step:
-    """Hide outliers from `step`. On a lost track, use the steady gain and reset the GRU."""
-
-    @functools.wraps(step)
-    def guarded(
-        self: "JMFNet", state: JMFNetState, y: ArrayLike, u: ArrayLike | None = None
-    ) -> tuple[JMFNetState, Estimate]:
-        model, memory = self.assumed_model, state.memory
-        y, u = checked_row(model, y, u)
-        usual = (
-            self.scales.innovation
-            * ((1 + memory.age) * jnp.exp(memory.start_uncertainty / 2))[None]
-        )
-        row = self.row(state.x, y, u)
-        sigmas = (
-            row.innovation / usual / (1 if row.noise is None else jnp.maximum(row.noise, 1)[None])
-        )
-        y, rejections, dropped, lost, reacquire, _ = self.gate.apply(state.rejections, y, sigmas)
-        gain = Fallback(self.gain.widened(reacquire), lost)
-        state, estimate = step(replace(self, gain=gain), state, y, u)
-        hidden = jax.tree.map(lambda part: jnp.where(lost, 0, part), state.gain_hidden)
-        return state._replace(gain_hidden=hidden, rejections=rejections, dropped=dropped), estimate
-
-    return guarded
+_WIDEST = 1e4  # A variance, over that of the training data's states. It stops growing there.
+_UNCORRELATED = 1e-4  # The share of each variance that is, so that float32 can invert S.
 
 
 @pytree
-class JMFNet(MarksOutliers):
-    """Made by `fit`, or untrained by `create`. `params` holds the weights of "mode" and "gain".
+class Steady:
+    """The fitted IMM's usual step in each mode, in the body's frame.
 
-    With no mode network it assumes the first mode, and is KalmanNet. A network's sizes are its
-    embedding's, then those of its GRU layers.
+    Attributes:
+        factor: Of the prior's correlations.
+        growth: What the step adds to the variances.
     """
 
-    model: Model
-    params: Params
-    gain: Gain
-    scales: Scales
-    start: Start
-    gate: Gate
-    features: str = static()
+    factor: Float[AnyArray, "mode state state"]
+    growth: Float[AnyArray, "mode state"]
+
+
+class JMFNetState(NamedTuple):
+    modes: Modes
+    log_probs: Float[Array, "mode"]
+    mode_hidden: Hidden
+    switches: Float[Array, "mode mode"]  # Log odds that the mode network adds to Π.
+    rejections: Float[Array, "obs"]
+    outliers: Bool[Array, "obs"]
+
+
+class Gain(NamedTuple):
+    """The gain network's output for each mode. All zeros leaves the usual step."""
+
+    correlations: Float[Array, "mode state state"]
+    growth: Float[Array, "mode state"]  # Log scale of the deviation that the step adds.
+    R: Float[Array, "mode obs"]  # Log scale of the observation noise.
+    shift: Float[Array, "mode state"]  # A correction to the prediction.
+    offset: Float[Array, "mode obs"]  # The part of the noise that earlier rows predict.
+    inflation: Float[Array, "mode state"]  # Log scale of the reported variances.
+
+
+class Mixed(NamedTuple):
+    """What `predict` hands to `correct`."""
+
+    state: JMFNetState
+    modes: Modes
+    spread: Float[Array, "mode other state"]  # The means about each mode's start, weighted.
+    turn: Float[Array, "mode state state"]  # From the body's frame to the map's.
+    u: Inputs
+
+
+@pytree
+class JMFNet(AdaptiveIMM):
+    """Made by `fit`, or untrained by `create`. `params` holds the weights of "mode" and "gain".
+
+    With one mode and no mode network it is KalmanNet. A network's sizes are its embedding's, then
+    those of its GRU layers. Its likelihood comes from before the networks have seen the row.
+    """
+
+    _: dataclasses.KW_ONLY
+    steady: Steady
     mode_sizes: tuple[int, ...] = static()
     gain_sizes: tuple[int, ...] = static()
-    accuracy: AccuracyCalibration | None
-    context: Context
     mode_cell: nn.RNNCellBase | None = static(default=None)
     gain_cell: nn.RNNCellBase | None = static(default=None)
 
@@ -104,7 +116,7 @@ class JMFNet(MarksOutliers):
         pytree(cls)
 
     @classmethod
-    def create(
+    def create(  # type: ignore[override]
         cls,
         model: Model,
         data: Trajectories,
@@ -114,11 +126,11 @@ class JMFNet(MarksOutliers):
         gain_cell: nn.RNNCellBase | None = None,
         **hyperparameters: float | str,
     ) -> Self:
-        """An untrained JMFNet. Its networks are silent, so it runs with a steady Kalman gain.
+        """An untrained JMFNet. Its networks are silent, so it runs much as a roughly tuned IMM.
 
         Args:
             model: The modes' equations.
-            data: Recordings, which give it its scales.
+            data: Recordings, which give it its scales and its statistics.
             seed: Fixes the first weights.
             mode_cell: Any Flax recurrent cell, in place of the mode network's GRU.
             gain_cell: Likewise for the gain network.
@@ -127,112 +139,178 @@ class JMFNet(MarksOutliers):
         Raises:
             InputError: As `fit` does.
         """
-        from jmf_jax.methods.untrained import untrained
+        from jmf_jax.learn.create import untrained
 
         cells = {"mode_cell": mode_cell, "gain_cell": gain_cell}
         return untrained("jmfnet", cls, model, data, seed, hyperparameters, cells)
 
     @follows_precision
-    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
-        model = self.assumed_model
-        x0, P0 = checked_start(model, x0, P0)
-        return JMFNetState(
-            x=x0,
-            mode_hidden=self.mode_sizes and self._mode_network.first_hidden(self.mode_sizes[1:]),
-            gain_hidden=self._gain_network.first_hidden(self.gain_sizes[1:], (len(model.modes),)),
-            memory=initial_memory(model, self.scales, P0),
-            rejections=jnp.zeros(len(model.observations)),
-            dropped=jnp.zeros(len(model.observations), bool),
-        )
+    def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> JMFNetState:
+        (means, covs, log_probs, _), rejections, outliers = super().init(x0, P0)
+        variances = diagonal(covs)
+        for vector in self.context.axes.states if self.context.axes else ():
+            # The heading may not be known yet, so all axes get the same.
+            own = np.isin(range(means.shape[1]), vector)[None]
+            variances = jnp.where(own, total(variances * own, 1)[:, None] / len(vector), variances)
+        hidden = self._gain_network.first_hidden(self.gain_sizes[1:], (len(means),))
+        mode_hidden = self.mode_sizes and self._mode_network.first_hidden(self.mode_sizes[1:])
+        modes, switches = Modes(means, variances, 0 * means, hidden), jnp.zeros((len(means),) * 2)
+        return JMFNetState(modes, log_probs, mode_hidden, switches, rejections, outliers)
 
     @follows_precision
-    @gated
-    def step(self, state: JMFNetState, y: Array, u: Inputs = None) -> tuple[JMFNetState, Estimate]:
-        """Algorithm 1 of the paper, with its step numbers."""
-        model, weights = self.assumed_model, self.params["gain"]
+    def predict(self, state: JMFNetState, u: ArrayLike | None = None) -> Prediction:
+        model, statistics, u = self.model, self.statistics, checked_inputs(self.model, u)
 
-        # 3) Every mode predicts from the fused estimate, and 4) the networks' inputs follow.
-        row = self.row(state.x, y, u)
-        for_mode, for_gain = self._features(state.memory, row)
-
-        # 2) The mode probabilities, and 5) each mode's gain.
-        mode_hidden, mode_probs = self._weigh_modes(state.mode_hidden, for_mode, row)
-        gain_hidden, output = self._gain_network.apply(
-            {"params": weights["network"]}, state.gain_hidden, for_gain
+        # 1) Mix the modes' means, and all else that they carry.
+        transition = noise.transition_matrix(model, statistics, state.modes.means, u)
+        log_transition = normalise((safe_log(transition) + state.switches).T)[0].T
+        log_weights, log_probs = normalise(state.log_probs[:, None] + log_transition)
+        means = unwrap_together(jnp.exp(state.log_probs), state.modes.means, state_angles(model))
+        offsets = state.modes._replace(means=means - means[:1])
+        modes = jax.tree.map(lambda part: _mixed(jnp.exp(log_weights.T), part), offsets)
+        spread = jnp.exp(log_weights.T / 2)[..., None] * (
+            offsets.means[None] - modes.means[:, None]
         )
 
-        # 6) Each mode corrects its prediction, and 7) the results are fused.
-        correction = self._correction(weights, output, row)
-        x = wrap(total(mode_probs[:, None] * (row.priors + correction), 0), state_angles(model))
-        x = within_bounds(model, x)
+        # 2) Each mode predicts, with its usual prior.
+        moved = equations.move(model, means[:1] + modes.means, u)
+        means = noise.with_drift(model, statistics, moved, u)
+        expected, H = equations.linearise_h(model, means, u)
+        mixed = Mixed(state, modes, spread, self.context.turn(model, means, u), u)
+        covs = self._prior(mixed, jnp.zeros(self.steady.factor.shape), 0 * means)
+        return Prediction(
+            *(means, covs, log_probs, log_transition),
+            F=for_each_mode(model, jnp.eye(means.shape[1])),
+            Q=0 * covs,
+            expected=noise.with_bias(statistics, expected, means),
+            H=jax.lax.stop_gradient(H),
+            R=noise.observation_cov(model, statistics, means, u),
+            carried=mixed,
+        )
 
-        memory = remember(state.memory, row, correction, mode_probs)
-        state = JMFNetState(x, mode_hidden, gain_hidden, memory, state.rejections, state.dropped)
-        return state, Estimate(x, None, mode_probs if self.mode_sizes else None)
+    def correct(
+        self, prediction: Prediction, y: Float[Array, "obs"]
+    ) -> tuple[JMFNetState, Estimate, ForwardStep]:
+        mixed: Mixed = prediction.carried
+        gated = self.apply_gate(mixed.state, prediction, y)
+        row = self.row(prediction, gated.y, mixed.u)
+
+        # 3) The gain network reshapes each mode's prior and noise, and so its gain. On a lost
+        # track it is silenced and reset.
+        weights, features = {"params": self.params["gain"]}, self._features(prediction, row)
+        result = self._gain_network.apply(weights, mixed.modes.hidden, features)
+        hidden, output = jax.tree.map(lambda a: jnp.where(gated.lost, 0, a), result)
+        gain = self._unpacked(output)
+        fitted, _, record = self.gated_update(self._adapted(prediction, row, gain), gated, None)
+
+        # 4) The mode network amends Bayes' rule, and 5) the modes' estimates are fused.
+        mode_hidden, belief, switches = self._weigh_modes(mixed.state, prediction, fitted.belief)
+        probs, to_body = jnp.exp(belief.log_probs), transpose(mixed.turn)
+        mean, cov = collapse(self.model, probs, belief.means, belief.covs)
+        scale = sandwich(mixed.turn, from_diagonal(jnp.exp(gain.inflation / 2)))
+        cov = sandwich(total(probs[:, None, None] * scale, 0), cov)
+        cov *= outer(jnp.exp(jnp.asarray(self.log_inflation)))
+
+        widest = _WIDEST * jnp.square(self.start.spread)[None]
+        variances = jnp.minimum(jnp.abs(diagonal(sandwich(to_body, belief.covs))), widest)
+        corrections = matvec(to_body, state_error(self.model, belief.means, prediction.means))
+        modes = Modes(belief.means, variances, corrections, hidden)
+        state = JMFNetState(modes, belief.log_probs, mode_hidden, switches, *fitted[1:])
+        estimate = Estimate(mean, cov, probs, self.evidence(prediction, y, gated))
+        state, estimate = self._restarted_unless_finite(state, estimate)
+        shown = estimate._replace(mode_probs=estimate.mode_probs if self.mode_sizes else None)
+        return state, shown, record._replace(belief=belief)
 
     def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
-        return state.dropped
+        return state.outliers
+
+    def smoother(self) -> FittedIMM:
+        """Smoothing needs covariances, so it uses this filter's statistics and not its networks."""
+        return FittedIMM(self.model, self.statistics, self.start, self.gate, self.log_inflation)
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
-        model, state = self.assumed_model, JMFNet.init(self, self.start.mean)
-        for_mode, for_gain = self._features(state.memory, self.row(state.x, *blank_row(model)))
-        mode_key, gain_key, factor_key = jax.random.split(key, 3)
-        gain = {"network": self._gain_network.init(gain_key, state.gain_hidden, for_gain)["params"]}
-        if isinstance(self.gain, FactoredGain):
-            _, states, observations = model.shape
-            gain["V"] = jax.random.normal(factor_key, (observations, self.gain.rank)) / observations
-            gain["U"] = jnp.zeros((self.gain.rank, states))
-        if not self.mode_sizes:
-            return {"gain": gain}
-        return {
-            "mode": self._mode_network.init(mode_key, state.mode_hidden, for_mode)["params"],
-            "gain": gain,
-        }
+        state, (y, u) = self.init(self.start.mean), blank_row(self.model)
+        prediction, (mode_key, gain_key) = self.predict(state, u), jax.random.split(key)
+        features = self._features(prediction, self.row(prediction, y, u))
+        weights = {"gain": self._gain_network.init(gain_key, state.modes.hidden, features)}
+        if self.mode_sizes:
+            features = mode_features(state.log_probs, state.log_probs)
+            weights["mode"] = self._mode_network.init(mode_key, state.mode_hidden, features)
+        return {name: variables["params"] for name, variables in weights.items()}
 
-    def row(self, x: Float[Array, "state"], y: Float[Array, "obs"], u: Inputs) -> Row:
-        model = self.assumed_model
-        priors = move(model, for_each_mode(model, x), u)
-        if state_angles(model).any():
-            priors = x[None] + state_error(model, priors, x[None])
-        return make_row(
-            model, self.context, self.accuracy, y, u, priors, *linearise_h(model, priors, u)
+    def _prior(
+        self, mixed: Mixed, correlations: Array, growth: Array
+    ) -> Float[Array, "mode state state"]:
+        """These correlations, on the carried variances plus their growth; and the modes' spread."""
+        steps = equations.step_ratio(self.model, mixed.u) * jnp.exp(2 * growth) + 1e-6
+        variances = mixed.modes.variances + steps * self.steady.growth
+        factor = matmul(self.steady.factor, triangular(correlations))
+        factor *= jnp.sqrt(variances / total(factor**2, -1))[..., None]
+        factor = jnp.concatenate([matmul(mixed.turn, factor), transpose(mixed.spread)], -1)
+        covs = matmul(factor, transpose(factor))
+        return covs + sandwich(mixed.turn, from_diagonal(_UNCORRELATED * variances))
+
+    def _adapted(self, prediction: Prediction, row: Row, by: Gain) -> Prediction:
+        covs = self._prior(prediction.carried, by.correlations, by.growth)
+        R_factor = from_diagonal(jnp.exp(by.R))
+        shaped = self.adapted(
+            prediction, row, 0 * prediction.log_probs, 0 * by.growth, R_factor, by.shift
         )
-
-    def _features(self, memory: Memory, row: Row) -> tuple[Array, Array]:
-        if self.features == "paper":
-            return paper_features(self.assumed_model, self.scales, memory, row)
-        return relative_features(self.assumed_model, self.scales, self.context, memory, row)
-
-    def _correction(self, weights: Params, output: Array, row: Row) -> Float[Array, "mode state"]:
-        """K times the innovation, after any shift of the prediction."""
-        if self.context.shift_unit is None:
-            return self.gain.correct(weights, output, self.scales, row)
-        output, shift = jnp.split(output, [self.gain.outputs], axis=1)
-        shift = prediction_shift(self.assumed_model, self.context, row, bounded(shift))
-        left = jnp.where(is_seen(row.y)[None], row.innovation - matvec(row.H, shift), 0)
-        return shift + self.gain.correct(
-            weights, output, self.scales, row._replace(innovation=left)
-        )
+        if self.context.offsets_observations and self.shifted_states:
+            offset = row.observation_to_map(by.offset * self.scales.innovation)
+            shaped = shaped._replace(expected=shaped.expected + offset)
+        return shaped._replace(covs=covs, Q=prediction.Q)
 
     def _weigh_modes(
-        self, hidden: Hidden, features: Float[Array, "feature"], row: Row
-    ) -> tuple[Hidden, Float[Array, "mode"]]:
+        self, state: JMFNetState, prior: Prediction, belief: Belief
+    ) -> tuple[Hidden, Belief, Float[Array, "mode mode"]]:
         if not self.mode_sizes:
-            return hidden, jnp.ones(1)
-        hidden, logits = self._mode_network.apply({"params": self.params["mode"]}, hidden, features)
-        if self.features != "paper":  # The network need only learn what the likelihoods miss.
-            logits -= mode_nll(self.scales, row)
-        return hidden, jax.nn.softmax(logits)
+            return state.mode_hidden, belief, state.switches
+        weights, features = (
+            {"params": self.params["mode"]},
+            mode_features(prior.log_probs, belief.log_probs),
+        )
+        hidden, output = self._mode_network.apply(weights, state.mode_hidden, features)
+        odds = bounded(output).reshape(-1, len(self.model.modes))
+        return hidden, belief._replace(log_probs=normalise(belief.log_probs + odds[0])[0]), odds[1:]
+
+    def _restarted_unless_finite(self, state: JMFNetState, estimate: Estimate) -> PyTree:
+        """From all that the training data say. The next observations then find the track."""
+        cold = JMFNet.init(self, self.start.mean, self.start.cov)
+        unknown = Estimate(
+            cold.modes.means[0],
+            self.start.cov,
+            jnp.exp(cold.log_probs),
+            jnp.array(IMPOSSIBLE, float),
+        )
+        finite = jnp.isfinite(total(estimate.mean + total(state.modes.variances, 0), 0))
+        return choose(finite, (state, estimate), (cold, unknown))
+
+    def _features(self, prediction: Prediction, row: Row) -> Float[Array, "mode feature"]:
+        mixed = prediction.carried
+        spread = matmul(mixed.spread, mixed.turn)
+        return gain_features(self, prediction, row, mixed.modes, spread, self.steady.growth)
+
+    def _unpacked(self, output: Float[Array, "mode output"]) -> Gain:
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        parts = jnp.split(bounded(output), ends[:-1], 1)
+        return Gain(*(part.reshape(-1, *shape) for part, shape in zip(parts, self._shapes)))
 
     @property
-    def assumed_model(self) -> Model:
-        return self.model if self.mode_sizes else first_mode_only(self.model)
-
-    @property
-    def _mode_network(self) -> Recurrent:
-        return ModeNetwork(self.mode_sizes[0], len(self.model.modes), self.mode_cell)
+    def _shapes(self) -> list[tuple[int, ...]]:
+        _, s, o = self.model.shape
+        return [(s, s), (s,), (o,), (s,), (o,), (s,)]
 
     @property
     def _gain_network(self) -> Recurrent:
-        shifts = 0 if self.context.shift_unit is None else len(self.model.states)
-        return GainNetwork(self.gain_sizes[0], self.gain.outputs + shifts, self.gain_cell)
+        outputs = sum(map(math.prod, self._shapes))
+        return GainNetwork(self.gain_sizes[0], outputs, self.gain_cell, skip=True)
+
+    @property
+    def _mode_network(self) -> Recurrent:
+        modes = len(self.model.modes)
+        return ModeNetwork(self.mode_sizes[0], modes + modes**2, self.mode_cell, skip=True)
+
+
+def _mixed(weights: Float[Array, "mode mode"], part: Float[Array, "mode *rest"]) -> Array:
+    return matmul(weights, part.reshape(len(part), -1)).reshape(part.shape).astype(part.dtype)

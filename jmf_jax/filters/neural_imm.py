@@ -60,7 +60,7 @@ class NeuralIMM(AdaptiveIMM):
         pytree(cls)
 
     @classmethod
-    def create(
+    def create(  # type: ignore[override]
         cls,
         model: Model,
         data: Trajectories,
@@ -81,7 +81,7 @@ class NeuralIMM(AdaptiveIMM):
         Raises:
             InputError: As `fit` does.
         """
-        from jmf_jax.methods.untrained import untrained
+        from jmf_jax.learn.create import untrained
 
         return untrained("neural-imm", cls, model, data, seed, hyperparameters, {"cell": cell})
 

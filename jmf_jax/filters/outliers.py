@@ -50,10 +50,14 @@ class Gated(NamedTuple):
 
 @pytree
 class Gate:
-    """Drops a component beyond `sigmas` standard deviations, for up to `patience` rows in a run."""
+    """Drops a component beyond `sigmas` standard deviations, for up to `patience` rows in a run.
+
+    After that it is let in. If it is then beyond `lost_sigmas`, the filter has lost the track.
+    """
 
     sigmas: Float[Array, ""]
     patience: Float[Array, ""]
+    lost_sigmas: Float[Array, ""]
 
     def apply(
         self,
@@ -62,17 +66,18 @@ class Gate:
         sigmas: Float[Array, "mode obs"],
     ) -> Gated:
         """`sigmas` are the innovations in standard deviations, and zero where `y` is missing."""
-        outside = -largest(-jnp.abs(sigmas), 0) > self.sigmas
+        nearest = -largest(-jnp.abs(sigmas), 0)
+        outside = nearest > self.sigmas
         rejections = jnp.where(is_seen(y), jnp.where(outside, rejections + 1, 0), rejections)
         overdue = rejections - jnp.round(self.patience)
-        lost = outside & (overdue > 0)
+        dropped, lost = outside & (overdue <= 0), (nearest > self.lost_sigmas) & (overdue > 0)
         return Gated(
-            y=jnp.where(outside & ~lost, jnp.nan, y),
+            y=jnp.where(dropped, jnp.nan, y),
             rejections=rejections,
-            dropped=outside & ~lost,
+            dropped=dropped,
             lost=lost.any(),
             reacquire=(lost & (overdue % _ROWS_BETWEEN_REACQUISITIONS == 1)).any(),
-            penalty=_GATE_PENALTY * outside.sum(dtype=float),
+            penalty=_GATE_PENALTY * (dropped | lost).sum(dtype=float),
         )
 
 
@@ -80,8 +85,8 @@ def with_threshold(gate: Gate, threshold: float | str) -> Gate:
     """`threshold` is in standard deviations, or "off", or "auto" to leave the gate as it is."""
     if threshold == "auto":
         return gate
-    sigmas = np.inf if threshold == "off" else threshold
-    return replace(gate, sigmas=np.asarray(sigmas, np.asarray(gate.sigmas).dtype))
+    sigmas = np.asarray(np.inf if threshold == "off" else threshold, np.asarray(gate.sigmas).dtype)
+    return replace(gate, sigmas=sigmas, lost_sigmas=sigmas)
 
 
 def robust_update(

@@ -12,7 +12,9 @@ from jmf_jax.core.errors import InputError, unknown
 from jmf_jax.core.precision import keep_precision
 from jmf_jax.core.pytree import replace
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
+from jmf_jax.filters.fitted_imm import FittedIMM, plain_fields
 from jmf_jax.filters.protocol import Filter
+from jmf_jax.filters.tunable_imm import TunableIMM, tunable
 from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.encoding import UserCodeError, decode, encode
 from jmf_jax.io.files import damaged, read_json
@@ -27,7 +29,7 @@ from jmf_jax.io.fingerprints import (
     without_functions,
 )
 from jmf_jax.io.formats import STORED_NAMES, restored, stored_fields
-from jmf_jax.legacy.migrations import with_todays_features
+from jmf_jax.legacy.migrations import as_stored, with_todays_features, with_todays_leaves
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Statistics
 
@@ -56,6 +58,8 @@ def save(filter: Filter, path: str | PathLike[str], *, overwrite: bool = False) 
         raise InputError(f"{directory} is a training run's folder. Save to another.")
     if (directory / MANIFEST).exists() and not overwrite:
         raise InputError(f"{directory} already holds a filter. Pass overwrite=True to replace it.")
+    if isinstance(filter, TunableIMM):  # Its `params` are made anew when it is loaded.
+        filter = FittedIMM(**plain_fields(filter))
     arrays: list[np.ndarray] = []
     try:
         model = encode(filter.model, arrays)
@@ -79,7 +83,7 @@ def _holds_own_code(filter: Filter) -> bool:
     has_cell = any(isinstance(field, nn.Module) for field in fields.values())
     return (
         has_cell
-        or type(filter) not in STORED_NAMES
+        or type(filter) not in (*STORED_NAMES, TunableIMM)
         or any(_holds_own_code(fields[name]) for name in _INNER if name in fields)
     )
 
@@ -87,7 +91,9 @@ def _holds_own_code(filter: Filter) -> bool:
 def _as_fields(filter: Filter, arrays: list[np.ndarray]) -> dict[str, PyTree]:
     stored = stored_fields(filter)
     for name in stored.keys() & _INNER:
-        stored[name] = without_functions(replace(stored[name], model=None), filter.model)
+        inner = stored[name]
+        inner = FittedIMM(**plain_fields(inner)) if isinstance(inner, TunableIMM) else inner
+        stored[name] = without_functions(replace(inner, model=None), filter.model)
     if "statistics" in stored:
         stored["statistics"] = without_functions(filter, filter.model).statistics
     fields = {name: encode(part, arrays) for name, part in stored.items() if name != "model"}
@@ -114,7 +120,7 @@ def _filled(
             f"{path} holds a {kind} with code of your own, which is not stored. Make one as you "
             "did before, and pass it as like= to load."
         )
-    if type(like).__name__ != kind:
+    if type(like).__name__.removeprefix("Paper") != kind.removeprefix("Paper"):
         raise InputError(f"{path} holds a {kind}, but like is a {type(like).__name__}.")
     own = _named_leaves(like)
     for name in own | leaves:
@@ -171,6 +177,8 @@ def load(
     if model is not None:
         model = same_model(path, model, content["outline"], probes, parameters)
     if has_own_code:
+        fields = with_todays_leaves(fields)
+        like = as_stored(like, fields)
         filter = _filled(path, like, content["filter"], fields)
         if (saved := decode(content.get("behaviour"), arrays)) is not None:
             check_behaviour(path, filter, probes, saved)
@@ -189,7 +197,8 @@ def load(
     for inner in fields.keys() & _INNER:
         whole = replace(vars(filter)[inner], model=filter.model)
         filter = replace(filter, **{inner: with_functions(path, whole, statistics)})
-    return with_functions(path, filter, statistics) if "statistics" in fields else filter
+    filter = with_functions(path, filter, statistics) if "statistics" in fields else filter
+    return tunable(filter) if type(filter) is FittedIMM else filter
 
 
 def _filter_folder(directory: Path, name: str | None) -> Path:

@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 from jmf_jax.core import limits
 from jmf_jax.core.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _CHUNK = 2**20
 
 # charset-normalizer tells the Unicode forms apart, but misjudges the code page of a short file.

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jmf_jax.calibration.structure import evaluated
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.precision import in_working_precision, keep_precision, precision
 from jmf_jax.core.pytree import AnyArray, pytree, replace
@@ -17,9 +16,10 @@ from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.io.formats import STORED_NAMES
+from jmf_jax.learn.calibration.structure import evaluated
 from jmf_jax.model.equations import move, observe
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, first_mode_only
 from jmf_jax.model.noise import entry_at
 from jmf_jax.model.ode import Integrated, runge_kutta
 from jmf_jax.model.parameters import Parameter
@@ -101,6 +101,8 @@ def same_model(
     problem = f"This model does not match the one that {path} was made with"
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
+    if saved["modes"] == list(model.mode_names[:1]):  # KalmanNet keeps only the first.
+        model = first_mode_only(model)
     for key in outline(model) | saved:
         if (value := outline(model).get(key)) != saved.get(key):
             raise InputError(f"{problem}: its {key} are {value}, not {saved.get(key)}.")
@@ -151,7 +153,11 @@ def check_behaviour(
     path: str | PathLike[str], filter: Filter, probes: PyTree, saved: np.ndarray
 ) -> None:
     found, rounding = behaviour(filter, probes), 1e-4 * np.nanmax(np.abs(saved), 0, initial=0)
-    if np.shape(found) != saved.shape or not np.isclose(found, saved, 0, rounding, True).all():
+    if (
+        found is None
+        or found.shape != saved.shape
+        or not np.isclose(found, saved, 0, rounding, True).all()
+    ):
         raise InputError(
             f"like does not match {path}: with the stored weights it gives other estimates. Make "
             "it with the same code, cells and settings, such as activations."

@@ -13,18 +13,20 @@ from jmf_jax.core.pytree import assemble
 from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
 from jmf_jax.filters.features import Context, Scales
 from jmf_jax.filters.fitted_imm import FittedIMM, MaximumLikelihoodIMM
-from jmf_jax.filters.gains import DirectGain, FactoredGain, WeightedGain
-from jmf_jax.filters.jmfnet import JMFNet
+from jmf_jax.filters.gains import DirectGain, FactoredGain
+from jmf_jax.filters.jmfnet import JMFNet, Steady
 from jmf_jax.filters.jpda import JPDA
 from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerFilter
 from jmf_jax.filters.neural_imm import NeuralIMM
 from jmf_jax.filters.outliers import Gate
-from jmf_jax.filters.paired_jmfnet import PairedJMFNet
+from jmf_jax.filters.paper_jmfnet import PaperJMFNet
 from jmf_jax.filters.particle import ParticleFilter
 from jmf_jax.filters.start import Start, Usual
-from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
 from jmf_jax.legacy.migrations import migrated
 from jmf_jax.legacy.motion import TabulatedMotion
+from jmf_jax.legacy.paired_jmfnet import PairedJMFNet
+from jmf_jax.legacy.tracked_jmfnet import TrackedJMFNet
+from jmf_jax.legacy.weighted_gain import WeightedGain
 from jmf_jax.model.assumptions import Assumptions, LogisticSwitching
 from jmf_jax.model.axes import Geometry
 from jmf_jax.model.frames import BodyAxes
@@ -90,8 +92,13 @@ _CLASSES: dict[str, tuple[type, str]] = {
         "model statistics params scales start gate log_width=log_inflation sizes sees_current "
         "context",
     ),
-    "JMFNet": (
+    "Steady": (Steady, "factor growth"),
+    "MixingJMFNet": (
         JMFNet,
+        "model statistics start gate log_inflation params scales context steady mode_sizes gain_sizes",
+    ),
+    "JMFNet": (
+        PaperJMFNet,
         "model params gain scales start gate features mode_sizes gain_sizes trust=accuracy context",
     ),
     "PairedJMFNet": (
@@ -117,7 +124,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "BodyAxes": (BodyAxes, "slow states observations velocity heading"),
     "BodyNoise": (BodyNoise, "axes Q R"),
     "MapBias": (MapBias, "offset slope centre reach fades"),
-    "Gate": (Gate, "sigmas patience"),
+    "Gate": (Gate, "sigmas patience lost_sigmas"),
     "Scales": (
         Scales,
         "error innovation innovation_change observation_mean observation_spread observation_change",

@@ -14,12 +14,11 @@ from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.checkpoints import FILTERS, RUN_FILE
 from jmf_jax.io.files import FORMAT_VERSION, damaged, read_json, replacing, write_json
 from jmf_jax.io.overwriting import alone_in, files_of
-from jmf_jax.legacy.runs import todays_config, todays_progress
+from jmf_jax.learn.config import Preset
+from jmf_jax.learn.sgd import Progress
+from jmf_jax.legacy.runs import todays_config, todays_progress, todays_settings
 from jmf_jax.legacy.splits import old_split
-from jmf_jax.methods.config import Preset
-from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.training.sgd import Progress
 
 METRICS = "metrics.json"
 TEST_DATA = "test.npz"
@@ -51,7 +50,7 @@ class RunFolder:
             raise damaged(self.path / RUN_FILE)
         return description
 
-    def stored_configs(self, model: Model) -> dict[str, Preset]:
+    def stored_configs(self) -> dict[str, Preset]:
         """The hyperparameters of each filter of a run to resume."""
         description = self._resumed()
         configs, version = (
@@ -60,7 +59,9 @@ class RunFolder:
         )
         if version == FORMAT_VERSION:
             return configs
-        return {name: todays_config(config, version, model) for name, config in configs.items()}
+        return {
+            key.partition("/")[0]: todays_config(config, version) for key, config in configs.items()
+        }
 
     def fingerprinted(
         self, data: Trajectories, validation: Trajectories | None
@@ -161,7 +162,9 @@ class RunFolder:
         content, arrays = read_bundle(folder)
         if (version := read_json(folder / MANIFEST)["format_version"]) < FORMAT_VERSION:
             try:
-                stored = self.description()["configs"][name]
+                stored = self.description()["configs"].get(
+                    name.rstrip("-0123456789"), {"epochs": 0}
+                )
                 return todays_progress(arrays, content["history"], stored, version, fresh, filter)
             except (KeyError, ValueError, IndexError) as error:
                 raise damaged(folder) from error
@@ -193,10 +196,11 @@ def default_folder(name: str, reuse: bool) -> Path:
 
 
 def _check_same_run(path: Path, before: dict[str, PyTree], now: dict[str, PyTree]) -> None:
-    pairs = {"filters": (before["filters"], now["filters"])}
-    pairs |= {
-        key: (before["settings"].get(key, False), value) for key, value in now["settings"].items()
-    }
+    pairs, settings = (
+        {"filters": (before["filters"], now["filters"])},
+        todays_settings(before["settings"]),
+    )
+    pairs |= {key: (settings.get(key, False), value) for key, value in now["settings"].items()}
     for key, (old, new) in pairs.items():
         if old != new:
             raise InputError(

@@ -1,10 +1,19 @@
 """Bring the stored fields of earlier formats up to date."""
 
+import dataclasses
+import re
+from collections.abc import Mapping
+
+import numpy as np
+from flax import traverse_util
 from jaxtyping import PyTree
 
 from jmf_jax.core.pytree import replace
 from jmf_jax.filters.features import Context
+from jmf_jax.filters.jmfnet import JMFNet
+from jmf_jax.filters.paper_jmfnet import PaperJMFNet
 from jmf_jax.legacy.networks import widened
+from jmf_jax.legacy.weighted_gain import WeightedGain
 
 Fields = dict[str, PyTree]
 
@@ -39,6 +48,8 @@ def migrated(name: str, stored: Fields) -> Fields:
     """The fields of the class that is stored as `name`."""
     fields = {**_ADDED.get(name, {}), **stored}
     fields.pop("_no_gaps", None)
+    if name == "Gate":
+        fields.setdefault("lost_sigmas", fields["sigmas"])
     if name in ("NeuralIMM", "TrackedJMFNet"):
         fields.pop("features", None)
     if "statistics" in fields:
@@ -54,3 +65,43 @@ def with_todays_features(filter: PyTree, stored: Fields) -> PyTree:
     renamed = {"features": "relative"} if "features" in vars(filter) else {}
     model = getattr(filter, "assumed_model", filter.model)
     return replace(filter, params=widened(model, filter.params), **renamed)
+
+
+def with_todays_leaves(leaves: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Of a filter with a user's code, which is stored as arrays by their paths."""
+    gates = {n.removesuffix("sigmas"): a for n, a in leaves.items() if n.endswith(".gate.sigmas")}
+    has_ours = {f"{n}lost_sigmas": a for n, a in gates.items() if f"{n}patience" in leaves}
+    return {**has_ours, **leaves}
+
+
+def as_stored(like: PyTree, leaves: Mapping[str, np.ndarray]) -> PyTree:
+    """Format 4's JMFNet with a user's cells, in the form that today's `like` no longer has."""
+    if ".gain.state_factor" not in leaves or not isinstance(like, JMFNet):
+        return like
+    gain = WeightedGain(
+        *(leaves[f".gain.{field.name}"] for field in dataclasses.fields(WeightedGain))
+    )
+    arrays = {
+        tuple(re.findall(r"\['(.*?)'\]", key)): a
+        for key, a in leaves.items()
+        if key.startswith(".params")
+    }
+    params = traverse_util.unflatten_dict(arrays)
+
+    def sizes(weights: PyTree) -> tuple[int, ...]:
+        layers = [
+            weights[name]["hidden"]["kernel"] for name in sorted(weights) if name.startswith("gru")
+        ]
+        return weights["embed"]["bias"].size, *map(len, layers)
+
+    features = "relative" if like.context.axes is None else "body"
+    measured = (
+        like.scales,
+        like.start,
+        like.gate,
+        features,
+        sizes(params["mode"]),
+        sizes(params["gain"]["network"]),
+    )
+    own = like.statistics.accuracy, like.context, like.mode_cell, like.gain_cell
+    return PaperJMFNet(like.model, params, gain, *measured, *own)

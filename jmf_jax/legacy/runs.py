@@ -6,32 +6,36 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jmf_jax.filters.jmfnet import JMFNet
+from jmf_jax.filters.tunable import Tunable, no_shifts
+from jmf_jax.learn.config import RETIRED, Preset
+from jmf_jax.learn.sgd import History, Progress
 from jmf_jax.legacy.networks import widened
-from jmf_jax.methods.config import RETIRED, Preset
-from jmf_jax.methods.jmfnet import plain_gain
-from jmf_jax.model.model import Model
-from jmf_jax.training.sgd import History, Progress
-from jmf_jax.training.tunable import Tunable, no_shifts
 
+RETIRED_GAINS = "weighted", "tracked", "paired"
 _FORMAT_1: Preset = {"tail": "off", "correction": "off", "starts": "observed"}
 
 
-def todays_config(stored: Preset, version: int, model: Model) -> Preset:
+def todays_config(stored: Preset, version: int) -> Preset:
     """Hyperparameters under which today's methods build networks of the stored shapes."""
-    config: PyTree = {
-        **(_FORMAT_1 if version == 1 else {}),
-        **stored,
-        "optimizer": "adam",
-        "rounds": 1,
-    }
+    config: PyTree = {**(_FORMAT_1 if version == 1 else {}), **stored}
+    if version < 4:
+        config |= {"optimizer": "adam", "rounds": 1}
     if version < 3:
         config["augment"] = "off"
         config["features"] = "paper" if stored["features"] == "paper" else "relative"
-    if config["gain"] == "auto":
-        config["gain"] = plain_gain(model)
+    if config["gain"] in RETIRED_GAINS:
+        config["gain"] = "auto"
     thinning = config.pop("thinning", 1)
     config["horizon"] = thinning * (thinning > 1)
     return {name: value for name, value in config.items() if name not in RETIRED}
+
+
+def todays_settings(stored: PyTree) -> PyTree:
+    """Without a gain that can no longer be asked for."""
+    given = stored.get("hyperparameters", {})
+    kept = {name: value for name, value in given.items() if value not in RETIRED_GAINS}
+    return {**stored, "hyperparameters": kept}
 
 
 def todays_progress(
@@ -48,7 +52,9 @@ def todays_progress(
     """
     finished, like = len(history) > stored["epochs"], fresh.best
     is_statistics = "statistics" in like
-    if "gain" in like and "statistics" not in vars(filter) and not isinstance(filter, Tunable):
+    if isinstance(filter, JMFNet):  # Its networks are others, and take a minute to train.
+        return fresh
+    if version < 4 and "gain" in like and not isinstance(filter, Tunable):
         like = like | no_shifts(filter)  # JMFNet moved the model's parameters too.
     leaves, structure = jax.tree.flatten(like)
     phases = (
@@ -58,6 +64,8 @@ def todays_progress(
     folds, rest = divmod(len(arrays), size + len(leaves))
     # With one fold a finished filter was the best epoch's. With several it was the last's.
     first = len(arrays) - len(leaves) if finished and folds == 1 else (folds - 1) * size
+    if version == 4:  # The weights, any optimiser's state, and the best weights.
+        folds, rest, first = 1, 0, len(arrays) - len(leaves) if finished else 0
     params = (
         None
         if rest or not folds
@@ -74,5 +82,7 @@ def todays_progress(
     # The old validation losses were of other recordings, so they are not compared with today's.
     history = [{**entry, "validation": math.inf} for entry in history]
     # The statistics' weights are changes to a first guess, and today's guess is another.
+    if is_statistics and version == 4:
+        return fresh
     history = [] if is_statistics and finished else history
     return Progress(fresh.learner._replace(params=params), params, history)

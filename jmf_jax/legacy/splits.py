@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from jmf_jax.core.pytree import replace
+from jmf_jax.learn.splits import Piece, cut_up, hold_out, in_pieces, scorable
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.training.splits import Piece, cut_up, hold_out, in_pieces, scorable
 
 _MANY, _SHARE, _STRETCHES, _SHORTEST_STRETCH = 20, 0.15, 12, 50
 

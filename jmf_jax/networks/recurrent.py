@@ -19,12 +19,13 @@ class Recurrent(Network, Protocol):
 class RecurrentNetwork(nn.Module):
     """A feed-forward layer, one GRU for each hidden state, and a linear output.
 
-    A `cell` takes the place of the GRUs.
+    A `cell` takes the place of the GRUs. With `skip`, the output reads the first layer too.
     """
 
     embedding: int
     outputs: int
     cell: nn.RNNCellBase | None = None
+    skip: bool = False
 
     @nn.nowrap
     def first_hidden(self, sizes: tuple[int, ...], batch: tuple[int, ...] = ()) -> Hidden:
@@ -38,7 +39,9 @@ class RecurrentNetwork(nn.Module):
     def __call__(
         self, hidden: Hidden, features: Float[Array, "*batch feature"]
     ) -> tuple[Hidden, Float[Array, "*batch output"]]:
-        x = nn.relu(Dense(self.embedding, name="embed")(features))
+        x = first = (nn.silu if self.skip else nn.relu)(
+            Dense(self.embedding, name="embed")(features)
+        )
         updated = []
         for layer, state in enumerate(hidden):
             if self.cell is None:
@@ -47,6 +50,7 @@ class RecurrentNetwork(nn.Module):
                 with jax.default_matmul_precision("highest"):
                     state, x = self.cell(state, x)  # type: ignore[operator]
             updated.append(state)
+        x = jnp.concatenate([x, first], -1) if self.skip else x
         return tuple(updated), ZeroDense(self.outputs, name="output")(x)
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jmf_jax.calibration.usual import FEWEST_ROWS, Signature, signatures
 from jmf_jax.core.compiling import inside_transformation
 from jmf_jax.core.errors import InputError
 from jmf_jax.core.precision import (
@@ -18,6 +17,7 @@ from jmf_jax.estimation.run import checked_arguments, run
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Usual
+from jmf_jax.learn.calibration.usual import FEWEST_ROWS, Signature, signatures
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.trajectories import Trajectories
 

@@ -15,13 +15,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jmf_jax.estimation.readings import measured_states
 from jmf_jax.estimation.scores import Scores
 from jmf_jax.filters.protocol import Z_95, Estimate
 from jmf_jax.io.files import replacing
+from jmf_jax.learn.sgd import History
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.report.baselines import measured_states
-from jmf_jax.training.sgd import History
 
 # Users' names are text: a $ in one starts no formula.
 _STYLE: Any = {

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jmf_jax.calibration.structure import evaluated
+from jmf_jax.learn.calibration.structure import evaluated
 from jmf_jax.model.model import Model
 from jmf_jax.model.scans import Scans
 from jmf_jax.report.plots import figure

@@ -7,7 +7,6 @@ from jaxtyping import PyTree
 
 from jmf_jax.estimation.scores import Scores
 from jmf_jax.filters.jpda import JPDA
-from jmf_jax.filters.tracked_jmfnet import TrackedJMFNet
 from jmf_jax.model.model import Model
 from jmf_jax.model.parameters import flattened
 from jmf_jax.model.statistics import Statistics
@@ -26,7 +25,7 @@ _COLUMNS = {
 _LARGEST_PRINTED_MATRIX = 8  # Columns that fit a terminal.
 
 
-def score_table(scores: Mapping[str, Scores], filters: Mapping[str, object]) -> str:
+def score_table(scores: Mapping[str, Scores]) -> str:
     shown = [key for key in _COLUMNS if any(key in row for row in scores.values())]
 
     def cell(row: Scores, key: str) -> str:
@@ -36,13 +35,7 @@ def score_table(scores: Mapping[str, Scores], filters: Mapping[str, object]) -> 
 
     lines = [["filter", *(_COLUMNS[key][0] for key in shown)]]
     lines += [[name, *(cell(row, key) for key in shown)] for name, row in scores.items()]
-    notes = [
-        f"\n\n{name} has the tracked gain: it carries a covariance, which the paper's JMFNet does "
-        "not. --gain weighted gives the paper's structure."
-        for name, filter in filters.items()
-        if isinstance(filter, TrackedJMFNet)
-    ]
-    return _aligned(lines) + "".join(notes[:1])
+    return _aligned(lines)
 
 
 def parameter_table(

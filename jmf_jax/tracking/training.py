@@ -13,19 +13,19 @@ from jaxtyping import Array, Float, PyTree
 
 from jmf_jax.core.pytree import Params, pytree, static
 from jmf_jax.io.files import replacing
+from jmf_jax.learn.batches import Samples
+from jmf_jax.learn.config import Config
+from jmf_jax.learn.optimisers import optimiser
+from jmf_jax.learn.sgd import Monitor, Progress, fit_sgd
 from jmf_jax.tracking import smoother, tracker
 from jmf_jax.tracking.plane import Cleaned, Fixes, length
 from jmf_jax.tracking.simulation.receivers import simulate_logs
-from jmf_jax.training.batches import Samples
-from jmf_jax.training.config import TrainingConfig
-from jmf_jax.training.optimisers import optimiser
-from jmf_jax.training.sgd import Monitor, Progress, fit_sgd
 
-CONFIG = TrainingConfig(
+CONFIG = Config(
     epochs=30, batches=500, batch_size=16, segment=160, optimizer="adam", learning_rate=3e-3
 )
 # To go on from the shipped weights, after a change to the simulation.
-FURTHER = TrainingConfig(
+FURTHER = Config(
     epochs=12, batches=500, batch_size=24, segment=160, optimizer="adam", learning_rate=1.2e-3
 )
 _POSITION_FLOOR, _VELOCITY_FLOOR = 0.02, 0.01  # Metres, and metres a second, that matter to no one.
@@ -104,7 +104,7 @@ class _Printer(Monitor):
 
 
 def train_network(
-    name: str, config: TrainingConfig = CONFIG, seed: int = 0, weights: Params | None = None
+    name: str, config: Config = CONFIG, seed: int = 0, weights: Params | None = None
 ) -> tuple[Params, list[float]]:
     """The "causal" or "smoother" weights, and each epoch's loss. Every epoch has new logs."""
 

@@ -40,7 +40,7 @@ def folder(tmp_path_factory):
 
 def train_arguments(folder, data="tracks.csv", out="run"):
     files = "--data", folder / data, "--model", folder / "robot.toml", "--out", folder / out
-    return "train", *files, *TINY_FLAGS, "--gain", "paired"
+    return "train", *files, *TINY_FLAGS
 
 
 def metrics(run):
@@ -49,7 +49,7 @@ def metrics(run):
 
 def test_a_run_holds_its_metrics_and_plots(folder):
     found = metrics(folder / "run")
-    assert found["format_version"] == 4
+    assert found["format_version"] == 5
     assert list(found["test"]) == ["jmfnet", "fitted-imm", "measurements"]
     assert found["test"]["measurements"]["mse_measured"] == pytest.approx(5, rel=0.1)
     assert (
@@ -83,7 +83,7 @@ def test_the_gate_marks_a_wild_row_and_can_be_turned_off(folder, jmf_command):
 
     gated, trusting = errors(RUN)
     assert gated < 20 < trusting
-    # A paired JMFNet stays near its IMM, whose heavy tail discounts the row even with no gate.
+    # The learned tail discounts the row even with no gate.
     gated, trusting = errors(folder / "run")
     assert gated < 20 and gated < trusting / 2
 

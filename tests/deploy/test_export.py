@@ -80,7 +80,7 @@ def assert_agree(found, expected):
     [
         *("kalman", "imm", "tracker", "jmfnet", "neural-imm"),
         *long("fitted-imm", "kalmannet"),
-        *long("jmfnet/tracked", "jmfnet/paired", "jmfnet/direct", "jmfnet/factored"),
+        *long("jmfnet/direct", "jmfnet/factored"),
     ],
 )
 def test_c_agrees_with_run_under_the_sanitizers(name, linear, learned, tmp_path):

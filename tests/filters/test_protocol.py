@@ -15,7 +15,7 @@ from jmf_jax.filters.capabilities import Smoothable, has_capability
 pytestmark = pytest.mark.slow
 ONE_OF_EACH_CLASS = pytest.mark.parametrize(
     "filter",
-    ["kalman", "imm", "particle", "jmfnet", "jmfnet/tracked", "neural-imm", "lstm", "transformer"],
+    ["kalman", "imm", "particle", "jmfnet", "jmfnet/direct", "neural-imm", "lstm", "transformer"],
     indirect=True,
 )
 
@@ -92,7 +92,7 @@ def test_smoothing_ends_where_filtering_does_or_is_refused(filter, ys, linear):
             jmf.smooth(filter, ys, linear.x0)
         return
     smoothed = jmf.smooth(filter, ys, linear.x0)
-    filtered = jmf.run(getattr(filter, "fitted", filter), ys, linear.x0)  # A paired JMFNet's IMM.
+    filtered = jmf.run(filter.smoother(), ys, linear.x0)
     np.testing.assert_allclose(smoothed.mean[-1], filtered.mean[-1], atol=2e-3)
     assert np.trace(smoothed.cov[5]) < 0.7 * np.trace(filtered.cov[5])
 

@@ -110,7 +110,7 @@ def gated(model, statistics, spread, sigmas):
     start = Start(
         jnp.zeros(states), spread, jnp.ones(observations), jnp.ones((observations, states)), 3
     )
-    return FittedIMM(model, statistics, start, Gate(jnp.float32(sigmas), jnp.float32(10)))
+    return FittedIMM(model, statistics, start, Gate(*jnp.array([sigmas, 10.0, sigmas])))
 
 
 def test_a_filter_lost_under_a_nonlinear_h_does_not_run_away():

@@ -17,9 +17,9 @@ from jmf_jax.cli.main import main
 from jmf_jax.io import bundles
 from jmf_jax.io.bundles import read_bundle
 from jmf_jax.io.runs import RunFolder
-from jmf_jax.methods.session import Session
-from jmf_jax.training.sgd import Progress
-from jmf_jax.training.updates import Learner
+from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.sgd import Progress
+from jmf_jax.learn.updates import Learner
 
 MEASUREMENTS = RUN.parent / "measurements.csv"
 
@@ -48,11 +48,11 @@ def test_format_1_still_gives_its_estimates(name, run, tmp_path):
 def test_format_1_progress_still_opens(run, linear, tracks, stored):
     folder = RunFolder(run, resume=True)
     tuning = folder.description()["settings"]["hyperparameters"]
-    session = Session(linear.model, tracks, tracks, 0, "quick", tuning, store=folder)
-    session.stored = folder.stored_configs(linear.model)
-    net = session.trainer("jmfnet").untrained.filter
-    resumed = folder.load("jmfnet", Progress(Learner(net.params, ()), net.params, []), net).best
-    jax.tree.map(np.testing.assert_array_equal, resumed, stored("jmfnet").params)
+    training = Training(linear.model, tracks, tracks, 0, "quick", tuning, store=folder)
+    training.stored = folder.stored_configs()
+    net = training.trainer("gru").filter
+    resumed = folder.load("gru", Progress(Learner(net.params, ()), net.params, []), net).best
+    jax.tree.map(np.testing.assert_array_equal, resumed, stored("gru").params)
 
 
 @pytest.mark.slow
@@ -111,9 +111,9 @@ def test_any_damaged_file_is_refused_or_harmless(run, stored):
 @pytest.mark.parametrize("file", ["run.json", "filters/jmfnet/checkpoint.json"])
 def test_a_newer_format_is_refused(run, file):
     (run / file).write_text(
-        json.dumps({**json.loads((run / file).read_text()), "format_version": 5})
+        json.dumps({**json.loads((run / file).read_text()), "format_version": 99})
     )
-    with pytest.raises(jmf.InputError, match=r"format version 5.*Upgrade"):
+    with pytest.raises(jmf.InputError, match=r"format version 99.*Upgrade"):
         jmf.load(run)
 
 

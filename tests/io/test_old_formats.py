@@ -30,6 +30,7 @@ STORED = {
     },
     4: {"few": ["auto", "jmfnet", "neural-imm", "fitted-imm"], "biased": ["fitted-imm"]},
 }
+NEW_IN_FORMAT_5 = {"MixingJMFNet", "Steady"}
 FIXTURES = ROOT / "tests" / "fixtures"
 SAVED = sorted(each.name for each in zipfile.Path(FIXTURES / "format4.zip", "saved/").iterdir())
 
@@ -115,8 +116,9 @@ def test_a_stored_tracker_gives_its_targets(format4, monkeypatch):
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected, atol=2e-3, rtol=1e-3)
 
 
-def test_every_class_that_can_be_stored_is_in_a_fixture():
+def test_every_class_that_a_release_stored_is_in_a_fixture():
     with zipfile.ZipFile(FIXTURES / "format4.zip") as archive:
         manifests = [name for name in archive.namelist() if name.endswith("checkpoint.json")]
         text = b"".join(map(archive.read, manifests)).decode()
-    assert set(re.findall(r'"(?:class|filter)": "(\w+)"', text)) >= set(STORED_NAMES.values())
+    found = set(re.findall(r'"(?:class|filter)": "(\w+)"', text))
+    assert set(STORED_NAMES.values()) - found == NEW_IN_FORMAT_5

@@ -11,7 +11,7 @@ from helpers import ROOT, TINY, TINY_FLAGS, long
 
 import jmf_jax as jmf
 from jmf_jax.cli.main import build_parser, main
-from jmf_jax.methods.config import Config
+from jmf_jax.learn.config import Config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK_START = ROOT / "notebooks/quick_start.ipynb"

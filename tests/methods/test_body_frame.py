@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import jmf_jax as jmf
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.recipe import Training
 
 pytestmark = pytest.mark.slow
 
@@ -38,23 +38,23 @@ def model():
 
 
 @pytest.fixture(scope="module")
-def session(model):
-    return Session(model, flights(0), None, 0, "quick", BUDGET)
+def training(model):
+    return Training(model, flights(0), None, 0, "quick", BUDGET)
 
 
 @pytest.mark.long
-def test_it_beats_noise_that_is_fixed_to_the_map(model, session):
+def test_it_beats_noise_that_is_fixed_to_the_map(model, training):
     on_the_map = jmf.fit("fitted-imm", model, flights(0), features="relative", **BUDGET)
     ours, theirs = (
-        tracking_mse(f, flights(1)) for f in (session.train("fitted-imm").filter, on_the_map)
+        tracking_mse(f, flights(1)) for f in (training.train("fitted-imm").filter, on_the_map)
     )
     assert ours < 0.6 * theirs
 
 
 @pytest.mark.parametrize("name", ["fitted-imm", "neural-imm"])
 @pytest.mark.long
-def test_turning_and_moving_the_map_changes_nothing(session, name):
-    filter, data = session.train(name).filter, flights(1)
+def test_turning_and_moving_the_map_changes_nothing(training, name):
+    filter, data = training.train(name).filter, flights(1)
     turn, shift = Rotation.from_euler("z", 1).as_matrix(), np.array([3e3, -2e3, 0])
     states = data.states @ np.kron(turn, np.eye(2)) + np.kron(shift, [1, 0])
     other = jmf.Trajectories(data.observations @ turn + shift, states)
@@ -62,16 +62,16 @@ def test_turning_and_moving_the_map_changes_nothing(session, name):
 
 
 @pytest.mark.long
-def test_a_body_at_rest_or_climbing_straight_up_has_finite_estimates(session):
+def test_a_body_at_rest_or_climbing_straight_up_has_finite_estimates(training):
     ys = np.zeros((2, 100, 3))
     ys[1, :, 2] = 5 * np.arange(100)
-    found = jmf.run(session.train("neural-imm").filter, ys, np.zeros(6))
+    found = jmf.run(training.train("neural-imm").filter, ys, np.zeros(6))
     assert np.isfinite(found.cov).all() and np.abs(found.mean[:, -1, ::2] - ys[:, -1]).max() < 15
 
 
 @pytest.mark.long
-def test_few_recordings_are_augmented(session):
-    assert len(session.train("neural-imm").choices["augmented"]) == 2
+def test_few_recordings_are_augmented(training):
+    assert len(training.train("neural-imm").choices["augmented"]) == 2
 
 
 @pytest.mark.long

@@ -8,12 +8,11 @@ from helpers import ROBOT, TINY, mse
 
 import jmf_jax as jmf
 from jmf_jax.estimation.scores import score_filter
-from jmf_jax.methods.session import Session
-from jmf_jax.training.segments import Segments, TrainingSet
-from jmf_jax.training.splits import for_validation, hold_out
+from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.segments import Segments, TrainingSet
+from jmf_jax.learn.splits import for_validation, hold_out
 
 pytestmark = pytest.mark.slow
-PLAIN = {**TINY, "gain": "weighted"}
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +22,7 @@ def data(linear):
 
 @pytest.fixture(scope="module")
 def net(linear, data):
-    return jmf.fit("jmfnet", linear.model, data, **PLAIN)
+    return jmf.fit("jmfnet", linear.model, data, **TINY)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +38,7 @@ def same_weights(a, b):
 def test_jmfnet_learns_to_beat_the_imm_under_mixture_noise(linear):
     system = jmf.systems.linear(noise="gmm")
     train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 512), (1, 64)))
-    net = jmf.fit("jmfnet", system.model, train, **{**PLAIN, "epochs": 3, "batches": 100})
+    net = jmf.fit("jmfnet", system.model, train, **{**TINY, "epochs": 3, "batches": 100})
     assert (
         score_filter(net, test)["mse"]
         < 0.88 * score_filter(jmf.IMM(system.model, system.statistics), test)["mse"]
@@ -70,22 +69,22 @@ def test_the_model_free_networks_learn(name, linear, data, tracks, imm_mse):
 @pytest.mark.long
 def test_learns_from_observations_alone(linear, data, tracks, imm_mse):
     unlabelled = jmf.Trajectories(data.observations, x0=data.x0)
-    session = Session(linear.model, unlabelled, None, 0, "quick", {**TINY, "batches": 100})
+    training = Training(linear.model, unlabelled, None, 0, "quick", {**TINY, "batches": 100})
     for name in ("fitted-imm", "neural-imm"):
-        assert score_filter(session.train(name).filter, tracks)["mse"] < 1.1 * imm_mse
-    assert not session.train("neural-imm").filter.sees_current
+        assert score_filter(training.train(name).filter, tracks)["mse"] < 1.1 * imm_mse
+    assert not training.train("neural-imm").filter.sees_current
     with pytest.raises(jmf.InputError, match=r"jmfnet needs true states.*fitted-imm"):
-        session.train("jmfnet")
+        training.train("jmfnet")
 
 
 def test_the_seed_decides_the_result(linear, data, net):
-    assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **PLAIN))
-    assert not same_weights(net, jmf.fit("jmfnet", linear.model, data, seed=1, **PLAIN))
+    assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **TINY))
+    assert not same_weights(net, jmf.fit("jmfnet", linear.model, data, seed=1, **TINY))
 
 
 def test_true_modes_are_never_used(linear, data, net):
     blind = jmf.Trajectories(data.observations, data.states, data.x0)
-    assert same_weights(net, jmf.fit("jmfnet", linear.model, blind, **PLAIN))
+    assert same_weights(net, jmf.fit("jmfnet", linear.model, blind, **TINY))
 
 
 @pytest.mark.parametrize(("scale", "northing"), [(1e3, 0), (1e-3, 0), (1e-2, 5.4e6)])
@@ -98,7 +97,7 @@ def test_units_and_map_coordinates_cost_no_accuracy(linear, data, tracks, net, s
         )
         return jmf.Trajectories(ys + shift[::2], xs + shift, x0 + shift)
 
-    other, test = jmf.fit("jmfnet", linear.model, moved(data), **PLAIN), moved(tracks)
+    other, test = jmf.fit("jmfnet", linear.model, moved(data), **TINY), moved(tracks)
     found = mse(jmf.run(other, test.observations, test.x0), test.states) / scale**2
     assert found == pytest.approx(score_filter(net, tracks)["mse"], rel=0.02)
 
@@ -119,17 +118,17 @@ def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):
 
 @pytest.mark.parametrize(("stall", "rounds"), [(0.5, 1), (1e-9, 2)])
 def test_validation_asks_for_another_round_while_it_improves(linear, data, stall, rounds):
-    session = Session(linear.model, data, None, 0, "quick", {**PLAIN, "rounds": 2, "stall": stall})
-    assert len(session.train("jmfnet").history) == 1 + 2 * rounds
+    training = Training(linear.model, data, None, 0, "quick", {**TINY, "rounds": 2, "stall": stall})
+    assert len(training.train("jmfnet").history) == 1 + 2 * rounds
 
 
 def test_divergence_is_an_error(linear, data):
     with pytest.raises(jmf.DivergenceError, match="Lower the learning rate"):
-        jmf.fit("jmfnet", linear.model, data, **PLAIN, learning_rate=1e4)
+        jmf.fit("jmfnet", linear.model, data, **TINY, learning_rate=1e4)
 
 
 def test_an_easy_first_batch_is_not_taken_for_divergence(linear, data):
-    trainer = Session(linear.model, data, None, 0, "quick", PLAIN).trainer("jmfnet")
+    trainer = Training(linear.model, data, None, 0, "quick", TINY).trainer("jmfnet")
     history = [{"validation": 1, "train": 0.01}, {"validation": 2, "train": 0.1}]
     trainer._check_outcome(history, TrainingSet(data), False)
     history[1]["train"] = 100
@@ -145,7 +144,7 @@ def test_non_finite_updates_are_skipped_and_counted(data):
     traps = np.zeros((64, 50, 1))
     traps[:2, 10] = 1
     trapped = jmf.Trajectories(data.observations[:64], data.states[:64, :, ::2], inputs=traps)
-    result = Session(model, trapped, None, 0, "quick", TINY).train("kalmannet")
+    result = Training(model, trapped, None, 0, "quick", TINY).train("kalmannet")
     assert 0 < sum(entry["skipped"] for entry in result.history[1:]) < 10
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.filter.params))
 
@@ -157,7 +156,7 @@ def test_a_pass_shows_every_row_and_in_order(linear, net, seed):
     data = jmf.Trajectories(
         numbers.repeat(2, 2), numbers.repeat(4, 2), np.zeros(4), lengths=lengths
     )
-    config = Session(linear.model, data, data, 0, "paper", {"segment": 7, "batch_size": 3}).config(
+    config = Training(linear.model, data, data, 0, "paper", {"segment": 7, "batch_size": 3}).config(
         "jmfnet"
     )
     segments = Segments(linear.model, net.start, TrainingSet(data), config)

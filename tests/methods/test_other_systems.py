@@ -65,14 +65,14 @@ def test_an_estimate_stays_within_its_bounds():
 @pytest.mark.slow
 def test_forecasts_train_a_filter_with_no_truth(name, filling, tmp_path):
     model, data = tank(0.06, 0.04), jmf.Trajectories(filling.observations, inputs=filling.inputs)
-    budget = {"epochs": 2, "batches": 60, "batch_size": 16, "hidden_size": 8, "gain": "weighted"}
+    budget = {"epochs": 2, "batches": 60, "batch_size": 16, "hidden_size": 8}
     jmf.save(jmf.fit(name, model, data, horizon=10, **budget), tmp_path)
     fitted = jmf.load(tmp_path, model)
     assert fitted.model.parameters["pump"].value == pytest.approx(0.04, abs=0.004)
     assert fitted.model.parameters["leak"].value["w"][0] == pytest.approx(0.06, abs=0.006)
     scores = forecast_scores(fitted, data, 10)
     assert len(scores["rmse"]) == 10 and max(scores["rmse"]) < 0.15  # The noise is 0.1.
-    assert name == "jmfnet" or min(scores["coverage"]) > 0.85
+    assert min(scores["coverage"]) > 0.85
 
     stream, rows = jmf.Stream(fitted), (data.observations[0], data.inputs[0])
     assert stream.backend == "c"

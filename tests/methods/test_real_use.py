@@ -10,8 +10,8 @@ import jmf_jax as jmf
 from jmf_jax.core.pytree import replace
 from jmf_jax.estimation.run import apply_pass, outlier_pass
 from jmf_jax.estimation.scores import score_filter
-from jmf_jax.methods.auto import chosen
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.choice import chosen
+from jmf_jax.learn.recipe import Training
 
 pytestmark = pytest.mark.slow
 
@@ -53,8 +53,8 @@ def drives(seed):
 
 
 @pytest.fixture(scope="module")
-def session():
-    return Session(MODEL, drives(0)[0], None, 0, "quick", BUDGET)
+def training():
+    return Training(MODEL, drives(0)[0], None, 0, "quick", BUDGET)
 
 
 def assert_learned(filter):
@@ -63,16 +63,12 @@ def assert_learned(filter):
 
 
 @pytest.mark.parametrize("name", ["fitted-imm", *long("neural-imm", "jmfnet", "kalmannet")])
-def test_parameters_are_learned_and_stored(name, session, tmp_path):
-    jmf.save(session.train(name).filter, tmp_path)
+def test_parameters_are_learned_and_stored(name, training, tmp_path):
+    jmf.save(training.train(name).filter, tmp_path)
     filter = jmf.load(tmp_path, MODEL)
     assert_learned(filter)
     scores = score_filter(filter, drives(1)[0])
-    assert scores["mse"] < (2 if name == "kalmannet" else 0.5)
-    if name == "kalmannet":
-        assert "coverage" not in scores
-    else:
-        assert 0.88 < scores["coverage"] < 0.99
+    assert scores["mse"] < 0.5 and 0.88 < scores["coverage"] < 0.99
 
 
 @pytest.mark.long
@@ -81,8 +77,8 @@ def test_parameters_are_learned_without_true_states():
     assert_learned(jmf.fit("fitted-imm", MODEL, data, **BUDGET))
 
 
-def test_the_wild_fixes_are_the_ones_set_aside(session):
-    (data, wild), filter = drives(1), session.train("fitted-imm").filter
+def test_the_wild_fixes_are_the_ones_set_aside(training):
+    (data, wild), filter = drives(1), training.train("fitted-imm").filter
     marked = apply_pass(
         outlier_pass, filter, data.observations, np.zeros(2), None, data.inputs
     ).mean.any(-1)
@@ -92,19 +88,12 @@ def test_the_wild_fixes_are_the_ones_set_aside(session):
     )
 
 
-def test_auto_keeps_the_simpler_filter_unless_another_clearly_wins(session):
-
-    good = session.train("fitted-imm")
-    bad = good._replace(validated=replace(good.validated, model=MODEL))
-    assert "chose second: it did best" in chosen("auto", {"first": bad, "second": good}).verdict
-    assert "chose first" in chosen("auto", {"first": good, "second": good}).verdict
-
-
-@pytest.mark.parametrize("retired", [{"folds": 2}, {"loss": "mse"}, {"features": "invariant"}])
-def test_a_retired_hyperparameter_is_accepted_with_a_warning(retired):
-    with pytest.warns(UserWarning, match="no longer has an effect"):
-        session = Session(MODEL, drives(0)[0], None, 0, "quick", retired)
-    assert session.hyperparameters == {}
+def test_auto_keeps_the_simpler_filter_unless_another_clearly_wins(training):
+    found = training.train("fitted-imm")
+    good, bad = found.validated, replace(found.validated, model=MODEL)
+    verdict = chosen({"first": bad, "second": good}, found.validation)[1]
+    assert "chose second: it did best" in verdict and "the latest reading" in verdict
+    assert chosen({"first": good, "second": good}, found.validation)[0] == "first"
 
 
 @pytest.mark.long
@@ -115,13 +104,3 @@ def test_a_constant_correction_mends_a_biased_model():
     told = jmf.IMM(system.model, system.statistics)
     with_it, without = (score_filter(each, test)["mse"] for each in (fitted, told))
     assert with_it < 0.75 * without
-
-
-@pytest.mark.long
-def test_kalmannet_expects_the_innovations_of_the_modes_that_it_lacks():
-    system = jmf.systems.lorenz()
-    data = system.sample(jax.random.key(0), 256)
-    net = jmf.fit("kalmannet", system.model, data, epochs=1, batches=1)
-    seen = jax.vmap(lambda x: system.model.modes[0].h(x, None))(data.states.reshape(-1, 3))
-    misfit = np.std(data.observations.reshape(-1, 3) - seen, axis=0)
-    np.testing.assert_allclose(net.scales.innovation[0], misfit, rtol=0.5)

@@ -124,7 +124,7 @@ def test_guesses_that_cannot_tell_the_modes_apart_get_a_warning(tmp_path):
 def test_labels_teach_jmfnet_the_modes(linear, tracks):
     data, budget = (
         linear.sample(jax.random.key(0), 256),
-        {**TINY, "batches": 100, "gain": "weighted"},
+        {**TINY, "batches": 100},
     )
     right = [
         np.mean(jmf.run(net, tracks.observations, tracks.x0).mode_probs.argmax(-1) == tracks.modes)

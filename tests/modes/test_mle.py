@@ -168,3 +168,23 @@ def test_a_variance_does_not_collapse_onto_repeated_rows():
 def test_a_constant_series_is_refused(name):
     with pytest.raises(jmf.InputError, match="constant"):
         jmf.fit(name, levels(0, 1), jmf.Trajectories(np.ones(200)))
+
+
+def levels(guesses, spread):
+    modes = [jmf.Mode(None, lambda x, u, p, j=j: p[f"m{j}"][None]) for j in range(len(guesses))]
+    parameters = {f"m{j}": jmf.Parameter(float(g), spread) for j, g in enumerate(guesses)}
+    return jmf.Model(modes, [], ["y"], parameters=parameters)
+
+
+def test_six_levels_far_apart_are_all_found():
+    ys = 100.0 * (np.arange(180) % 6) + np.random.default_rng(0).normal(size=180)
+    fitted = jmf.fit("mle", levels(np.linspace(30, 450, 6), 100), jmf.Trajectories(ys))
+    found = [float(each.value) for each in fitted.model.parameters.values()]
+    np.testing.assert_allclose(found, ys.reshape(30, 6).mean(0), atol=0.01)
+
+
+def test_recordings_that_all_begin_in_one_mode_do_not_bias_the_switching():
+    rng = np.random.default_rng(0)
+    modes = np.cumsum((rng.random((200, 20)) < 0.05) * (np.arange(20) > 0), 1) % 2
+    fitted = jmf.fit("mle", levels([0, 2], 1), jmf.Trajectories(rng.normal(2.0 * modes)[..., None]))
+    assert fitted.statistics.transition[1, 0] == pytest.approx(0.05, abs=0.025)

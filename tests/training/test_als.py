@@ -13,16 +13,16 @@ from helpers import assert_fit_for_a_gpu
 import jmf_jax as jmf
 from jmf_jax.core.pytree import replace
 from jmf_jax.experiments.tasks import sample_sizes
-from jmf_jax.methods.registry import method_named
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.methods import preset_config
+from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.segments import TrainingSet
+from jmf_jax.learn.updates import guarded
 from jmf_jax.networks.layers import GRU
-from jmf_jax.training.segments import TrainingSet
-from jmf_jax.training.updates import guarded
 
 
 def make_trainer(linear, tracks, name="jmfnet", preset="paper"):
-    session = Session(linear.model, tracks, tracks, 0, preset, {})
-    return session.trainer(name)
+    training = Training(linear.model, tracks, tracks, 0, preset, {})
+    return training.trainer(name)
 
 
 @pytest.fixture(scope="module")
@@ -38,12 +38,10 @@ def test_the_paper_preset_is_table_i(trainer):
     config = dataclasses.asdict(trainer.config)
     table = {"learning_rate": 5e-4, "batch_size": 16, "clip_norm": 2.5, "epochs": 50}
     assert table.items() <= config.items() and config["alternate"] == "epoch"
+    assert [name for name, _ in trainer.turns(1)] == ["mode", "gain"]
     assert sample_sizes("paper", 50)[:2] == (40_000, 10_000)
-    assert (
-        method_named("jmfnet").configure("paper", trainer.untrained.filter.model, 2000, {}).segment
-        == 20
-    )
-    shapes = jax.tree.map(np.shape, trainer.untrained.filter.params)
+    assert preset_config("jmfnet", "paper", trainer.filter.model, 2000, {}).segment == 20
+    shapes = jax.tree.map(np.shape, trainer.filter.params)
     inputs, gain = 2 + 2 + 4 + 2, shapes["gain"]["network"]
     assert gain["embed"]["kernel"] == (inputs, 4 * inputs)
     assert gain["output"]["kernel"] == (6 * inputs, 4 * 2)
@@ -75,16 +73,16 @@ def test_als_is_each_groups_own_optimiser_in_turn(every):
 
 def test_gradients_agree_with_the_papers_closed_forms(trainer, linear):
     """Through the output biases, which shift the logits and the entries of every mode's K."""
-    params = jax.tree.map(jnp.asarray, trainer.untrained.filter.params)
+    params = jax.tree.map(jnp.asarray, trainer.filter.params)
     params["mode"]["output"]["bias"] = jnp.array([0.3, -0.4])
     x, y = np.array([9.0, 11, 12, 8]), np.array([8.0, 13])
 
     def loss(params):
-        net = trainer.untrained.filter.replace(params=params)
+        net = trainer.filter.replace(params=params)
         estimate = net.step(net.init(linear.x0), y)[1]
         return jnp.square(x - estimate.mean).sum()
 
-    grads, net = jax.jit(jax.grad(loss))(params), trainer.untrained.filter.replace(params=params)
+    grads, net = jax.jit(jax.grad(loss))(params), trainer.filter.replace(params=params)
     mu = np.exp([0.3, -0.4]) / np.exp([0.3, -0.4]).sum()
     priors = np.array([mode.f.A @ linear.x0 for mode in linear.model.modes])
     innovations = y - priors[:, ::2]
@@ -130,14 +128,10 @@ def test_a_non_finite_update_changes_nothing():
 
 @pytest.mark.parametrize("name", ["jmfnet", "neural-imm", "transformer"])
 @pytest.mark.slow
-def test_the_gradient_lowers_for_cuda(linear, tracks, name, stored, monkeypatch):
-    fitted = {"fitted-imm": [stored("fitted-imm")] * 2}
-    monkeypatch.setattr(Session, "train", lambda self, _: self._unfinished.update(fitted))
-    trainer = make_trainer(linear, tracks, name)
-    net, given = (
-        trainer.untrained.filter,
-        trainer.arguments(TrainingSet(replace(tracks, modes=None)), 1),
-    )
+def test_the_gradient_lowers_for_cuda(linear, tracks, name, learned):
+    net = learned(name)
+    trainer = make_trainer(linear, tracks)._replace(filter=net)
+    given = trainer.arguments(TrainingSet(replace(tracks, modes=None)), 1)
     batch = jax.tree.map(lambda a: a[0], given["data"].epoch(np.random.default_rng(0), 1)(0, 1))
     batch = replace(batch, carried=given["data"].idle(net))
     gradient = jax.grad(lambda params, batch: given["loss"](net.replace(params=params), batch)[0])

@@ -1,13 +1,14 @@
 """What counts as clearly better on held-out recordings."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import jmf_jax as jmf
-from jmf_jax.methods.auto import chosen
-from jmf_jax.methods.method import Trained
-from jmf_jax.training.config import TrainingConfig
-from jmf_jax.training.validation import Validation
+from jmf_jax.learn.choice import chosen
+from jmf_jax.learn.config import Config
+from jmf_jax.learn.validation import Validation
 
 
 @pytest.mark.parametrize(
@@ -23,10 +24,7 @@ from jmf_jax.training.validation import Validation
 def test_a_gain_over_two_recordings(new, expected):
     data = jmf.Trajectories(np.zeros((2, 3, 1)), np.zeros((2, 3, 1)))
     sums = np.stack([new, np.ones(2)], axis=1)
-    assert (
-        Validation(data, None, [1], TrainingConfig()).clearly_better(sums, np.ones((2, 2)))
-        is expected
-    )
+    assert Validation(data, None, [1], Config()).clearly_better(sums, np.ones((2, 2))) is expected
 
 
 @pytest.mark.parametrize(
@@ -39,12 +37,30 @@ def test_a_gain_over_two_recordings(new, expected):
     ],
 )
 def test_auto_takes_the_simplest_filter_that_none_clearly_beats(middle, last, expected):
+    assert choice(10, simple=[1, 1], middle=middle, last=last) == expected
+
+
+@pytest.mark.parametrize(("loss", "expected"), [(0.9, "simple"), (0.5, "network")])
+def test_one_held_out_recording_must_show_a_wide_win(loss, expected):
+    assert choice(1, simple=[1, 1], network=[loss, loss]) == expected
+
+
+def test_a_filter_whose_error_bars_are_far_too_narrow_is_passed_over():
+    assert choice(10, {"network": 0.6}, simple=[1, 1], network=[0.5, 0.5]) == "simple"
+    assert (
+        choice(10, {"network": 0.6, "simple": 0.5}, simple=[1, 1], network=[0.5, 0.5]) == "network"
+    )
+
+
+def choice(recordings, coverages=None, **losses):
     class Given(Validation):
         def blocks(self, filter, final=False):
-            return np.stack([filter, np.ones(2)], axis=1)
+            return np.stack([losses[filter.name], np.ones(2)], axis=1)
 
-    data = jmf.Trajectories(np.zeros((2, 3, 1)), np.zeros((2, 3, 1)))
-    validation = Given(data, None, [1], TrainingConfig())
-    losses = {"simple": [1.0, 1.0], "middle": middle, "last": last}
-    trained = {name: Trained(name, None, [], each, validation, {}) for name, each in losses.items()}
-    assert chosen("auto", trained).filter == expected
+        def coverage(self, filter):
+            return (coverages or {}).get(filter.name, 0.95)
+
+    model = jmf.Model([jmf.Mode.linear([[1]], [[1]])])
+    data = jmf.Trajectories(*np.zeros((2, recordings, 3, 1)))
+    filters = {name: SimpleNamespace(name=name, model=model) for name in losses}
+    return chosen(filters, Given(data, None, [1], Config()))[0]

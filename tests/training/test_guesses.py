@@ -5,11 +5,11 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
-from jmf_jax.calibration.calibration import sample_of
-from jmf_jax.calibration.guesses import first_guess
-from jmf_jax.calibration.regression import regression
 from jmf_jax.filters.features import Scales
-from jmf_jax.methods.session import Session
+from jmf_jax.learn.calibration.calibration import sample_of
+from jmf_jax.learn.calibration.guesses import first_guess
+from jmf_jax.learn.calibration.regression import regression
+from jmf_jax.learn.recipe import Training
 
 STATES = ["x", "vx", "y", "vy"]
 
@@ -59,9 +59,9 @@ def test_held_out_recordings_do_not_reach_the_calibration(linear, tracks):
     ys = np.array(tracks.observations)
     ys[::-5] *= 100  # Every fifth from the last is held out.
     usual, spoiled = (
-        Session(
+        Training(
             linear.model, jmf.Trajectories(each, tracks.states), None, 0, "quick", {}
-        ).calibration
+        ).setup.calibration
         for each in (tracks.observations, ys)
     )
     jax.tree.map(np.testing.assert_array_equal, usual.scales, spoiled.scales)

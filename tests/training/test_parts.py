@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from flax import struct
-from helpers import TINY, mse
+from helpers import mse
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
@@ -117,23 +117,50 @@ def test_declared_geometry_does_not_depend_on_names(linear, data, capsys):
 
 
 @pytest.mark.slow
-def test_held_out_data_choose_the_jmfnet_and_either_has_a_covariance(
-    linear, data, tracks, learned, capsys
-):
-    jmf.fit("jmfnet", linear.model, data, **TINY)
-    assert "jmfnet/tracked" in (said := capsys.readouterr().err) and "jmfnet/paired" in said
-    for gain in ("tracked", "paired"):
-        estimate = jmf.run(learned(f"jmfnet/{gain}"), tracks.observations, tracks.x0)
-        assert 0.9 < jmf.score(estimate, tracks)["coverage"] < 0.99
+def test_jmfnet_knows_its_mode_and_its_error(linear, tracks, learned):
+    filters = learned("jmfnet"), jmf.IMM(linear.model, linear.statistics)
+    own, true = (jmf.score(jmf.run(f, tracks.observations, tracks.x0), tracks) for f in filters)
+    assert own["mse"] < 1.05 * true["mse"] and 0.93 < own["coverage"] < 0.97
+    assert own["mode_accuracy"] > true["mode_accuracy"] - 0.04
 
 
 @pytest.mark.slow
-def test_a_paired_jmfnet_with_ruined_weights_stays_near_its_imm(learned, tracks):
-    paired = learned("jmfnet/paired")
-    ruined = paired.replace(params=jax.tree.map(lambda w: 30 * w, paired.params))
-    own, imm = (jmf.run(f, tracks.observations, tracks.x0) for f in (ruined, paired.fitted))
-    sigmas = np.abs(own.mean - imm.mean) / np.sqrt(np.einsum("ntii->nti", imm.cov))
-    assert sigmas.max() == pytest.approx(2, abs=0.01)
+def test_a_jmfnet_with_ruined_weights_stays_finite(learned, tracks):
+    net = learned("jmfnet")
+    ruined = net.replace(params=jax.tree.map(lambda w: 1e4 * w, net.params))
+    found = jmf.run(ruined, tracks.observations, tracks.x0)
+    assert np.isfinite(found.mean).all() and np.isfinite(found.cov).all()
+
+
+@pytest.mark.slow
+def test_any_params_of_a_fitted_imm_are_valid_statistics_and_they_train(linear, data, tracks):
+    imm, rng = jmf.FittedIMM.create(linear.model, data), np.random.default_rng(0)
+    spoiled = imm.replace(params=jax.tree.map(lambda a: rng.normal(size=a.shape), imm.params))
+    for cov in (spoiled.statistics.Q, spoiled.statistics.R):
+        assert np.linalg.eigvalsh(cov).min() > 0
+    assert_allclose(spoiled.statistics.transition.sum(1), 1, atol=1e-5)
+    trained = jmf.fit_sgd(spoiled, data, optimizer=optax.adam(5e-2), updates=200, batch_size=16)
+    best, before, after = (
+        mse(jmf.run(f, tracks.observations, tracks.x0), tracks.states)
+        for f in (imm, spoiled, trained)
+    )
+    assert after < 1.1 * best < before
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.lbfgs(), optax.polyak_sgd(0.1), jmf.als(optax.lbfgs())], ids=range(3)
+)
+def test_optimisers_that_need_the_value_of_the_loss(optimizer):
+    class Level(struct.PyTreeNode):
+        model: jmf.Model
+        params: dict
+
+    def distance(filter, batch):
+        return (filter.params["a"] - 3) ** 2 + (filter.params["b"] + 1) ** 2
+
+    start = Level(jmf.Model([jmf.Mode.linear([[1]], [[1]])]), dict.fromkeys("ab", jnp.zeros(())))
+    found = jmf.fit_sgd(start, jmf.Trajectories(np.ones((2, 5, 1))), distance, optimizer, 60)
+    assert_allclose([found.params["a"], found.params["b"]], [3, -1], atol=1e-2)
 
 
 def test_like_must_behave_as_the_saved_filter_did(tmp_path):

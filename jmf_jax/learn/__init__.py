@@ -1,0 +1,1 @@
+"""Learn filters from recordings."""

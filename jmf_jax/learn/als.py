@@ -1,0 +1,81 @@
+"""Alternating least squares (the paper's Algorithm 2): one network learns at a time."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+
+import optax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jmf_jax.core.errors import InputError
+
+
+def als(
+    optimizer: optax.GradientTransformation, every: int | Mapping[str, int] = 1
+) -> optax.GradientTransformationExtraArgs:
+    """Move the top-level groups of `params` in turn.
+
+    Each group has its own copy of `optimizer`. While a group waits, neither its weights nor its
+    moments change, and its schedule stands still. Clipping sees the active group alone.
+
+    Args:
+        optimizer: Any optax transformation.
+        every: Updates in each turn, which the groups take in the order of their names. Or each
+            group's, in the order of their turns, as in {"mode": 1, "gain": 3}.
+
+    Returns:
+        An optax transformation, for `fit_sgd` or for a loop of your own.
+
+    Raises:
+        InputError: If a turn is not positive, or `params` is not a dict of those groups.
+    """
+    if min(every.values() if isinstance(every, Mapping) else [every], default=0) < 1:
+        raise InputError(f"every must be at least 1, not {every}.")
+
+    def in_turn(params: PyTree) -> optax.GradientTransformationExtraArgs:
+        if not isinstance(params, Mapping) or (
+            isinstance(every, Mapping) and set(every) != set(params)
+        ):
+            raise InputError(
+                'als needs params as a dict of groups, such as {"mode": ..., "gain": ...}, and a '
+                "turn for each."
+            )
+        turns = every if isinstance(every, Mapping) else dict.fromkeys(sorted(params), every)
+
+        def is_active(first: int, end: int, step: Int[Array, ""], **_: PyTree) -> Bool[Array, ""]:
+            place = step % sum(turns.values())
+            return (first <= place) & (place < end)
+
+        bounds = itertools.pairwise(itertools.accumulate(turns.values(), initial=0))
+        masked = {
+            name: optax.conditionally_mask(
+                _on_group(optimizer, name, params), functools.partial(is_active, *turn), True
+            )
+            for name, turn in zip(turns, bounds)
+        }
+        return optax.multi_transform(masked, type(params)({name: name for name in params}))  # type: ignore[call-arg]
+
+    def update(
+        grads: PyTree, state: optax.OptState, params: PyTree = None, **extra: PyTree
+    ) -> PyTree:
+        return in_turn(grads if params is None else params).update(grads, state, params, **extra)
+
+    return optax.GradientTransformationExtraArgs(
+        lambda params: in_turn(params).init(params), update
+    )
+
+
+def _on_group(
+    optimizer: optax.GradientTransformation, name: str, params: PyTree
+) -> optax.GradientTransformationExtraArgs:
+    """A line search is given the gradient and the loss as those of its own group alone."""
+    inner = optax.with_extra_args_support(optimizer)
+
+    def update(grads: PyTree, state: optax.OptState, own: PyTree = None, **extra: PyTree) -> PyTree:
+        if "grad" in extra:
+            extra["grad"] = grads
+        if (loss := extra.get("value_fn")) is not None:
+            extra["value_fn"] = lambda own: loss(type(params)({**params, name: own[name]}))
+        return inner.update(grads, state, own, **extra)
+
+    return optax.GradientTransformationExtraArgs(inner.init, update)

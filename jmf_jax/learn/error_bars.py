@@ -1,0 +1,69 @@
+"""What is tuned after the last gradient, on filters that keep a covariance."""
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jmf_jax.core.precision import as_device_floats
+from jmf_jax.core.pytree import T, replace
+from jmf_jax.estimation.groups import run_in_groups
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.protocol import Z_95, Filter
+from jmf_jax.learn.calibration.moments import positive
+from jmf_jax.learn.episodes import restarted
+from jmf_jax.model.equations import state_error
+from jmf_jax.model.trajectories import Trajectories
+
+_ENOUGH = 16  # Recordings, for their errors to be typical.
+_MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the bands above 98%.
+
+
+def with_calibrated_covariance(
+    validated: T, final: T, held_out: Trajectories, trained_on: Trajectories
+) -> tuple[T, T]:
+    """Rescale the reported covariance, which is too small on data that the filter has not seen.
+
+    A few held-out recordings may be easy by chance, so the training errors set a floor.
+    """
+    if not isinstance(validated, FittedIMM):
+        return validated, final
+    checks: list[PyTree] = [(held_out, None)] + [(trained_on[:_ENOUGH], None)] * (
+        len(held_out) < _ENOUGH
+    )
+    if held_out.x0 is not None:  # From an exact start, errors that last have yet to build up.
+        checks += [restarted(data, validated.start) for data, _ in checks]
+    change = np.log(np.max([_deviation_factor(validated, *check) for check in checks], axis=0))
+
+    def widened(filter: PyTree) -> T:
+        before = 0 if filter.log_inflation is None else np.asarray(filter.log_inflation)
+        return replace(filter, log_inflation=as_device_floats(before + change))
+
+    return widened(validated), widened(final)
+
+
+def _deviation_factor(
+    filter: Filter, data: Trajectories, sd: np.ndarray | None
+) -> Float[np.ndarray, "state"]:
+    """What puts 95% of each state's errors within its 95% band.
+
+    If the joint region then holds fewer, all are widened half of the way that it asks for.
+    """
+    from scipy.special import chdtri
+
+    parts, size = [], len(filter.model.states)
+    for _, group, estimate in run_in_groups(filter, data, sd=sd):
+        error = state_error(filter.model, estimate.mean, np.asarray(group.states))
+        parts.append((error.reshape(-1, size), estimate.cov.reshape(-1, size, size)))
+    errors, covs = (np.concatenate(part).astype(float) for part in zip(*parts))
+    known = np.isfinite(errors).any(0)
+    factor = np.ones(size)
+    with np.errstate(all="ignore"):
+        sigmas = np.abs(errors) / np.sqrt(np.einsum("nii->ni", covs))
+    factor[known] = positive(np.nanquantile(sigmas[:, known], 0.95, axis=0) / Z_95, 1.0)
+
+    if (rows := np.isfinite(sigmas[:, known]).all(1)).any():
+        errors, covs = (errors / factor)[rows][:, known], covs[rows][:, known][:, :, known]
+        nees = np.einsum("ni,nij,nj->n", errors, np.linalg.pinv(covs, hermitian=True), errors)
+        factor *= (
+            np.clip(np.quantile(nees, 0.95) / chdtri(known.sum(), 0.05), 1, _MOST_EXCESS) ** 0.25
+        )
+    return factor

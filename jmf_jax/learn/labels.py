@@ -1,0 +1,26 @@
+"""Model-labelled modes for JMFNet. With the states' error alone, its modes would mean nothing."""
+
+import numpy as np
+
+from jmf_jax.estimation.groups import run_in_groups
+from jmf_jax.estimation.smooth import smooth_pass
+from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.learn.em import labels_under
+from jmf_jax.learn.segments import Rows, TrainingSet
+from jmf_jax.learn.setup import Setup
+from jmf_jax.model.constraints import constraints_of
+
+
+def with_model_labels(given: TrainingSet, imm: FittedIMM, setup: Setup) -> TrainingSet:
+    """Each row's is drawn from EM's probabilities or, where states are missing, the smoother's."""
+    data, model = given.data, setup.model
+    if (fit := setup.calibration.em) is not None:
+        probs = labels_under(model, fit, data, constraints_of(model, setup.known, ""))
+    else:
+        probs = np.zeros((*data.observations.shape[:2], len(model.modes)))
+        for chosen, _, found in run_in_groups(imm, data, smooth_pass):
+            probs[chosen, : found.mean.shape[1]] = found.mode_probs[:, : probs.shape[1]]
+    draws = np.random.default_rng(setup.seed).random((*probs.shape[:2], 1))
+    labels = (draws > np.cumsum(probs, -1)[..., :-1]).sum(-1)
+    rows = given.rows or Rows._make((data.observations, data.states, data.inputs, None, None, None))
+    return given._replace(rows=rows._replace(modes=labels))

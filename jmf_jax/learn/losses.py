@@ -1,0 +1,149 @@
+"""What training minimises."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jmf_jax.core.arrays import wrap
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.linalg import diagonal, from_diagonal
+from jmf_jax.core.pytree import AnyArray, ArrayType, choose, pytree, static
+from jmf_jax.estimation.forecast import forecasting_step
+from jmf_jax.estimation.run import process_rows, run
+from jmf_jax.filters.protocol import Filter
+from jmf_jax.filters.tunable import built, prior_cost
+from jmf_jax.learn.segments import Carried, Segment
+from jmf_jax.model.equations import is_seen, resolve_inputs, state_error
+from jmf_jax.model.model import observation_angles, state_angles
+from jmf_jax.model.trajectories import Trajectories
+
+NO_KNEE = 1e12  # In squared typical errors.
+_PERTURBED_KNEE = 4.0  # Two typical errors. Past that, a rehearsal's errors count logarithmically.
+
+
+def plain_loss(filter: Filter, batch: Trajectories) -> Float[Array, ""]:
+    """The MSE of the known states or, with none, the NLL of the observations."""
+    estimate = run(filter, batch.observations, batch.x0, inputs=batch.inputs)
+    if batch.states is not None:
+        known = jnp.isfinite(batch.states)
+        error = state_error(filter.model, estimate.mean, jnp.where(known, batch.states, 0))
+        return jnp.square(jnp.where(known, error, 0)).sum() / jnp.maximum(known.sum(), 1)
+    if estimate.log_likelihood is None:
+        raise InputError(
+            "This filter has no likelihood, so it needs true states or a loss of your own."
+        )
+    return -estimate.log_likelihood.mean()
+
+
+@pytree
+class SegmentLoss:
+    """The loss of `fit`, for each term of a full batch.
+
+    With true states it is their squared error in typical errors, plus some of their NLL where the
+    filter has a covariance. Without, it is the same for the observations that the filter had to
+    forecast or, if there are none, the NLL of the observations.
+
+    Attributes:
+        unit: The typical error of each state, or of each forecast observation.
+        terms: How many terms a row has, on average.
+        prior_weight: Of the parameters' prior, against one term.
+        label_weight: Of the labels' cross-entropy, for each component.
+        tempering: See `pseudo_huber`.
+        nll_weight: Of the NLL, beside the squared error.
+    """
+
+    unit: Float[AnyArray, "n"]
+    terms: float
+    prior_weight: float
+    label_weight: float
+    tempering: float = static()
+    nll_weight: float = static()
+
+    def __call__(self, tunable: PyTree, batch: Segment) -> tuple[Float[Array, ""], Carried]:
+        filter, carried = built(tunable), batch.carried
+        assert carried is not None
+        alive = batch.restart | carried.alive
+        fresh = jax.vmap(filter.init)(batch.x0, from_diagonal(batch.sd**2))
+        states = jax.vmap(choose)(batch.restart | ~alive, fresh, carried.state)
+
+        def one(state: PyTree, ys: Array, us: PyTree, seed: Array) -> PyTree:
+            if batch.states is not None or batch.hidden is None:
+                return process_rows(filter, state, ys, us, jax.random.key(seed))
+            rows = ys, resolve_inputs(filter.model, us, ys.shape[:1])
+            step = jax.checkpoint(
+                lambda s, row: forecasting_step(filter, s, *row), prevent_cse=False
+            )
+            return jax.lax.scan(step, state, rows)
+
+        ys = jnp.where(alive[:, None, None], batch.observations, jnp.nan)
+        ends, estimate = jax.vmap(one)(states, ys, batch.inputs, batch.seed)
+        total = jnp.where(alive[:, None], self.row_losses(filter, estimate, batch), 0)
+        value = total.mean() / self.terms + self.prior_weight * prior_cost(tunable)
+        return value, Carried(ends, alive & jnp.isfinite(estimate.mean[:, -1]).all(-1))
+
+    def row_losses(
+        self, filter: Filter, estimate: PyTree, batch: Segment
+    ) -> Float[Array, "slot time"]:
+        likelihood = 0.0 if estimate.log_likelihood is None else estimate.log_likelihood
+        if batch.states is not None:
+            angles = state_angles(filter.model)
+            loss = self._errors(estimate.mean, estimate.cov, batch.states, angles, batch.perturbed)
+        elif batch.hidden is not None:
+            angles = observation_angles(filter.model).min(0)
+            predicted = estimate.observations, estimate.observation_cov
+            loss = self._errors(*predicted, batch.hidden, angles, batch.perturbed)
+            loss -= self.nll_weight * likelihood
+        else:
+            loss = jnp.zeros(batch.observations.shape[:2]) - likelihood
+        if batch.modes is not None:
+            size = (batch.observations if batch.states is None else batch.states).shape[-1]
+            loss += (
+                self.label_weight * size * cross_entropy(estimate.mode_probs, batch.modes, 1e-20)
+            )
+        return loss
+
+    def _errors(
+        self,
+        mean: Float[Array, "slot time n"],
+        cov: Float[Array, "slot time n n"] | None,
+        truth: Float[AnyArray, "slot time n"],
+        angles: Bool[np.ndarray, "n"],
+        perturbed: Bool[Array, "slot"],
+    ) -> Float[Array, "slot time"]:
+        def tempered(square: Array) -> Array:
+            usual = pseudo_huber(square, self.tempering or NO_KNEE)
+            return jnp.where(perturbed[:, None, None], rehearsal_cost(square), usual)
+
+        chex.assert_equal_shape([mean, truth])
+        known, unit = is_seen(truth), self.unit[None, None]
+        square = (jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0) / unit) ** 2
+        loss = tempered(square)
+        if cov is not None:
+            variance = diagonal(cov) / unit**2 + 1e-8
+            nll = tempered(square / variance) + jnp.log(variance)
+            loss += self.nll_weight * jnp.where(known, nll, 0)
+        return loss.sum(-1)
+
+
+def pseudo_huber(square: ArrayType, knee: float) -> ArrayType:
+    """A squared error up to `knee`, and growing as the error's size beyond.
+
+    In real recordings one long fault of a sensor would otherwise decide the sum.
+    """
+    return 2 * square / (1 + (1 + square / knee) ** 0.5)  # type: ignore[return-value]
+
+
+def rehearsal_cost(square: ArrayType) -> ArrayType:
+    """The errors after a wrong start are large and unavoidable, so they count for still less."""
+    return _PERTURBED_KNEE * square.__array_namespace__().log1p(square / _PERTURBED_KNEE)
+
+
+def cross_entropy(probs: ArrayType, modes: AnyArray, floor: float) -> ArrayType:
+    """Of each row's label. It is zero for a row that has none."""
+    xp, is_true = (
+        probs.__array_namespace__(),
+        modes[..., None] == np.arange(probs.shape[-1])[None, None],
+    )
+    return -xp.where(is_true, xp.log(probs + floor), 0).sum(-1)

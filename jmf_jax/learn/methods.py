@@ -1,0 +1,185 @@
+"""Every learned filter of one target: how it is made, what it needs, and its hyperparameters."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jmf_jax.core import limits
+from jmf_jax.core.errors import InputError, unknown
+from jmf_jax.learn import networks
+from jmf_jax.learn.calibration.calibration import keeps_covariances
+from jmf_jax.learn.config import PRESETS, TABLE_I, Config, Preset
+from jmf_jax.learn.fitted_imm import first_imm
+from jmf_jax.learn.setup import Setup
+from jmf_jax.learn.sizing import default_horizon, with_long_segments
+from jmf_jax.model.model import Model
+
+AUTO, JPDA = "auto", "jpda"
+
+
+class Method(NamedTuple):
+    """A way to learn a filter.
+
+    Attributes:
+        create: Makes the untrained filter from the setup, the hyperparameters and the fitted IMM.
+            `mle` needs none.
+        quick: The hyperparameters in which that preset departs from `Config`.
+        paper: Likewise. A value may be a function of the trajectories' length.
+        is_imm: It keeps covariances, and so can learn from the observations' likelihood.
+        uses_model: It is model-based, and so can learn from its forecasts.
+        weighs_modes: It gives their probabilities, and so can learn from labels.
+    """
+
+    create: Callable[..., PyTree] | None
+    quick: Preset
+    paper: Preset
+    is_imm: bool = False
+    uses_model: bool = True
+    weighs_modes: bool = True
+
+
+_STATISTICS: Preset = {
+    "epochs": 4,
+    "batches": 50,
+    "optimizer": "adam",
+    "weight_decay": 0.0,
+    "rounds": 1,
+}
+# It starts close to its best, and soon overfits. Muon would learn a short record by heart.
+_NEURAL_IMM: Preset = {
+    "batches": 160,
+    "optimizer": "adam",
+    "learning_rate": 7e-3,
+    "weight_decay": 5.0,
+}
+# An update on a large state costs far more, and a few suffice.
+_LARGE: Preset = {
+    "batch_size": 16,
+    "segment": 50,
+    "optimizer": "adam",
+    "learning_rate": 7e-3,
+    "rounds": 1,
+}
+# With no equations to start from, a network needs many more updates.
+_MODEL_FREE: Preset = {**_LARGE, "epochs": 10, "batches": 500}
+_RECURRENT = {**_MODEL_FREE, "hidden_size": 64}, {**TABLE_I, "epochs": 100}
+_TRANSFORMER = (
+    {**_MODEL_FREE, "learning_rate": 3e-3},
+    {**TABLE_I, "epochs": 250, "heads": 8, "head_size": 256, "context": 0, "dropout": 0.1},
+)
+_BLIND: PyTree = {"uses_model": False, "weighs_modes": False}
+
+# The two IMMs are not in the paper, so its preset only trains them for longer.
+METHODS = {
+    "jmfnet": Method(networks.jmfnet, {"growth": 2}, TABLE_I),
+    "kalmannet": Method(
+        functools.partial(networks.jmfnet, switching=False),
+        {"batches": 80, "growth": 2},
+        TABLE_I,
+        weighs_modes=False,
+    ),
+    "gru": Method(functools.partial(networks.recurrent, "gru"), *_RECURRENT, **_BLIND),
+    "lstm": Method(functools.partial(networks.recurrent, "lstm"), *_RECURRENT, **_BLIND),
+    "transformer": Method(networks.transformer, *_TRANSFORMER, **_BLIND),
+    "fitted-imm": Method(first_imm, _STATISTICS, {**_STATISTICS, "epochs": 20}, is_imm=True),
+    "neural-imm": Method(
+        networks.neural_imm,
+        _NEURAL_IMM,
+        {**_NEURAL_IMM, "epochs": 50, "batches": 500, "rounds": 1},
+        is_imm=True,
+    ),
+    "mle": Method(None, {}, {}, is_imm=True),
+}
+NAMES = AUTO, *METHODS, JPDA
+
+
+def method_named(name: str) -> Method:
+    if name == JPDA:
+        raise InputError(f"{name} learns from unlabelled detections. Train it by itself.")
+    if name not in METHODS:
+        raise unknown("learned filter", name, NAMES)
+    return METHODS[name]
+
+
+def why_unsuitable(
+    name: str, model: Model, has_states: bool, has_labels: bool = False, horizon: int = 0
+) -> str | None:
+    """Why a method cannot learn from such data, with the fix."""
+    method = method_named(name)
+    if not method.is_imm and not model.states:
+        return f"{name} needs a model with a state. Use mle, fitted-imm or neural-imm."
+    if horizon and not (method.uses_model and method.create and model.states):
+        return f"{name} is not trained on forecasts of this model. Leave out horizon."
+    if not (method.is_imm or has_states or horizon or (has_labels and method.weighs_modes)):
+        return (
+            f"{name} needs true states, and the data have none. Add them, "
+            + "give a horizon to train on forecasts, " * method.uses_model
+            + "or use fitted-imm or neural-imm, which can learn from the observations alone."
+        )
+    if method.is_imm and not keeps_covariances(model):
+        return (
+            f"{name} keeps covariances, for at most {limits.COVARIANCE_DIMENSION} states and "
+            "observations. Use jmfnet, whose gain is factored for large states."
+        )
+    return None
+
+
+def adapts_imm(name: str, config: Config) -> bool:
+    """Whether it is the fitted IMM with networks added."""
+    return name == "neural-imm" or (name in ("jmfnet", "kalmannet") and config.gain == "auto")
+
+
+def preset_config(name: str, preset: str, model: Model, length: int, given: Preset) -> Config:
+    """The preset's hyperparameters for trajectories of up to `length` rows, and then the user's."""
+    if preset not in PRESETS:
+        raise unknown("preset", preset, PRESETS)
+    known = [field.name for field in dataclasses.fields(Config)]
+    for key in given.keys() - known:
+        raise unknown("hyperparameter", key, known)
+    chosen = getattr(method_named(name), preset)
+    values: PyTree = {k: v(length) if callable(v) else v for k, v in chosen.items()}
+    values |= _LARGE if preset == "quick" and not keeps_covariances(model) else {}
+    if given.keys() & {"epochs", "batches"}:  # The user has said how long to train.
+        values["rounds"] = 1
+    config = Config(**{**values, **given})
+    segment, context = (min(n or length, length) for n in (config.segment, config.context))
+    gain = config.gain
+    if gain == "auto" and (config.features == "paper" or not keeps_covariances(model)):
+        gain = "direct" if keeps_covariances(model) else "factored"
+    return dataclasses.replace(config, segment=segment, context=context, gain=gain)
+
+
+def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
+    """A filter's hyperparameters, or an error if it cannot learn from these data."""
+    model, data = setup.model, setup.data
+    length, tested = (int(np.max(part.lengths)) for part in (data.whole, data.held_out))
+    config = preset_config(name, preset, model, length, given)
+    if problem := why_unsuitable(name, model, setup.has_states, setup.has_labels, config.horizon):
+        raise InputError(problem)
+    if name == "mle":
+        return config
+    if not (setup.has_states or setup.has_labels or "horizon" in given):
+        config = dataclasses.replace(
+            config, horizon=default_horizon(model, min(length, 2 * tested))
+        )
+    if config.horizon >= tested:
+        raise InputError(
+            f"A horizon of {config.horizon} rows cannot be tested on held-out recordings of "
+            f"{tested}, which must first be observed for as long. Give a horizon of at most "
+            f"{tested // 2}, or longer recordings."
+        )
+    if config.segment < length:
+        memory = setup.calibration.memory if METHODS[name].is_imm else 0
+        config = with_long_segments(config, memory, length, given)
+    size = (
+        config.batch_size
+        * config.segment
+        * len(model.modes)
+        * max(len(model.states), config.hidden_size)
+    )
+    limits.check("a batch", size, limits.VALUES // 16, "Lower batch_size or segment.")
+    return config

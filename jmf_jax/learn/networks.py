@@ -1,0 +1,168 @@
+"""Make the untrained filters that hold networks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jmf_jax.core import limits
+from jmf_jax.core.compiling import tuned_jit
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.linalg import diagonal, matmul, outer, sandwich, total, transpose
+from jmf_jax.core.precision import as_device_floats
+from jmf_jax.core.pytree import replace
+from jmf_jax.estimation.groups import run_in_groups
+from jmf_jax.estimation.start import scan_recording
+from jmf_jax.filters.adaptive import AdaptiveIMM
+from jmf_jax.filters.fitted_imm import FittedIMM, plain_fields
+from jmf_jax.filters.gains import DirectGain, FactoredGain
+from jmf_jax.filters.gaussian import mix, normalise
+from jmf_jax.filters.jmfnet import JMFNet, Steady
+from jmf_jax.filters.model_free import RecurrentFilter, TransformerFilter
+from jmf_jax.filters.neural_imm import NeuralIMM
+from jmf_jax.filters.outliers import with_threshold
+from jmf_jax.filters.paper_jmfnet import PaperJMFNet
+from jmf_jax.filters.protocol import Estimate
+from jmf_jax.filters.tunable import Tunable, no_shifts
+from jmf_jax.learn.calibration.calibration import calibrate, sample_of
+from jmf_jax.learn.calibration.regression import regression
+from jmf_jax.learn.config import Config, paper_input_size
+from jmf_jax.learn.setup import Setup
+from jmf_jax.model.constraints import constraints_of
+from jmf_jax.model.equations import state_error
+from jmf_jax.model.trajectories import real_rows
+
+_PAPER_WIDTH = 64  # Of the Transformer.
+_STEADY_ROWS, _STEADY_SHARE = (
+    2**14,
+    0.9,
+)  # The widest priors, after starts and outages, are left out.
+
+
+def jmfnet(setup: Setup, config: Config, imm: FittedIMM | None, switching: bool = True) -> PyTree:
+    """Without `switching` it has no mode network, and is KalmanNet."""
+    inputs = paper_input_size(setup.model)
+    sizes: PyTree = {
+        "mode_sizes": (config.mode_size,) * (1 + config.mode_layers) if switching else (),
+        "gain_sizes": (config.hidden_size or 4 * inputs, config.hidden_size or 6 * inputs),
+    }
+    if config.gain != "auto":
+        return _paper_jmfnet(setup, config, imm, sizes)
+    assert imm is not None
+    fields = _on_the_imm(setup, config, imm)
+    steady = _steady(setup, AdaptiveIMM(**fields))
+    return drawn(JMFNet(**fields, steady=steady, **sizes), setup.seed)
+
+
+def _paper_jmfnet(setup: Setup, config: Config, imm: FittedIMM | None, sizes: PyTree) -> PyTree:
+    """With the fitted IMM's parameters or, where the state is too large for one, its own."""
+    model, found, data = setup.model, setup.calibration, setup.data
+    if imm is not None:
+        model, known = imm.model, constraints_of(setup.model, setup.known, "")
+        found = calibrate(model, data.part, data.held_out, known, only_q=True)
+    gain = (
+        DirectGain(found.steady_gain)
+        if config.gain == "direct"
+        else FactoredGain(found.steady_gain, config.gain_rank)
+    )
+    start = replace(found.start, usual=setup.calibration.start.usual)
+    measured = setup.scales(config), start, with_threshold(found.gate, config.gate)
+    net = PaperJMFNet(
+        model,
+        {},
+        gain,
+        *measured,
+        config.features,
+        **sizes,
+        accuracy=found.accuracy,
+        context=setup.context(config),
+    )
+    net = drawn(net, setup.seed)
+    if model.parameters and imm is None:
+        return Tunable(replace(net, params={}), net.params | no_shifts(net))
+    return net
+
+
+def neural_imm(setup: Setup, config: Config, imm: FittedIMM) -> NeuralIMM:
+    sizes = (config.hidden_size or 6 * paper_input_size(setup.model),) * 2
+    net = NeuralIMM(**_on_the_imm(setup, config, imm), sizes=sizes, sees_current=setup.has_states)
+    return drawn(net, setup.seed)
+
+
+def recurrent(cell: str, setup: Setup, config: Config, _: None) -> RecurrentFilter:
+    model, found, units = setup.model, setup.calibration, config.hidden_size
+    guess, scales = regression(model, setup.data.part, setup.data.held_out, found.scales)
+    sizes = units or 8 * paper_input_size(model), units or 12 * paper_input_size(model)
+    return drawn(RecurrentFilter(model, {}, guess, scales, found.start, cell, sizes), setup.seed)
+
+
+def transformer(setup: Setup, config: Config, _: None) -> TransformerFilter:
+    model, found, width = setup.model, setup.calibration, config.hidden_size or _PAPER_WIDTH
+    if width % config.heads:
+        raise InputError(f"hidden_size ({width}) must be a multiple of heads ({config.heads}).")
+    guess, scales = regression(model, setup.data.part, setup.data.held_out, found.scales)
+    shape = width, config.heads, config.head_size, config.context, config.dropout
+    return drawn(TransformerFilter(model, {}, guess, scales, found.start, *shape), setup.seed)
+
+
+def drawn(template: PyTree, seed: int) -> PyTree:
+    """With the weights of its `initial_weights`."""
+    template, key = as_device_floats(template), jax.random.key(seed)
+    count = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_weights, template, key)))
+    limits.check(
+        "the number of weights", count, limits.WEIGHTS, "Use a factored gain or fewer units."
+    )
+    return replace(template, params=as_device_floats(_weights(template, key)))
+
+
+_weights = tuned_jit(lambda template, key: template.initial_weights(key))
+
+
+def _on_the_imm(setup: Setup, config: Config, imm: FittedIMM) -> dict[str, PyTree]:
+    return plain_fields(imm) | {
+        "params": {},
+        "scales": setup.scales(config),
+        "context": setup.context(config),
+    }
+
+
+def _steady(setup: Setup, imm: AdaptiveIMM) -> Steady:
+    """Each mode's mean prior and growth, over the rows that it explains."""
+    sample = sample_of(setup.model, setup.data.part, _STEADY_ROWS)
+    parts = [
+        [array[real_rows(group)] for array in found[:3]]
+        for _, group, found in run_in_groups(as_device_floats(imm), sample, _priors_pass)
+    ]
+    growth, covs, weights = (np.nan_to_num(np.concatenate(each)) for each in zip(*parts))
+    growth = growth.reshape(*weights.shape, 2, -1)
+    width = np.log(np.abs(np.einsum("tmii->tmi", covs)) + 1e-30).sum(-1)
+    weights = weights * (width <= np.quantile(width, _STEADY_SHARE, 0)) + 1e-12
+    growth, covs = (
+        np.einsum("tm,tm...->m...", weights / weights.sum(0), a) for a in (growth, covs)
+    )
+    variances = np.einsum("mii->mi", covs) + np.square(1e-6 * setup.calibration.scales.error)[None]
+    correlations = np.where(np.eye(covs.shape[1]), 1.001, covs / np.sqrt(outer(variances)))
+    return Steady(np.linalg.cholesky(correlations), np.maximum(growth.max(1), 1e-6 * variances))
+
+
+def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree) -> Estimate:
+    """In place of the mean: what each step adds to the variances, and Q's part of that."""
+    model, plain = imm.model, FittedIMM(**plain_fields(imm))
+
+    def step(state: PyTree, y: Array, u: PyTree) -> tuple[PyTree, Estimate]:
+        before, (after, _, (prior, belief, _)) = state.belief, plain.forward(state, y, u)
+        to_body = transpose(imm.context.turn(model, prior.means, u))
+        weights = jnp.exp(normalise(before.log_probs[:, None] + prior.log_transition)[0]).T
+        apart = state_error(
+            model, before.means[None], mix(model, before, prior.log_transition).means[:, None]
+        )
+        spread = total(weights[..., None, None] * outer(apart), 1)
+        covs, carried = (
+            sandwich(to_body, prior.covs + prior.Q),
+            diagonal(sandwich(to_body, before.covs)),
+        )
+        growth = diagonal(covs - sandwich(to_body, spread)) - matmul(weights, carried)
+        both = jnp.stack([growth, diagonal(sandwich(to_body, prior.Q))], 1)
+        return after, Estimate(both.reshape(-1), covs, jnp.exp(belief.log_probs))
+
+    return scan_recording(plain, step, x0, P0, ys, us)

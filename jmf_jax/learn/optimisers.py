@@ -1,0 +1,61 @@
+"""The optimiser that the hyperparameters describe."""
+
+import functools
+
+import jax
+import optax
+from jaxtyping import ArrayLike, PyTree
+
+from jmf_jax.learn.als import als
+from jmf_jax.learn.config import Config
+
+# The step size over a run of 1,000 parts. Its last updates only average out the batches' noise.
+_PARTS = 1000
+_SCHEDULES = {
+    "cosine": optax.warmup_cosine_decay_schedule(0.0, 1.0, 30, _PARTS, 0.01),
+    "constant": optax.constant_schedule(1.0),
+}
+
+
+Turns = tuple[tuple[str, int], ...]  # Each group of weights and its updates, in the order of ALS.
+
+
+def optimiser(
+    config: Config, rate: float, updates: int, weight_decay: float = 0.0, turns: Turns = ()
+) -> optax.GradientTransformation:
+    """One schedule spans all the `updates`. With no `turns`, all weights move together.
+
+    The three numbers live in the optimiser's state, so that runs which differ only in them share
+    one compiled program.
+    """
+    fixed = config.optimizer, config.decay, config.clip_norm, turns
+    own = _injected(*fixed)(float(rate), float(updates), float(weight_decay))
+    return optax.GradientTransformation(own.init, _shared_update(*fixed))
+
+
+@functools.cache
+def _shared_update(
+    kind: str, decay: str, clip_norm: float, turns: Turns
+) -> optax.TransformUpdateFn:
+    return _injected(kind, decay, clip_norm, turns)(1.0, 1.0, 0.0).update
+
+
+def _injected(kind: str, decay: str, clip_norm: float, turns: Turns) -> PyTree:
+    def chain(rate: PyTree, updates: ArrayLike, weight_decay: PyTree) -> PyTree:
+        def schedule(count: PyTree) -> PyTree:
+            return _SCHEDULES[decay]((count + 1) * _PARTS / updates)
+
+        if kind == "muon":  # Scaled so that a step is as large as Adam's.
+            step = optax.contrib.muon(rate, weight_decay=weight_decay, consistent_rms=0.2)
+        else:
+            step = optax.adamw(rate, weight_decay=weight_decay, mask=_matrices)
+        clipped = optax.chain(optax.clip_by_global_norm(clip_norm), step)
+        return optax.chain(
+            als(clipped, dict(turns)) if turns else clipped, optax.scale_by_schedule(schedule)
+        )
+
+    return optax.inject_hyperparams(chain)
+
+
+def _matrices(params: PyTree) -> PyTree:
+    return jax.tree.map(lambda weights: weights.ndim > 1, params)

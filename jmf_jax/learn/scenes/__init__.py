@@ -1,0 +1,1 @@
+"""Learn a tracker of many targets."""

@@ -1,0 +1,94 @@
+"""What all the filters of one training start from."""
+
+import functools
+import sys
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from jmf_jax.core.errors import InputError
+from jmf_jax.core.precision import precision
+from jmf_jax.core.pytree import replace
+from jmf_jax.filters.features import Context, Scales, shows_jacobian
+from jmf_jax.learn.calibration.calibration import Calibration, calibrate
+from jmf_jax.learn.calibration.context import for_forecasts, isotropic_scales, pooled
+from jmf_jax.learn.calibration.usual import blank
+from jmf_jax.learn.config import Config
+from jmf_jax.learn.precision import needs_float64
+from jmf_jax.learn.recordings import Recordings
+from jmf_jax.learn.validation import Validation
+from jmf_jax.model.constraints import constraints_of
+from jmf_jax.model.geometry import guessed_geometry
+from jmf_jax.model.model import Model, first_mode_only
+from jmf_jax.model.statistics import Entry
+
+
+class Setup:
+    """A model, its recordings, and the entries of the statistics that are `known`."""
+
+    def __init__(
+        self, model: Model, data: Recordings, known: Mapping[str, Entry], seed: int
+    ) -> None:
+        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
+            raise InputError(f"seed must be a whole number from 0 to 2^31 - 1, not {seed!r}.")
+        self.model, self.data, self.known, self.seed = model, data, known, int(seed)
+        self.has_states, self.has_labels = (
+            data.whole.states is not None,
+            data.whole.modes is not None,
+        )
+        self.double = needs_float64(model, data.whole)
+
+    @functools.cached_property
+    def calibration(self) -> Calibration:
+        with precision(self.double):
+            constraints = constraints_of(self.model, self.known, "")
+            found = calibrate(self.model, self.data.part, self.data.held_out, constraints)
+        if found.context.axes is not None and (note := guessed_geometry(self.model)):
+            print(note, file=sys.stderr)
+        return found._replace(start=replace(found.start, usual=blank(self.model)))
+
+    @functools.cached_property
+    def unlabelled(self) -> "Setup":
+        """For a filter that does not weigh the modes."""
+        if not self.has_labels:
+            return self
+        parts = (replace(part, modes=None) for part in self.data[1:])
+        return Setup(self.model, Recordings(self.data.given, *parts), self.known, self.seed)
+
+    @functools.cached_property
+    def first_mode(self) -> "Setup":
+        """For KalmanNet. Statistics that are known of several modes are not those of one."""
+        if len(self.model.modes) == 1:
+            return self.unlabelled
+        model = replace(first_mode_only(self.model), assumed=None)
+        return Setup(model, self.unlabelled.data, {}, self.seed)
+
+    def context(self, config: Config) -> Context:
+        """What the networks see and do beyond the innovations."""
+        if config.features != "body":
+            return Context()
+        # A Jacobian gives the place away, and offsets learned by place fail on any other route.
+        context = replace(
+            self.calibration.context, offsets_observations=not shows_jacobian(self.model)
+        )
+        context = for_forecasts(context, config.horizon) if config.horizon else context
+        return context if config.correction == "learned" else replace(context, shift_unit=None)
+
+    def scales(self, config: Config) -> Scales:
+        scales, structure = self.calibration.scales, self.calibration.structure
+        return (
+            isotropic_scales(scales, structure)
+            if structure and self.context(config).axes
+            else scales
+        )
+
+    def unit(self, config: Config) -> Float[np.ndarray, "n"]:
+        """The typical error of each state or, with no truth, of each forecast observation."""
+        scales, structure = self.calibration.scales, self.calibration.structure
+        if self.has_states:
+            return pooled(scales.error, structure.state_vectors if structure else ())
+        return np.min(scales.innovation, 0) * np.sqrt(max(config.horizon, 1))
+
+    def validation(self, config: Config) -> Validation:
+        return Validation(self.data.held_out, self.calibration.start, self.unit(config), config)

@@ -1,0 +1,50 @@
+"""Hyperparameters that follow from the data: a segment's length and the horizon."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmf_jax.estimation.run import bucket
+from jmf_jax.learn.calibration.calibration import keeps_covariances
+from jmf_jax.learn.config import Config, Preset
+from jmf_jax.model.equations import for_each_mode, move
+from jmf_jax.model.model import Model, accuracy_inputs
+
+# Errors build up over several memories, as in an outage. Past the longest segment, too few fit
+# in a batch to average out its noise.
+_MEMORIES_IN_A_SEGMENT, _LONGEST_SEGMENT, _SMALLEST_BATCH = 8, 400, 4
+_USUAL_HORIZON = 50
+
+
+def with_long_segments(config: Config, memory: float, length: int, given: Preset) -> Config:
+    """The batch shrinks as the segment grows, so an update costs about the same."""
+    wanted = max(
+        min(math.ceil(_MEMORIES_IN_A_SEGMENT * memory), _LONGEST_SEGMENT), 2 * config.horizon
+    )
+    if "segment" in given or wanted <= config.segment:
+        return config
+    segment = min(bucket(wanted), length)
+    batch = max(config.batch_size * config.segment // segment, _SMALLEST_BATCH)
+    return dataclasses.replace(
+        config, segment=segment, batch_size=config.batch_size if "batch_size" in given else batch
+    )
+
+
+def default_horizon(model: Model, length: int) -> int:
+    """For data with no truth. From one row to the next, a sensor whose error drifts looks exact.
+
+    Where measured inputs drive the state, forecasts from those inputs show that error.
+    """
+    if not (model.states and keeps_covariances(model) and _is_driven(model)):
+        return 0
+    return min(_USUAL_HORIZON, length // 4)
+
+
+def _is_driven(model: Model) -> bool:
+    measured = ~accuracy_inputs(model) & ~np.isin(model.inputs, ["dt", "time"])
+    if not measured.any():
+        return False
+    xs, u = for_each_mode(model, jnp.ones(len(model.states))), jnp.ones(len(model.inputs))
+    return bool((move(model, xs, u) != move(model, xs, u + measured)).any())

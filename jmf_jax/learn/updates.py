@@ -1,0 +1,91 @@
+"""The compiled part of training: many updates in one call, with the batch split over devices."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PyTree
+
+from jmf_jax.core.compiling import tuned_jit
+from jmf_jax.core.pytree import replace, with_weights
+from jmf_jax.learn.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
+
+_NEVER = 2**31 - 1  # Optax would accept a non-finite update after so many in a row.
+
+
+class Learner(NamedTuple):
+    params: PyTree
+    moments: optax.OptState
+
+
+def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """An update whose gradient is not finite changes nothing."""
+    return optax.apply_if_finite(optax.with_extra_args_support(optimizer), _NEVER)
+
+
+def _train_updates(
+    fixed: tuple[optax.TransformUpdateFn, type, Mesh],
+    filter: PyTree,
+    loss: Callable[..., PyTree],
+    learner: Learner,
+    batches: PyTree,
+    count: Int[Array, ""],
+    carried: PyTree,
+) -> tuple[Learner, Float[Array, "update"], PyTree]:
+    """The first `count` of `batches`, and each one's loss, which is NaN if it was skipped.
+
+    If anything is `carried`, each batch is given it, and the loss returns it anew beside its value.
+    """
+    update_function, kind, mesh = fixed
+    optimizer: PyTree = guarded(kind(optax.init_empty_state, update_function))
+
+    def on_device(shared: PyTree, batches: PyTree, carried: PyTree) -> PyTree:
+        filter, loss, learner, count = shared
+
+        def value_of(params: PyTree, batch: PyTree, carried: PyTree) -> tuple[Array, PyTree]:
+            if carried is None:
+                return loss(with_weights(filter, params), batch), None
+            return loss(with_weights(filter, params), replace(batch, carried=carried))
+
+        def update(i: Array, loop: PyTree) -> PyTree:
+            (params, moments), losses, carried = loop
+            batch = jax.tree.map(lambda column: column[i], batches)
+            of_params = functools.partial(value_of, batch=batch, carried=carried)
+            (value, carried), grads = jax.value_and_grad(of_params, has_aux=True)(params)
+            value, grads = jax.lax.pmean((value, grads), AXIS)
+            with jax.default_matmul_precision("highest"):  # So that every device takes one path.
+                changes, moments = optimizer.update(
+                    grads,
+                    moments,
+                    params,
+                    value=value,
+                    grad=grads,
+                    value_fn=_over_devices(of_params),
+                )
+            losses = losses.at[i].set(jnp.where(moments.last_finite, value, jnp.nan))
+            return Learner(optax.apply_updates(params, changes), moments), losses, carried
+
+        losses = jnp.zeros(len(jax.tree.leaves(batches)[0]))
+        return jax.lax.fori_loop(0, count, update, (learner, losses, carried))
+
+    sharded = jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=(EVERYWHERE, BY_UPDATE_AND_SLOT, BY_SLOT),
+        out_specs=(EVERYWHERE, EVERYWHERE, BY_SLOT),
+        check_vma=False,
+    )
+    return sharded((filter, loss, learner, count), batches, carried)
+
+
+def _over_devices(loss: Callable[[PyTree], PyTree]) -> Callable[[PyTree], Array]:
+    """The whole batch's loss, for a line search. Its gradient is the whole batch's too."""
+    return lambda params: jax.lax.pmean(loss(jax.lax.pmean(params, AXIS))[0], AXIS)
+
+
+train_updates = tuned_jit(_train_updates, static_argnums=0)
+train_updates_for_hours = tuned_jit(_train_updates, long_running=True, static_argnums=0)

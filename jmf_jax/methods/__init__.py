@@ -1,1 +1,0 @@
-"""One learned method a file, their registry, and `fit`."""

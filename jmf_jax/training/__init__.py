@@ -1,1 +1,0 @@
-"""Gradient descent through any filter: ALS, segments, losses and the loop."""
