@@ -27,8 +27,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks import cell, real, tanks
-from jmf_jax.estimation.scores import score_filter
-from jmf_jax.learn.recipe import Training
+from jmf_jax.inference.scores import score_filter
+from jmf_jax.learn.recipe import train as train_filter
+from jmf_jax.learn.training import Training
 
 
 class Task(NamedTuple):
@@ -130,7 +131,7 @@ def main() -> None:
                     n.split(":")[-1]: v for n, v in tuning.items() if n.split(":")[0] in (n, key)
                 }
                 training.hyperparameters, began = own, time.perf_counter()
-                result = training.train(key)
+                result = train_filter(key, training)
                 scores = " ".join(f"{n} {v:.4g}" for n, v in task.score(result.filter).items() if v)
                 print(
                     f"{name} {key} {change}: {scores} ({time.perf_counter() - began:.0f} s)",

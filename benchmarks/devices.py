@@ -27,8 +27,8 @@ import numpy as np
 
 import jmf_jax as jmf
 from benchmarks.timing import compile_times, hardware, race
-from jmf_jax.cli.main import main as command
-from jmf_jax.experiments.runtime import use_all_cores
+from jmf_jax.apps.cli.main import main as command
+from jmf_jax.apps.cli.runtime import use_all_cores
 
 Result = dict[str, Any]
 

@@ -10,9 +10,10 @@ import pandas as pd
 
 import jmf_jax as jmf
 from benchmarks.experiments import REPORT_ORDER
-from jmf_jax.cli.main import main
-from jmf_jax.learn.recipe import Training
-from jmf_jax.report.plots import figure
+from jmf_jax.apps.cli.main import main
+from jmf_jax.io.figures import figure
+from jmf_jax.learn.recipe import train as train_filter
+from jmf_jax.learn.training import Training
 
 
 def plot_sweeps(
@@ -89,8 +90,10 @@ def plot_flight(path: Path, data: Path) -> None:
         plan.plot(*(ys[rows] - np.nanmean(ys[rows], 0)).T / 1e3, "k.", markersize=2)
         plan.set(xlabel="east, km", ylabel="north, km", title="reported positions")
         plan.set_aspect("equal", "datalim")
-        for name, colour in (("fitted-imm", "C1"), ("neural-imm", "C0")):
-            found = jmf.run(training.train(name).filter, ys, inputs=test.inputs[0]).mean[rows, 1::2]
+        for name, colour in (("fitted-imm", "C1"), ("jmfnet", "C0")):
+            found = jmf.run(train_filter(name, training).filter, ys, inputs=test.inputs[0]).mean[
+                rows, 1::2
+            ]
             errors.plot(minutes, np.linalg.norm(found - truth, axis=1), colour, lw=1, label=name)
         errors.set(xlabel="minutes", ylabel="m/s", title="velocity error on an unseen flight")
         errors.legend()

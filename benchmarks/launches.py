@@ -21,9 +21,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks.records import RESULTS, add_record
-from jmf_jax.core.pytree import replace
-from jmf_jax.learn.recipe import Training
+from jmf_jax._utils.pytree import replace
+from jmf_jax.learn.recipe import trainer_of
 from jmf_jax.learn.segments import TrainingSet
+from jmf_jax.learn.training import Training
 from jmf_jax.learn.updates import guarded
 
 
@@ -31,7 +32,7 @@ def counted(launches: Callable[..., int], system_name: str, name: str) -> dict[s
     system = getattr(jmf.systems, system_name)()
     data = jax.device_get(system.sample(jax.random.key(0), 2048))
     training = Training(system.model, data, data[:256], 0, "quick", {})
-    trainer, rng = training.trainer(name), np.random.default_rng(0)
+    trainer, rng = trainer_of(name, training), np.random.default_rng(0)
     net, given = (
         trainer.filter,
         trainer.arguments(TrainingSet(training.setup.data.part), trainer.config.epochs),
@@ -42,9 +43,9 @@ def counted(launches: Callable[..., int], system_name: str, name: str) -> dict[s
     def gradient(net: PyTree, loss: PyTree, batch: PyTree) -> PyTree:
         return jax.grad(lambda p: loss(net.replace(params=p), batch), has_aux=True)(net.params)
 
-    def step(params: PyTree, moments: PyTree, grads: PyTree) -> PyTree:
-        changes, moments = optimizer.update(grads, moments, params)
-        return optax.apply_updates(params, changes), moments
+    def step(params: PyTree, opt_state: PyTree, grads: PyTree) -> PyTree:
+        changes, opt_state = optimizer.update(grads, opt_state, params)
+        return optax.apply_updates(params, changes), opt_state
 
     of_gradient = launches(gradient, net, given["loss"], batch)
     of_update = of_gradient + launches(step, net.params, optimizer.init(net.params), net.params)

@@ -28,12 +28,13 @@ from benchmarks.experiments import (
 from benchmarks.records import add_record, claimed, read_records
 from benchmarks.report import write_report
 from jmf_jax import DivergenceError, InputError
-from jmf_jax.estimation.scores import score_filter
-from jmf_jax.experiments import tasks
-from jmf_jax.experiments.runtime import use_all_cores, use_compilation_cache
-from jmf_jax.experiments.tasks import sample_sizes
+from jmf_jax.apps.cli import tasks
+from jmf_jax.apps.cli.runtime import use_all_cores, use_compilation_cache
+from jmf_jax.apps.cli.tasks import sample_sizes
+from jmf_jax.inference.scores import score_filter
 from jmf_jax.learn.methods import METHODS
-from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.recipe import train as train_filter
+from jmf_jax.learn.training import Training
 from jmf_jax.systems import SIMULATED
 
 
@@ -70,7 +71,7 @@ def perform(run: Run, preset: str, metr_la: Path | None) -> dict[str, Any]:
         others = {name: f for name, f in task.references.items() if name != "rb-particle"}
         return dataclasses.replace(task, references=others).test_scores({})
     try:
-        trained = training_of(task, preset, run.seed, run.tuning).train(run.filter)
+        trained = train_filter(run.filter, training_of(task, preset, run.seed, run.tuning))
     except DivergenceError as error:
         return {"diverged": str(error)}
     splits = {

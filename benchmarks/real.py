@@ -24,8 +24,9 @@ import jmf_jax as jmf
 from benchmarks import cell, tanks
 from benchmarks.records import RESULTS, add_record, claimed, read_records
 from benchmarks.uwb_data import Drive, folds, other_rmses, read_drives
-from jmf_jax.experiments.runtime import use_compilation_cache
-from jmf_jax.learn.recipe import Training
+from jmf_jax.apps.cli.runtime import use_compilation_cache
+from jmf_jax.learn.recipe import train as train_filter
+from jmf_jax.learn.training import Training
 
 MODELS = Path(__file__).resolve().parent / "models"
 CHI2_95 = 5.991  # The 95% region of a position in the plane.
@@ -56,7 +57,7 @@ def trained(task: Task, seed: int) -> Result:
     training = Training(
         model, data, None, seed, "quick", dict(task.hyperparameters), use_modes=task.use_modes
     )
-    results = {name: training.train(name) for name in ("auto", *training.candidates())}
+    results = {name: train_filter(name, training) for name in ("auto", *training.candidates())}
     return {
         name: {**task.score(result.filter), "choices": result.choices, "verdict": result.verdict}
         for name, result in results.items()

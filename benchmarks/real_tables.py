@@ -42,6 +42,7 @@ TABLES = {
     "flights": {
         "MSE": Column("flights", "mse", ".1f"),
         "turned": Column("flights", "turned", ".1f"),
+        "wild rows": Column("flights", "wild", ".1f"),
         "95% region": _covered("flights"),
     },
     "battery": {

@@ -21,9 +21,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
-from jmf_jax.cli.main import main as command
-from jmf_jax.learn.recipe import Training
+from jmf_jax.apps.cli.main import main as command
+from jmf_jax.learn.recipe import trainer_of
 from jmf_jax.learn.segments import TrainingSet
+from jmf_jax.learn.training import Training
 from jmf_jax.model.statistics import sticky
 from jmf_jax.systems.system import System, isotropic
 
@@ -49,7 +50,7 @@ def grown(length: int, batch: int, modes: int, states: int) -> dict[str, Any]:
     data = system.sample(jax.random.key(0), batch)
     tuning = {"batch_size": batch, "segment": 0, "batches": 3, "rehearsal": 0}
     training = Training(system.model, data, data, 0, "quick", tuning)
-    trainer = training.trainer("jmfnet")
+    trainer = trainer_of("jmfnet", training)
     net, imm = trainer.filter, jmf.IMM(system.model, system.statistics)
     arguments = trainer.arguments(TrainingSet(data), epochs=1)
     works = {

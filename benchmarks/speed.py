@@ -28,11 +28,12 @@ import functools
 
 import jmf_jax as jmf
 from benchmarks.timing import hardware, race
-from jmf_jax.core.pytree import replace
-from jmf_jax.experiments.runtime import use_all_cores
-from jmf_jax.learn.recipe import Training
+from jmf_jax._utils.pytree import replace
+from jmf_jax.apps.cli.runtime import use_all_cores
+from jmf_jax.learn.recipe import trainer_of
 from jmf_jax.learn.segments import TrainingSet
 from jmf_jax.learn.trainer import Trainer
+from jmf_jax.learn.training import Training
 
 Result = dict[str, Any]
 
@@ -74,7 +75,7 @@ def paper_data() -> jmf.Trajectories:
 def paper_trainer(batch_size: int) -> Trainer:
     system, data = jmf.systems.linear(), paper_data()
     training = Training(system.model, data, data[:16], 0, "paper", {"batch_size": batch_size})
-    return training.trainer("jmfnet")
+    return trainer_of("jmfnet", training)
 
 
 def torch_twin(trainer: Trainer, compiled: bool = False) -> tuple[Any, Any, list[Any]]:

@@ -1,12 +1,16 @@
 """The manual's tables of tracks, speed, footprint and flags."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jmf_jax.cli.main import build_parser
+from jmf_jax._utils.errors import flag
+from jmf_jax.apps.cli.main import build_parser
+from jmf_jax.learn.config import Config
 
+_TUNING = {field.name: field for field in dataclasses.fields(Config)}
 Records = dict[str, dict[str, Any]]
 
 
@@ -213,11 +217,14 @@ def embedded_table(records: Records) -> str:
 
 
 def command_tables() -> str:
-    """From the parsers that print `--help`."""
-    sections = []
+    """From the parsers that print `--help`. A flag that several share is listed once."""
+    sections, shown = [], {(flag(name), f.metadata["help"]) for name, f in _TUNING.items()}
     for name, parser in build_parser()._actions[-1].choices.items():  # noqa: SLF001
         rows = []
         for action in parser._actions[1:]:  # noqa: SLF001
+            if (key := ("".join(action.option_strings), action.help)) in shown and key[0]:
+                continue
+            shown.add(key)
             default = action.default not in (None, False, []) and "default" not in (
                 action.help or ""
             )

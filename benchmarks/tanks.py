@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jmf_jax as jmf
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import move
@@ -65,4 +65,4 @@ def least_squares(model: jmf.Model, table: pd.DataFrame) -> jmf.Filter:
         jnp.array(values[:2]), jnp.full(2, 3.0), jnp.array([0.1]), jnp.array([[0.0, 1]]), 1
     )
     kalman = jmf.KalmanFilter(with_values(values[2:]), jmf.Statistics(1e-4, 1e-2))
-    return FittedIMM(kalman.model, kalman.statistics, start, Gate(jnp.inf, 1.0, jnp.inf))
+    return GatedIMM(kalman.model, kalman.statistics, start, Gate(jnp.inf, 1.0, jnp.inf))

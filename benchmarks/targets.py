@@ -19,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks.records import RESULTS, add_record, read_records
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.pytree import replace
 from jmf_jax.model.model import first_mode_only
 
 CUTOFFS = {"easy": 500, "hard": 500, "boats": 20}

@@ -29,11 +29,11 @@ import pandas as pd
 
 import jmf_jax as jmf
 from benchmarks.records import RESULTS, add_record
-from jmf_jax.io.logs.log import Options
-from jmf_jax.io.logs.read import read_log
-from jmf_jax.tracking.geodesy import unrolled
-from jmf_jax.tracking.simulation import motion
-from jmf_jax.tracking.simulation.receivers import simulate_logs
+from gps_training import motion
+from gps_training.receivers import simulate_logs
+from jmf_jax.apps.gps.geodesy import unrolled
+from jmf_jax.apps.gps.logs.log import Options
+from jmf_jax.apps.gps.logs.read import read_log
 
 Result = dict[str, float]
 FIX, TRUTH, VELOCITY = ["x", "y"], ["true_x", "true_y"], ["true_vx", "true_vy"]
@@ -263,7 +263,7 @@ def command(table: pd.DataFrame, folder: Path) -> tuple[float, float]:
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {
         "XDG_CACHE_HOME": str(folder)
     }
-    program = "import sys; from jmf_jax.cli.main import main; sys.exit(main())"
+    program = "import sys; from jmf_jax.apps.cli.main import main; sys.exit(main())"
     arguments = ["track", folder / "log.csv", "--out", folder / "out.csv"]
     start = time.perf_counter()
     process = subprocess.Popen(

@@ -12,7 +12,7 @@ from typing import cast
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils.errors import InputError
 from jmf_jax.model.axes import find_axes, moving_axes, state_index
 from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
 from jmf_jax.model.mode import StockMotion, as_pytree

@@ -10,8 +10,8 @@ from typing import TypedDict, Unpack, cast
 
 import jax.numpy as jnp
 
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.pytree import AnyArray, replace
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.pytree import AnyArray, replace
 from jmf_jax.model.axes import find_axes, moving_axes, state_index
 from jmf_jax.model.measurements import Sensor, Sensors
 from jmf_jax.model.mode import StockMotion

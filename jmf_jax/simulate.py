@@ -2,7 +2,7 @@
 
 import sys
 
-from jmf_jax.cli.main import main
+from jmf_jax.apps.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main(["simulate", *sys.argv[1:]]))

@@ -11,8 +11,9 @@ from filelock import FileLock
 from helpers import RUN, TINY
 
 import jmf_jax as jmf
-from jmf_jax.core.compiling import _FAST_COMPILE, make_room_for_programs
-from jmf_jax.learn.recipe import Training
+from jmf_jax._utils.compiling import _FAST_COMPILE, make_room_for_programs
+from jmf_jax.learn.recipe import train
+from jmf_jax.learn.training import Training
 
 # Most of a test's time is compilation, so all tests and the processes they start share a cache.
 os.environ.setdefault(
@@ -89,7 +90,7 @@ def learned(linear, tmp_path_factory):
         (name, _, gain), folder = kind.partition("/"), shared / kind.replace("/", "-")
         with FileLock(f"{folder}.lock"):
             if not folder.exists():
-                jmf.save(training(gain).train(name).filter, folder)
+                jmf.save(train(name, training(gain)).filter, folder)
         return jmf.load(folder)
 
     return functools.cache(get)

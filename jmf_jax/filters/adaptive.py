@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.linalg import diagonal, from_diagonal, matvec, sandwich, transpose
-from jmf_jax.core.pytree import Params, pytree
+from jmf_jax._utils.linalg import diagonal, from_diagonal, matvec, sandwich, transpose
+from jmf_jax._utils.pytree import Params, pytree
 from jmf_jax.filters.features import (
     Context,
     Memory,
@@ -18,14 +18,14 @@ from jmf_jax.filters.features import (
     remember,
     squash,
 )
-from jmf_jax.filters.fitted_imm import FittedIMM, FittedState
+from jmf_jax.filters.gated_imm import FittedState, GatedIMM
 from jmf_jax.filters.gaussian import Prediction, normalise
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.mode import Inputs
 
 
 @pytree
-class AdaptiveIMM(FittedIMM):
+class AdaptiveIMM(GatedIMM):
     """`statistics` are the fitted IMM's. A state holds that filter's as its field `fitted`."""
 
     _: dataclasses.KW_ONLY

@@ -6,8 +6,7 @@ from typing import TypeGuard, TypeVar
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import follows_precision
+from jmf_jax._utils.precision import follows_precision
 from jmf_jax.filters.gaussian import ForwardStep, Prediction
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.protocol import Estimate, Filter, checked_observation
@@ -144,15 +143,3 @@ class NeedsTrueMode(Filter):
 
 class IgnoresModel(LearnedFilter):
     """Uses no equations, so it cannot forecast."""
-
-
-class TracksMany:
-    """Its `step` takes a scan of unlabelled detections, and not one observation."""
-
-
-def check_one_target(filter: object, verb: str) -> None:
-    if has_capability(filter, TracksMany):
-        raise InputError(
-            f"A tracker of many targets cannot be {verb} as a filter of one is. Use "
-            "targets(tracker, scans), or its own init and step for a scan at a time."
-        )

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.factors import Factor, factorise
-from jmf_jax.core.linalg import diagonal
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import checked_pytree, replace, static
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.factors import Factor, factorise
+from jmf_jax._utils.linalg import diagonal
+from jmf_jax._utils.precision import follows_precision
+from jmf_jax._utils.pytree import checked_pytree, replace, static
 from jmf_jax.filters.capabilities import HasSquareRoot, NeedsTrueMode, SharesCovariance
 from jmf_jax.filters.gaussian import (
     Belief,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.core.arrays import unwrap_together
-from jmf_jax.core.linalg import diagonal, matmul, matvec, total
-from jmf_jax.core.pytree import AnyArray, pytree, static
+from jmf_jax._utils.arrays import unwrap_together
+from jmf_jax._utils.linalg import diagonal, matmul, matvec, total
+from jmf_jax._utils.pytree import AnyArray, pytree, static
 from jmf_jax.model.equations import (
     for_each_mode,
     innovations,

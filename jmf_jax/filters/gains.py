@@ -5,8 +5,8 @@ from typing import Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.core.linalg import matmul, matvec
-from jmf_jax.core.pytree import AnyArray, Params, pytree, static
+from jmf_jax._utils.linalg import matmul, matvec
+from jmf_jax._utils.pytree import AnyArray, Params, pytree, static
 from jmf_jax.filters.features import Row, Scales
 
 _LARGEST_LOG = 6  # A factor of 400 either way.

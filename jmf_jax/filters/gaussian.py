@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.arrays import unwrap_together, wrap
-from jmf_jax.core.factors import Factor
-from jmf_jax.core.linalg import largest, matmul, matvec, outer, sandwich, solve, total, transpose
+from jmf_jax._utils.arrays import unwrap_together, wrap
+from jmf_jax._utils.factors import Factor
+from jmf_jax._utils.linalg import largest, matmul, matvec, outer, sandwich, solve, total, transpose
 from jmf_jax.filters import square_root, unscented
 from jmf_jax.filters.protocol import Estimate
 from jmf_jax.model import equations, noise

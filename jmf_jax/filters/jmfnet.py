@@ -6,7 +6,7 @@ one step to the next, and f is never differentiated.
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jmf_jax.core.arrays import unwrap_together
-from jmf_jax.core.linalg import (
+from jmf_jax._utils.arrays import unwrap_together
+from jmf_jax._utils.linalg import (
     diagonal,
     from_diagonal,
     matmul,
@@ -26,12 +26,12 @@ from jmf_jax.core.linalg import (
     transpose,
     triangular,
 )
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import AnyArray, Params, choose, pytree, static
+from jmf_jax._utils.precision import follows_precision
+from jmf_jax._utils.pytree import AnyArray, Params, choose, pytree, static
 from jmf_jax.filters.adaptive import AdaptiveIMM
 from jmf_jax.filters.features import Row, blank_row
-from jmf_jax.filters.fitted_imm import FittedIMM
 from jmf_jax.filters.gains import bounded
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.gaussian import (
     IMPOSSIBLE,
     Belief,
@@ -42,13 +42,12 @@ from jmf_jax.filters.gaussian import (
     safe_log,
 )
 from jmf_jax.filters.jmfnet_features import Modes, gain_features, mode_features
+from jmf_jax.filters.networks.recurrent import GainNetwork, Hidden, ModeNetwork, Recurrent
 from jmf_jax.filters.protocol import Estimate, checked_inputs
 from jmf_jax.model import equations, noise
 from jmf_jax.model.equations import for_each_mode, state_error
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, state_angles
-from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork, Recurrent
+from jmf_jax.model.model import state_angles
 
 _WIDEST = 1e4  # A variance, over that of the training data's states. It stops growing there.
 _UNCORRELATED = 1e-4  # The share of each variance that is, so that float32 can invert S.
@@ -72,7 +71,7 @@ class JMFNetState(NamedTuple):
     log_probs: Float[Array, "mode"]
     mode_hidden: Hidden
     switches: Float[Array, "mode mode"]  # Log odds that the mode network adds to Π.
-    rejections: Float[Array, "obs"]
+    rejections: Float[Array, "2 obs"]
     outliers: Bool[Array, "obs"]
 
 
@@ -98,8 +97,8 @@ class Mixed(NamedTuple):
 
 
 @pytree
-class JMFNet(AdaptiveIMM):
-    """Made by `fit`, or untrained by `create`. `params` holds the weights of "mode" and "gain".
+class BaseJMFNet(AdaptiveIMM):
+    """The filter of `jmf.JMFNet`, without the means to learn it.
 
     With one mode and no mode network it is KalmanNet. A network's sizes are its embedding's, then
     those of its GRU layers. Its likelihood comes from before the networks have seen the row.
@@ -111,38 +110,6 @@ class JMFNet(AdaptiveIMM):
     gain_sizes: tuple[int, ...] = static()
     mode_cell: nn.RNNCellBase | None = static(default=None)
     gain_cell: nn.RNNCellBase | None = static(default=None)
-
-    def __init_subclass__(cls) -> None:
-        pytree(cls)
-
-    @classmethod
-    def create(  # type: ignore[override]
-        cls,
-        model: Model,
-        data: Trajectories,
-        seed: int = 0,
-        *,
-        mode_cell: nn.RNNCellBase | None = None,
-        gain_cell: nn.RNNCellBase | None = None,
-        **hyperparameters: float | str,
-    ) -> Self:
-        """An untrained JMFNet. Its networks are silent, so it runs much as a roughly tuned IMM.
-
-        Args:
-            model: The modes' equations.
-            data: Recordings, which give it its scales and its statistics.
-            seed: Fixes the first weights.
-            mode_cell: Any Flax recurrent cell, in place of the mode network's GRU.
-            gain_cell: Likewise for the gain network.
-            **hyperparameters: As for `fit`. Those that shape the filter apply.
-
-        Raises:
-            InputError: As `fit` does.
-        """
-        from jmf_jax.learn.create import untrained
-
-        cells = {"mode_cell": mode_cell, "gain_cell": gain_cell}
-        return untrained("jmfnet", cls, model, data, seed, hyperparameters, cells)
 
     @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> JMFNetState:
@@ -224,9 +191,9 @@ class JMFNet(AdaptiveIMM):
     def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
         return state.outliers
 
-    def smoother(self) -> FittedIMM:
+    def smoother(self) -> GatedIMM:
         """Smoothing needs covariances, so it uses this filter's statistics and not its networks."""
-        return FittedIMM(self.model, self.statistics, self.start, self.gate, self.log_inflation)
+        return GatedIMM(self.model, self.statistics, self.start, self.gate, self.log_inflation)
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
         state, (y, u) = self.init(self.start.mean), blank_row(self.model)
@@ -276,7 +243,7 @@ class JMFNet(AdaptiveIMM):
 
     def _restarted_unless_finite(self, state: JMFNetState, estimate: Estimate) -> PyTree:
         """From all that the training data say. The next observations then find the track."""
-        cold = JMFNet.init(self, self.start.mean, self.start.cov)
+        cold = BaseJMFNet.init(self, self.start.mean, self.start.cov)
         unknown = Estimate(
             cold.modes.means[0],
             self.start.cov,

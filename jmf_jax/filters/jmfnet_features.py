@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import diagonal, largest, matmul, sandwich, total, transpose
-from jmf_jax.core.pytree import AnyArray
+from jmf_jax._utils.linalg import diagonal, largest, matmul, sandwich, total, transpose
+from jmf_jax._utils.pytree import AnyArray
 from jmf_jax.filters.adaptive import AdaptiveIMM
 from jmf_jax.filters.features import FARTHEST, Row, shows_jacobian
 from jmf_jax.filters.gaussian import Prediction
+from jmf_jax.filters.networks.recurrent import Hidden
 from jmf_jax.model.equations import for_each_mode, is_seen, state_error, step_ratio
-from jmf_jax.networks.recurrent import Hidden
 
 _LARGEST = 1e6  # In typical sizes.
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matmul, solve, transpose
+from jmf_jax._utils.linalg import matmul, solve, transpose
 from jmf_jax.filters.gaussian import without_missing
 from jmf_jax.filters.start import Start
 from jmf_jax.model import equations

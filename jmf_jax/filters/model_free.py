@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.linalg import matvec
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import AnyArray, Params, pytree, static
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.linalg import matvec
+from jmf_jax._utils.precision import follows_precision
+from jmf_jax._utils.pytree import AnyArray, Params, pytree, static
 from jmf_jax.filters.capabilities import IgnoresModel, ProcessesSequences
 from jmf_jax.filters.features import Scales, blank_row, squash
+from jmf_jax.filters.networks.layers import Network
+from jmf_jax.filters.networks.model_free import Cache, LSTMNetwork, TransformerNetwork
+from jmf_jax.filters.networks.recurrent import Hidden, RecurrentNetwork
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles, within_bounds
-from jmf_jax.networks.layers import Network
-from jmf_jax.networks.model_free import Cache, LSTMNetwork, TransformerNetwork
-from jmf_jax.networks.recurrent import Hidden, RecurrentNetwork
 
 _LONGEST_PARALLEL_SWEEP = 200  # Rows. Attention over more costs more than stepping.
 

@@ -1,7 +1,7 @@
 """An IMM that keeps its covariances while a network adapts its statistics at every step."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jmf_jax.core.linalg import triangular
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import Params, pytree, static
+from jmf_jax._utils.linalg import triangular
+from jmf_jax._utils.precision import follows_precision
+from jmf_jax._utils.pytree import Params, pytree, static
 from jmf_jax.filters.adaptive import AdaptiveIMM
 from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
-from jmf_jax.filters.fitted_imm import FittedState
 from jmf_jax.filters.gains import bounded
+from jmf_jax.filters.gated_imm import FittedState
 from jmf_jax.filters.gaussian import ForwardStep, Prediction, predict
+from jmf_jax.filters.networks.recurrent import Hidden, NoiseNetwork, Recurrent
 from jmf_jax.filters.protocol import Estimate, checked_inputs, checked_start
-from jmf_jax.model.model import Model
-from jmf_jax.model.trajectories import Trajectories
-from jmf_jax.networks.recurrent import Hidden, NoiseNetwork, Recurrent
 
 
 class Adaptation(NamedTuple):
@@ -44,8 +42,8 @@ class NeuralState(NamedTuple):
 
 
 @pytree
-class NeuralIMM(AdaptiveIMM):
-    """Made by `fit`, or untrained by `create`. `params` holds the network's weights.
+class BaseNeuralIMM(AdaptiveIMM):
+    """The filter of `jmf.NeuralIMM`, without the means to learn it.
 
     With `sees_current` the network looks at an observation before weighing it. A filter trained
     by likelihood may not: it would learn to explain each observation by itself. Its `predict` and
@@ -55,35 +53,6 @@ class NeuralIMM(AdaptiveIMM):
     sizes: tuple[int, ...] = static(kw_only=True)
     sees_current: bool = static(kw_only=True)
     cell: nn.RNNCellBase | None = static(default=None, kw_only=True)
-
-    def __init_subclass__(cls) -> None:
-        pytree(cls)
-
-    @classmethod
-    def create(  # type: ignore[override]
-        cls,
-        model: Model,
-        data: Trajectories,
-        seed: int = 0,
-        *,
-        cell: nn.RNNCellBase | None = None,
-        **hyperparameters: float | str,
-    ) -> Self:
-        """An untrained neural IMM. Its network is silent, so it runs as a roughly tuned IMM.
-
-        Args:
-            model: The modes' equations.
-            data: Recordings, which give it its scales and its first statistics.
-            seed: Fixes the first weights.
-            cell: Any Flax recurrent cell, in place of the GRU.
-            **hyperparameters: As for `fit`. Those that shape the filter apply.
-
-        Raises:
-            InputError: As `fit` does.
-        """
-        from jmf_jax.learn.create import untrained
-
-        return untrained("neural-imm", cls, model, data, seed, hyperparameters, {"cell": cell})
 
     @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> NeuralState:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.core.linalg import diagonal, largest, matvec, outer, solve, total
-from jmf_jax.core.pytree import pytree, replace
+from jmf_jax._utils.linalg import diagonal, largest, matvec, outer, solve, total
+from jmf_jax._utils.pytree import pytree, replace
 from jmf_jax.filters.gaussian import (
     Belief,
     Prediction,
@@ -41,7 +41,7 @@ class Gated(NamedTuple):
     """An observation after the gate."""
 
     y: Float[Array, "obs"]  # NaN where it was dropped.
-    rejections: Float[Array, "obs"]  # Each component's run of observations outside the gate.
+    rejections: Float[Array, "2 obs"]  # Each component's run beyond each of the gate's widths.
     dropped: Bool[Array, "obs"]
     lost: Bool[Array, ""]
     reacquire: Bool[Array, ""]
@@ -52,7 +52,7 @@ class Gated(NamedTuple):
 class Gate:
     """Drops a component beyond `sigmas` standard deviations, for up to `patience` rows in a run.
 
-    After that it is let in. If it is then beyond `lost_sigmas`, the filter has lost the track.
+    After that it is let in. Such a run beyond `lost_sigmas` means that the track is lost.
     """
 
     sigmas: Float[Array, ""]
@@ -61,22 +61,23 @@ class Gate:
 
     def apply(
         self,
-        rejections: Float[Array, "obs"],
+        rejections: Float[Array, "2 obs"],
         y: Float[Array, "obs"],
         sigmas: Float[Array, "mode obs"],
     ) -> Gated:
         """`sigmas` are the innovations in standard deviations, and zero where `y` is missing."""
         nearest = -largest(-jnp.abs(sigmas), 0)
-        outside = nearest > self.sigmas
-        rejections = jnp.where(is_seen(y), jnp.where(outside, rejections + 1, 0), rejections)
+        outside = jnp.stack([nearest > self.sigmas, nearest > self.lost_sigmas])
+        rejections = jnp.where(is_seen(y)[None], jnp.where(outside, rejections + 1, 0), rejections)
         overdue = rejections - jnp.round(self.patience)
-        dropped, lost = outside & (overdue <= 0), (nearest > self.lost_sigmas) & (overdue > 0)
+        lost = outside[1] & (overdue[1] > 0)
+        dropped = jnp.where(outside[1], ~lost, outside[0] & (overdue[0] <= 0))
         return Gated(
             y=jnp.where(dropped, jnp.nan, y),
             rejections=rejections,
             dropped=dropped,
             lost=lost.any(),
-            reacquire=(lost & (overdue % _ROWS_BETWEEN_REACQUISITIONS == 1)).any(),
+            reacquire=(lost & (overdue[1] % _ROWS_BETWEEN_REACQUISITIONS == 1)).any(),
             penalty=_GATE_PENALTY * (dropped | lost).sum(dtype=float),
         )
 

@@ -1,4 +1,4 @@
-"""The paper's JMFNet: a network that weighs the modes, and one that gives each mode's Kalman gain."""
+"""The paper's JMFNet: one network weighs the modes, and one gives each mode's Kalman gain."""
 
 import functools
 from collections.abc import Callable
@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.linalg import matvec, total
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import Params, pytree, replace, static
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.linalg import matvec, total
+from jmf_jax._utils.precision import follows_precision
+from jmf_jax._utils.pytree import Params, pytree, replace, static
 from jmf_jax.filters.capabilities import MarksOutliers
 from jmf_jax.filters.features import (
     Context,
@@ -29,6 +29,7 @@ from jmf_jax.filters.features import (
     remember,
 )
 from jmf_jax.filters.gains import FactoredGain, Fallback, Gain, bounded
+from jmf_jax.filters.networks.recurrent import GainNetwork, Hidden, ModeNetwork, Recurrent
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.protocol import Estimate, checked_row, checked_start
 from jmf_jax.filters.start import Start
@@ -36,7 +37,6 @@ from jmf_jax.model.equations import for_each_mode, is_seen, linearise_h, move, s
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, first_mode_only, state_angles, within_bounds
 from jmf_jax.model.noise_models import AccuracyCalibration
-from jmf_jax.networks.recurrent import GainNetwork, Hidden, ModeNetwork, Recurrent
 
 
 class PaperState(NamedTuple):
@@ -44,7 +44,7 @@ class PaperState(NamedTuple):
     mode_hidden: Hidden
     gain_hidden: Hidden
     memory: Memory
-    rejections: Float[Array, "obs"]
+    rejections: Float[Array, "2 obs"]
     dropped: Bool[Array, "obs"]
 
 
@@ -79,7 +79,7 @@ def gated(step: Step) -> Step:
 
 @pytree
 class PaperJMFNet(MarksOutliers):
-    """It has no variances, and gives its gain directly. `params` holds the weights of "mode" and "gain".
+    """It has no variances, and gives its gain directly. `params` has "mode" and "gain".
 
     With no mode network it assumes the first mode, and is KalmanNet. A network's sizes are its
     embedding's, then those of its GRU layers.
@@ -108,7 +108,7 @@ class PaperJMFNet(MarksOutliers):
             mode_hidden=self.mode_sizes and self._mode_network.first_hidden(self.mode_sizes[1:]),
             gain_hidden=self._gain_network.first_hidden(self.gain_sizes[1:], (len(model.modes),)),
             memory=initial_memory(model, self.scales, P0),
-            rejections=jnp.zeros(len(model.observations)),
+            rejections=jnp.zeros((2, len(model.observations))),
             dropped=jnp.zeros(len(model.observations), bool),
         )
 

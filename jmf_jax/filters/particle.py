@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jmf_jax.core import limits
-from jmf_jax.core.arrays import unwrap_together, wrap
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import cholesky, matmul, matvec, solve, transpose
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import checked_pytree, static
+from jmf_jax._utils import limits
+from jmf_jax._utils.arrays import unwrap_together, wrap
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.linalg import cholesky, matmul, matvec, solve, transpose
+from jmf_jax._utils.precision import follows_precision
+from jmf_jax._utils.pytree import checked_pytree, static
 from jmf_jax.filters.gaussian import log_density, normalise, without_missing
 from jmf_jax.filters.outliers import student_log_density
 from jmf_jax.filters.protocol import Estimate, Filter, checked_row, checked_start

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jmf_jax.core.arrays import as_array, as_covariance, as_vector
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils.arrays import as_array, as_covariance, as_vector
+from jmf_jax._utils.errors import InputError
 from jmf_jax.model.equations import resolve_inputs
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model

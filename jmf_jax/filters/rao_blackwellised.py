@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jmf_jax.core.precision import follows_precision
-from jmf_jax.core.pytree import checked_pytree
+from jmf_jax._utils.precision import follows_precision
+from jmf_jax._utils.pytree import checked_pytree
 from jmf_jax.filters.gaussian import (
     Belief,
     collapse,

@@ -6,7 +6,7 @@ A plain float32 covariance cannot hold variances of 1e12 and 0.01 together. A `F
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.core.factors import Factor, conditioned, factorise
+from jmf_jax._utils.factors import Factor, conditioned, factorise
 
 
 def mixed(

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.linalg import from_diagonal
-from jmf_jax.core.pytree import AnyArray, pytree, static
+from jmf_jax._utils.linalg import from_diagonal
+from jmf_jax._utils.pytree import AnyArray, pytree, static
 
 
 @pytree
-class Usual:
+class TrainingSummary:
     """What a filter's training data were like, for `check` to compare other data with.
 
     Attributes:
@@ -41,7 +41,7 @@ class Start:
     noise: Float[AnyArray, "obs"]
     depends_on: Float[AnyArray, "obs state"]
     needed: int = static()
-    usual: Usual | None = None
+    usual: TrainingSummary | None = None
 
     @property
     def cov(self) -> Float[Array, "state state"]:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.linalg import cholesky, matvec, outer, transpose
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.linalg import cholesky, matvec, outer, transpose
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observation_angles, state_angles

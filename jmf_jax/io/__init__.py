@@ -1,1 +1,1 @@
-"""Tables, model files and checkpoints."""
+"""Tables, model files, checkpoints, run folders and pictures."""

@@ -14,20 +14,17 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import charset_normalizer
-from charset_normalizer.utils import identify_sig_or_bom
+from charset_normalizer import from_bytes
 from jaxtyping import PyTree
 
-from jmf_jax.core import limits
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils import limits
+from jmf_jax._utils.errors import InputError
 
 FORMAT_VERSION = 5
 _CHUNK = 2**20
 
-# charset-normalizer tells the Unicode forms apart, but misjudges the code page of a short file.
-# So each of these is tried, and the caller keeps the one that spells the names it expects.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp936", "cp949", "cp850")
-_WIDE = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
+CODE_PAGE = "cp1252"  # Excel's, in the West. A short file does not show if it is in another.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", CODE_PAGE]
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or zip archive",
     b"\x1f\x8b": "compressed",
@@ -71,47 +68,19 @@ def read_unpacked(path: Path, limit: int) -> bytes:
     )
 
 
-def decodings(path: Path, raw: bytes) -> Iterator[tuple[str, str]]:
-    """Each encoding that the bytes might be in, likeliest first, with the text that it gives."""
+def decoded(path: Path, raw: bytes) -> tuple[str, str]:
+    """The encoding and the text."""
     for magic, kind in _NOT_TEXT.items():
         if raw.startswith(magic):
             raise InputError(f"{path} is {kind}, not text. Save or unpack it as a text file.")
-    wide = (
-        charset_normalizer.from_bytes(raw[:4096], cp_isolation=_WIDE).best()
-        if 0 in raw[:4096]
-        else None
-    )
-    marked = identify_sig_or_bom(raw)[0] or (wide.encoding if wide else None)
-    try:
-        text = raw.decode(marked or "utf-8")
-    except UnicodeDecodeError as error:
-        if marked:
-            raise InputError(
-                f"{path} is not valid {marked} at byte {error.start}. Save it again."
-            ) from error
-        _check_not_broken_utf8(path, raw, error.start)
-    else:
-        yield marked or "utf-8", text.lstrip("\ufeff")
-        return
-    for encoding in _CODE_PAGES:
-        with contextlib.suppress(UnicodeDecodeError):
-            yield encoding, raw.decode(encoding)
-
-
-def _check_not_broken_utf8(path: Path, raw: bytes, position: int) -> None:
-    """Report a stray byte in UTF-8. Reading the file in a code page would garble every accent."""
-    lines = [line for line in raw[: 2**20].splitlines() if not line.isascii()]
-    text = b"".join(lines).decode("utf-8", "replace")
-    if sum(not letter.isascii() for letter in text) > 3 * text.count("\ufffd") > 0:
-        line = raw.count(b"\n", 0, position) + 1
-        raise InputError(
-            f"{path}, line {line}: a byte there is not UTF-8 like the rest. Retype it."
-        )
+    if (found := from_bytes(raw, threshold=1e9, cp_isolation=_ENCODINGS).best()) is None:
+        raise InputError(f"{path} is not text in UTF-8, UTF-16 or {CODE_PAGE}. Save it as UTF-8.")
+    return found.encoding, str(found).lstrip("\ufeff")
 
 
 def warn_of_guess(path: Path | str, encoding: str, names: Iterable[str]) -> None:
     """A file does not say which code page it is in. That matters only for the spelling of names."""
-    if encoding in _CODE_PAGES and not "".join(names).isascii():
+    if encoding == CODE_PAGE and not "".join(names).isascii():
         message = f"{path} is not UTF-8, so its names were read as {encoding}."
         warnings.warn(f"{message} Save it as UTF-8 if they look wrong.", stacklevel=2)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jmf_jax.core import limits
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils import limits
+from jmf_jax._utils.errors import InputError
 from jmf_jax.systems.traffic import Speeds
 
 WHERE = (

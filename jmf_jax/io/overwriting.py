@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils.errors import InputError
 
 # What a run's folder or a saved filter's holds, and no command but `train` may write.
 _STORED = (

@@ -9,15 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.io.bundles import MANIFEST, read_bundle, write_bundle
-from jmf_jax.io.checkpoints import FILTERS, RUN_FILE
+from jmf_jax._utils.errors import InputError
+from jmf_jax.io.checkpoints.bundles import MANIFEST, read_bundle, write_bundle
+from jmf_jax.io.checkpoints.saving import FILTERS, RUN_FILE
 from jmf_jax.io.files import FORMAT_VERSION, damaged, read_json, replacing, write_json
+from jmf_jax.io.legacy.runs import as_fingerprinted, todays_description, todays_progress
 from jmf_jax.io.overwriting import alone_in, files_of
 from jmf_jax.learn.config import Preset
 from jmf_jax.learn.sgd import Progress
-from jmf_jax.legacy.runs import todays_config, todays_progress, todays_settings
-from jmf_jax.legacy.splits import old_split
 from jmf_jax.model.trajectories import Trajectories
 
 METRICS = "metrics.json"
@@ -52,41 +51,26 @@ class RunFolder:
 
     def stored_configs(self) -> dict[str, Preset]:
         """The hyperparameters of each filter of a run to resume."""
-        description = self._resumed()
-        configs, version = (
-            description.get("configs", {}),
-            description.get("format_version", FORMAT_VERSION),
-        )
-        if version == FORMAT_VERSION:
-            return configs
-        return {
-            key.partition("/")[0]: todays_config(config, version) for key, config in configs.items()
-        }
+        return self._resumed().get("configs", {})
+
+    def stored_filters(self) -> list[str]:
+        return self._resumed().get("filters", [])
+
+    def has_finished(self, name: str) -> bool:
+        return self.resume and (self.path / FILTERS / name / MANIFEST).exists()
 
     def fingerprinted(
         self, data: Trajectories, validation: Trajectories | None
     ) -> tuple[Trajectories, Trajectories | None]:
         """The recordings as this run's format hashes them."""
-        description = self._resumed()
-        if validation is not None or description.get("format_version", FORMAT_VERSION) > 2:
-            return data, validation
-        return old_split(data, next(iter(description["configs"].values())).get("folds", 0))
-
-    def keeps(self, name: str) -> bool:
-        """Whether an earlier format finished this filter. Today's trainer would make another."""
-        older = self._resumed().get("format_version", FORMAT_VERSION) < FORMAT_VERSION
-        return older and (self.path / FILTERS / name / MANIFEST).exists()
-
-    def filters_of_older_run(self) -> list[str]:
-        description = self._resumed()
-        older = description.get("format_version", FORMAT_VERSION) < FORMAT_VERSION
-        return description["filters"] if older else []
+        return as_fingerprinted(self._resumed(), data, validation)
 
     def note_choices(self, choices: dict[str, PyTree]) -> None:
         write_json(self.path / RUN_FILE, {**self.description(), "choices": choices})
 
     def _resumed(self) -> dict[str, PyTree]:
-        return self.description() if self.resume and (self.path / RUN_FILE).exists() else {}
+        resumes = self.resume and (self.path / RUN_FILE).exists()
+        return todays_description(self.description()) if resumes else {}
 
     @contextlib.contextmanager
     def claimed(self, inputs: Iterable[Path | str | None]) -> Iterator[None]:
@@ -143,7 +127,7 @@ class RunFolder:
 
     def begin(self, description: dict[str, PyTree]) -> None:
         if self.resume and (self.path / RUN_FILE).exists():
-            _check_same_run(self.path, self.description(), description)
+            _check_same_run(self.path, self._resumed(), description)
         elif self.writes:
             _remove(self.path / name for name in _OWN)
             write_json(self.path / RUN_FILE, description)
@@ -162,10 +146,8 @@ class RunFolder:
         content, arrays = read_bundle(folder)
         if (version := read_json(folder / MANIFEST)["format_version"]) < FORMAT_VERSION:
             try:
-                stored = self.description()["configs"].get(
-                    name.rstrip("-0123456789"), {"epochs": 0}
-                )
-                return todays_progress(arrays, content["history"], stored, version, fresh, filter)
+                saved = arrays, content["history"], version
+                return todays_progress(self.description(), name, *saved, fresh, filter)
             except (KeyError, ValueError, IndexError) as error:
                 raise damaged(folder) from error
         leaves, structure = jax.tree.flatten(fresh[:2])
@@ -196,10 +178,7 @@ def default_folder(name: str, reuse: bool) -> Path:
 
 
 def _check_same_run(path: Path, before: dict[str, PyTree], now: dict[str, PyTree]) -> None:
-    pairs, settings = (
-        {"filters": (before["filters"], now["filters"])},
-        todays_settings(before["settings"]),
-    )
+    pairs, settings = {"filters": (before["filters"], now["filters"])}, before["settings"]
     pairs |= {key: (settings.get(key, False), value) for key, value in now["settings"].items()}
     for key, (old, new) in pairs.items():
         if old != new:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import optax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils.errors import InputError
 
 
 def als(

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.compiling import over_rows
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.compiling import over_rows
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import positive, robust_mean, robust_rms
 from jmf_jax.filters.capabilities import Smoothable, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.learn.calibration.calibration import Calibration
-from jmf_jax.learn.calibration.moments import positive, robust_mean, robust_rms
 from jmf_jax.learn.calibration.structure import evaluated
 from jmf_jax.learn.segments import ErrorPool, Rows, TrainingSet
 from jmf_jax.model.equations import for_each_mode, is_seen

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.pytree import replace
 from jmf_jax.learn import devices
 from jmf_jax.model.trajectories import Trajectories
 

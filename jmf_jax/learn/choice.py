@@ -42,7 +42,5 @@ def chosen(filters: Mapping[str, Filter], validation: Validation) -> tuple[str, 
         reason = "no more complex filter did clearly better"
     figures = ", ".join(f"{name} {value:.4g}" for name, value in loss.items())
     baseline = "{} has {:.4g}".format(*validation.baseline(filters[best].model))
-    return (
-        best,
-        f"auto chose {best}: {reason}. Held-out {validation.name(final=True)}: {figures}; {baseline}.",
-    )
+    metric = validation.name(final=True)
+    return best, f"auto chose {best}: {reason}. Held-out {metric}: {figures}; {baseline}."

@@ -2,17 +2,21 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.pytree import T
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.pytree import T
 from jmf_jax.model.model import Model
 
 PRESETS = ("quick", "paper")
-COMMON = ("epochs", "hidden_size", "learning_rate", "segment", "gate", "horizon")  # What users set.
+# What a user may set, as a keyword of `fit` or a flag of `train`. A preset decides the rest.
+COMMON = "epochs", "hidden_size", "learning_rate", "segment", "gate", "horizon"
+ADVANCED = (
+    *("batches", "batch_size", "clip_norm", "weight_decay", "schedule", "augment", "diagonal"),
+    *("tail", "correction", "features", "gain", "mode_size", "head_size", "context"),
+)
 Preset = Mapping[str, object]
 
 # The paper's Table I. It truncates BPTT to 20 rows on its long systems only.
@@ -39,9 +43,6 @@ TABLE_I: Preset = {
     "segment": lambda length: 0 if length <= LONGEST_FULL_BPTT else 20,
 }
 LONGEST_FULL_BPTT = 200
-# Released hyperparameters that no longer do anything, with their types. They are accepted.
-RETIRED = {"loss": str, "folds": int}
-RENAMED = {"thinning": "horizon"}
 
 
 def option(
@@ -60,7 +61,7 @@ def option(
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """Each field is a keyword of `fit` and a flag of `train`. The defaults are `quick`'s."""
+    """The defaults are those of JMFNet in the preset `quick`."""
 
     epochs: int = option(5, "epochs in a round; each ends with a validation", least=1)
     batches: int = option(40, "updates in an epoch, for each network; 0 is a pass over the data")
@@ -117,7 +118,7 @@ class Config:
     features: str = option(
         "body",
         "what the networks see: body adds the body's frame, states and inputs to relative",
-        choices=("body", "relative", "invariant", "paper"),
+        choices=("body", "relative", "paper"),
     )
     gain: str = option(
         "auto",
@@ -152,16 +153,10 @@ class Config:
             object.__setattr__(self, field.name, int(value) if whole else float(value))
 
 
-def without_retired(hyperparameters: Preset) -> Preset:
-    """Warn of those that have no effect, and leave them out. Give the renamed their new names."""
-    kept = dict(hyperparameters)
-    for name, value in hyperparameters.items():
-        if name in RETIRED or (name, value) == ("features", "invariant"):
-            warnings.warn(f"{name}={value} no longer has an effect. Leave it out.", stacklevel=2)
-            del kept[name]
-        elif name in RENAMED and kept.pop(name) != 1:  # A thinning of 1 was none.
-            kept.setdefault(RENAMED[name], value)
-    return kept
+def check_hyperparameters(given: Preset) -> None:
+    for name in given.keys() - {*COMMON, *ADVANCED}:
+        raise unknown("hyperparameter", name, (*COMMON, *ADVANCED))
+    Config(**given)  # type: ignore[arg-type]
 
 
 def paper_input_size(model: Model) -> int:

@@ -5,7 +5,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike
 
-from jmf_jax.core.pytree import T
+from jmf_jax._utils.pytree import T
 
 AXIS = "slot"
 EVERYWHERE, BY_SLOT, BY_UPDATE_AND_SLOT = (

@@ -1,4 +1,4 @@
-"""The statistics, the model's parameters and soft labels of the modes, by EM from several starts."""
+"""The statistics, the model's parameters and soft labels of the modes, by EM."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.errors import DivergenceError, InputError
-from jmf_jax.core.precision import in_working_precision, precision
-from jmf_jax.core.pytree import replace
-from jmf_jax.learn.calibration.moments import positive, robust_mean, robust_rms
-from jmf_jax.learn.em_step import DOFS, Fit, Problem, Rows, iterate
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.errors import DivergenceError, InputError
+from jmf_jax._utils.precision import in_working_precision, precision
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import positive, robust_mean, robust_rms
+from jmf_jax.learn.em_step import DOFS, PRIOR_ROWS, Fit, Problem, Rows, iterate
 from jmf_jax.learn.splits import windows
 from jmf_jax.model.constraints import Constraints, constraints_of
 from jmf_jax.model.equations import is_seen
@@ -176,8 +176,9 @@ def _problem(model: Model, data: Trajectories, constraints: Constraints) -> Prob
         constraints.transition,
         floors,
         learned,
+        constraints.diagonal,
     )
-    return in_working_precision(Problem(*given, diagonal=constraints.diagonal))
+    return in_working_precision(Problem(*given))
 
 
 def _change(values: PyTree) -> Float[np.ndarray, "n"]:
@@ -227,6 +228,15 @@ def _made_up_labels(data: Trajectories, modes: int, count: int, seed: int) -> li
     for length in np.geomspace(longest, min(10, longest), count - len(turns)):
         turns.append(rng.permutation(modes)[(row / length + rng.random()).astype(int) % modes])
     return [np.eye(modes)[each] for each in turns]
+
+
+def has_collapsed(found: Solution) -> bool:
+    """Whether a mode fits its rows exactly, so that only the prior keeps its R above zero."""
+    if callable(R := found.fit.statistics.R):
+        return False
+    rows, variances = found.labels.sum((0, 1))[:, None], np.einsum("mii->mi", R)
+    common = (rows * variances).sum(0) / rows.sum()
+    return bool(((rows > 1) & (rows * variances < 1.01 * PRIOR_ROWS * common)).any())
 
 
 def _has_outlier_mode(found: Solution) -> bool:

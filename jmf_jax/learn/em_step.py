@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.linalg import diagonal, from_diagonal, matmul, matvec, outer, solve, total
-from jmf_jax.core.pytree import AnyArray, choose, pytree, replace, static
+from jmf_jax._utils.linalg import diagonal, from_diagonal, matmul, matvec, outer, solve, total
+from jmf_jax._utils.pytree import AnyArray, choose, pytree, replace, static
 from jmf_jax.filters.gaussian import log_density, without_missing
 from jmf_jax.filters.outliers import student_log_density
 from jmf_jax.model import equations, noise
@@ -22,7 +22,7 @@ from jmf_jax.model.noise_models import StudentT
 from jmf_jax.model.statistics import Statistics
 
 DOFS = np.array([1.5, 2, 2.5, 3, 4, 5, 7, 10, 20, 50, 200])  # The last is as good as Gaussian.
-_PRIOR_ROWS = 0.01  # Of the modes' common noise, and of each switch. An unused mode stays valid.
+PRIOR_ROWS = 0.01  # Of the modes' common noise, and of each switch. An unused mode stays valid.
 _STEP_SIZES = np.array([1, 0.3, 0.1, 0.01, 0])
 _CG_ITERATIONS = 12
 
@@ -58,7 +58,7 @@ class Problem:
 
 
 class Fit(NamedTuple):
-    """`shifts` move the model's parameters, and `shared` says which of Q, R and Π are alike in all modes."""
+    """`shifts` move the model's parameters. `shared` says which entries all modes have alike."""
 
     statistics: Statistics
     shifts: PyTree
@@ -124,9 +124,7 @@ def iterate(
             problem, switches * rows.real[..., None, None], fit.shared["transition"]
         )
     if "initial" in problem.learned:
-        found["initial"] = (first.sum(0) + _PRIOR_ROWS) / (
-            len(first) + _PRIOR_ROWS * first.shape[1]
-        )
+        found["initial"] = (first.sum(0) + PRIOR_ROWS) / (len(first) + PRIOR_ROWS * first.shape[1])
     return fit._replace(statistics=replace(statistics, **found)), labels, log_likelihood.sum()
 
 
@@ -211,7 +209,7 @@ def _covariance(
     sums = jnp.where(counted[..., None, None], moments * outer(scale), 0).sum((0, 1))
     counts = (labels * counted).sum((0, 1))[:, None, None]
     common = sums.sum(0, keepdims=True) / counts.sum()
-    own = (sums + _PRIOR_ROWS * common) / (counts + _PRIOR_ROWS)
+    own = (sums + PRIOR_ROWS * common) / (counts + PRIOR_ROWS)
     return choose(shared, jnp.broadcast_to(common, own.shape), own)
 
 
@@ -227,7 +225,7 @@ def _transition(
     free, eye = jnp.isnan(problem.transition), np.eye(len(counts), dtype=bool)
     alike = jnp.where(eye, jnp.trace(counts), (counts * ~eye).sum() / max(len(eye) - 1, 1))
     counts = jnp.where(shared, alike, counts)
-    counts = jnp.where(free, jnp.maximum(counts, 0) + _PRIOR_ROWS, 0)
+    counts = jnp.where(free, jnp.maximum(counts, 0) + PRIOR_ROWS, 0)
     left = 1 - jnp.nansum(problem.transition, 1, keepdims=True)
     return jnp.where(
         free, left * counts / (counts.sum(1, keepdims=True) + 1e-300), problem.transition

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.estimation.start import first_fix
+from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax.filters.start import Start
+from jmf_jax.inference.start import first_fix
 from jmf_jax.learn.config import Config
 from jmf_jax.model.equations import is_seen, resolve_inputs
 from jmf_jax.model.model import Model

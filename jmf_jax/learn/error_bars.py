@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jmf_jax.core.precision import as_device_floats
-from jmf_jax.core.pytree import T, replace
-from jmf_jax.estimation.groups import run_in_groups
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax._utils.precision import as_device_floats
+from jmf_jax._utils.pytree import T, replace
+from jmf_jax._utils.robust import positive
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.protocol import Z_95, Filter
-from jmf_jax.learn.calibration.moments import positive
+from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.learn.episodes import restarted
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.trajectories import Trajectories
@@ -24,7 +24,7 @@ def with_calibrated_covariance(
 
     A few held-out recordings may be easy by chance, so the training errors set a floor.
     """
-    if not isinstance(validated, FittedIMM):
+    if held_out.states is None or not isinstance(validated, GatedIMM):
         return validated, final
     checks: list[PyTree] = [(held_out, None)] + [(trained_on[:_ENOUGH], None)] * (
         len(held_out) < _ENOUGH

@@ -1,16 +1,16 @@
 """One `fit` for every learned filter."""
 
 import sys
-from typing import cast
+import warnings
 
 from jaxtyping import PyTree
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.learn.methods import AUTO, JPDA, method_named
-from jmf_jax.learn.recipe import Training
-from jmf_jax.learn.scenes.jpda import learn_tracker
+from jmf_jax._utils.errors import InputError
+from jmf_jax.learn.config import check_hyperparameters
+from jmf_jax.learn.methods import AUTO, method_named
+from jmf_jax.learn.recipe import train
+from jmf_jax.learn.training import Training
 from jmf_jax.model.model import Model
-from jmf_jax.model.scans import Scans
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.model.trajectories import Trajectories
 
@@ -18,7 +18,7 @@ from jmf_jax.model.trajectories import Trajectories
 def fit(
     name: str,
     model: Model,
-    data: Trajectories | Scans,
+    data: Trajectories,
     seed: int = 0,
     *,
     validation: Trajectories | None = None,
@@ -32,10 +32,9 @@ def fit(
 
     Args:
         name: "jmfnet", "neural-imm", "fitted-imm", "kalmannet", "gru", "lstm" or "transformer".
-            "auto" trains those that suit the data, keeps the best on held-out recordings, and
-            says why on standard error. "mle" maximises the Gaussian likelihood of all the data,
-            and its parameters' spreads are their standard errors. "jpda" learns a tracker of many
-            targets from `read_detections`' scans, and from any frame given as `truth`.
+            "auto" trains those that suit the data, and keeps the best on held-out recordings.
+            "mle" maximises the Gaussian likelihood of all the data, and its parameters' spreads
+            are their standard errors.
         model: The modes' equations.
         data: Recordings. Without true states, the two IMMs maximise their likelihood, and with a
             `horizon` they and JMFNet are trained on their forecasts.
@@ -43,7 +42,7 @@ def fit(
         validation: Recordings to choose the weights by. By default a fifth of `data` is
             held out for that, and trained on last.
         preset: "quick", or "paper" for the paper's Table I.
-        progress: Whether to show a progress bar.
+        progress: Whether to show progress bars, and what was chosen and why, on standard error.
         statistics: What is known. An entry that is given is kept, a function is refined through
             the model's parameters, and an entry that is left out is learned.
         use_modes: Train on the data's labelled modes, and choose by them. Otherwise no filter
@@ -58,14 +57,9 @@ def fit(
         InputError: If a name is unknown, or the filter cannot learn from such data.
         DivergenceError: If training fails.
     """
-    if name == JPDA:
-        if validation is not None or use_modes or preset != "quick":
-            raise InputError(f"{name} takes no validation, use_modes or preset. Leave them out.")
-        return learn_tracker(model, cast(Scans, data), seed, statistics, progress, hyperparameters)[
-            0
-        ]
-    if isinstance(data, Scans):
-        raise InputError('Scans have no identities, so they need fit("jpda", model, scans).')
+    check_hyperparameters(hyperparameters)
+    if name == "mle" and (unused := sorted(hyperparameters.keys() - {"diagonal", "horizon"})):
+        warnings.warn(f"mle takes no {', '.join(unused)}. Leave that out.", stacklevel=2)
     training = Training(
         model,
         data,
@@ -81,7 +75,7 @@ def fit(
         raise InputError(
             f"{name} does not weigh the modes. Leave out use_modes, or use neural-imm."
         )
-    trained = training.train(name)
-    if trained.verdict:
+    trained = train(name, training)
+    if progress and trained.verdict:
         print(trained.verdict, file=sys.stderr)
     return trained.filter

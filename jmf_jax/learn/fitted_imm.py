@@ -5,17 +5,17 @@ from typing import cast
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jmf_jax.core.precision import as_device_floats
-from jmf_jax.core.pytree import replace
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax._utils.precision import as_device_floats
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import positive
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import with_threshold
-from jmf_jax.filters.tunable import MODEL, assembled, no_shifts
-from jmf_jax.filters.tunable_imm import MAP_FIXED, Family, family_of, tail_weight
-from jmf_jax.learn.calibration.moments import positive
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.segments import TrainingSet
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.trainer import Trainer
+from jmf_jax.learn.tunable import MODEL, as_filter, no_shifts
+from jmf_jax.learn.tunable_imm import MAP_FIXED, TunableIMM, tail_weight, tunable_imm
 from jmf_jax.learn.validation import Validation
 from jmf_jax.model.constraints import constraints_of
 from jmf_jax.model.noise_models import BodyNoise, MapBias, StudentT
@@ -29,12 +29,12 @@ _EVERYWHERE = 1e30
 _MAP_STANDARD_ERRORS = 2.0  # Weights that are fixed to the map by chance do harm elsewhere.
 
 
-def first_imm(setup: Setup, config: Config, _: None) -> Family:
+def first_imm(setup: Setup, config: Config) -> TunableIMM:
     model, calibration, data = setup.model, setup.calibration, setup.data.part
     constraints = constraints_of(model, setup.known, config.diagonal)
     known, first = constraints.known, calibration.statistics
     assert first is not None
-    template = FittedIMM(
+    template = GatedIMM(
         model,
         replace(first, tail=None),
         calibration.start,
@@ -43,8 +43,8 @@ def first_imm(setup: Setup, config: Config, _: None) -> Family:
     )
     shifts = no_shifts(template)
     shifts.get(MODEL, {}).update(calibration.shifts)
-    family = family_of(template, constraints, data.inputs, shifts)
-    statistics, changes = family.template.statistics, family.params["statistics"]
+    tunable = tunable_imm(template, constraints, data.inputs, shifts)
+    statistics, changes = tunable.template.statistics, tunable.params["statistics"]
 
     # Small random changes break the symmetry between modes that start alike.
     draw, ranks = np.random.default_rng(setup.seed).normal, name_ranks(model)
@@ -78,24 +78,24 @@ def first_imm(setup: Setup, config: Config, _: None) -> Family:
         changes["inflation"] = np.zeros(1)
     if statistics.accuracy is not None:
         changes["trust"] = np.zeros((2, len(model.observations)))
-    family = replace(family, template=replace(family.template, statistics=statistics))
-    return as_device_floats(family)
+    tunable = replace(tunable, template=replace(tunable.template, statistics=statistics))
+    return as_device_floats(tunable)
 
 
 def chosen_imm(
-    trainer: Trainer, tuned: Family, given: TrainingSet, validation: Validation
-) -> tuple[Family, dict[str, PyTree]]:
+    trainer: Trainer, tuned: TunableIMM, given: TrainingSet, validation: Validation
+) -> tuple[TunableIMM, dict[str, PyTree]]:
     """What is kept of the training, and those choices.
 
     Weights that are fixed to the map may not carry over to other recordings, so they come last.
     """
     choices: dict[str, PyTree] = {}
-    own = validation.blocks(assembled(tuned))
+    own = validation.blocks(as_filter(tuned))
     if tuned.params["statistics"].keys() & MAP_FIXED:
         tried = trainer.refined(replace(tuned, map_fixed=as_device_floats(1.0)), given, 1.0)
         # The second rival has had the same extra training, which alone may be what helps.
         new, rival = (
-            validation.blocks(assembled(f)) for f in (tried, replace(tuned, params=tried.params))
+            validation.blocks(as_filter(f)) for f in (tried, replace(tuned, params=tried.params))
         )
         choices["map_fixed_parts"] = all(
             validation.clearly_better(new, old, _MAP_STANDARD_ERRORS) for old in (own, rival)
@@ -104,7 +104,7 @@ def chosen_imm(
     # EM's statistics are estimates. Those of a gradient may be far from the truth, for no gain.
     first = trainer.filter
     if trainer.setup.calibration.em and not validation.clearly_better(
-        own, validation.blocks(assembled(first))
+        own, validation.blocks(as_filter(first))
     ):
         return first, {"epoch": 0}
     return tuned, choices

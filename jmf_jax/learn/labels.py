@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from jmf_jax.estimation.groups import run_in_groups
-from jmf_jax.estimation.smooth import smooth_pass
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gated_imm import GatedIMM
+from jmf_jax.inference.groups import run_in_groups
+from jmf_jax.inference.smooth import smooth_pass
 from jmf_jax.learn.em import labels_under
 from jmf_jax.learn.segments import Rows, TrainingSet
 from jmf_jax.learn.setup import Setup
 from jmf_jax.model.constraints import constraints_of
 
 
-def with_model_labels(given: TrainingSet, imm: FittedIMM, setup: Setup) -> TrainingSet:
+def with_model_labels(given: TrainingSet, imm: GatedIMM, setup: Setup) -> TrainingSet:
     """Each row's is drawn from EM's probabilities or, where states are missing, the smoother's."""
     data, model = given.data, setup.model
     if (fit := setup.calibration.em) is not None:

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import diagonal, from_diagonal
-from jmf_jax.core.pytree import AnyArray, ArrayType, choose, pytree, static
-from jmf_jax.estimation.forecast import forecasting_step
-from jmf_jax.estimation.run import process_rows, run
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.linalg import diagonal, from_diagonal
+from jmf_jax._utils.pytree import AnyArray, ArrayType, choose, pytree, static
 from jmf_jax.filters.protocol import Filter
-from jmf_jax.filters.tunable import built, prior_cost
+from jmf_jax.inference.forecast import forecasting_step
+from jmf_jax.inference.run import process_rows, run
 from jmf_jax.learn.segments import Carried, Segment
+from jmf_jax.learn.tunable import as_filter, prior_cost
 from jmf_jax.model.equations import is_seen, resolve_inputs, state_error
 from jmf_jax.model.model import observation_angles, state_angles
 from jmf_jax.model.trajectories import Trajectories
@@ -62,7 +62,7 @@ class SegmentLoss:
     nll_weight: float = static()
 
     def __call__(self, tunable: PyTree, batch: Segment) -> tuple[Float[Array, ""], Carried]:
-        filter, carried = built(tunable), batch.carried
+        filter, carried = as_filter(tunable), batch.carried
         assert carried is not None
         alive = batch.restart | carried.alive
         fresh = jax.vmap(filter.init)(batch.x0, from_diagonal(batch.sd**2))

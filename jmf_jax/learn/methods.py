@@ -1,32 +1,26 @@
-"""Every learned filter of one target: how it is made, what it needs, and its hyperparameters."""
+"""Every learned filter of one target: what it needs, and its hyperparameters."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
-from jmf_jax.core import limits
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.learn import networks
+from jmf_jax._utils import limits
+from jmf_jax._utils.errors import InputError, unknown
 from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.config import PRESETS, TABLE_I, Config, Preset
-from jmf_jax.learn.fitted_imm import first_imm
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.sizing import default_horizon, with_long_segments
 from jmf_jax.model.model import Model
 
-AUTO, JPDA = "auto", "jpda"
+AUTO = "auto"
 
 
 class Method(NamedTuple):
     """A way to learn a filter.
 
     Attributes:
-        create: Makes the untrained filter from the setup, the hyperparameters and the fitted IMM.
-            `mle` needs none.
         quick: The hyperparameters in which that preset departs from `Config`.
         paper: Likewise. A value may be a function of the trajectories' length.
         is_imm: It keeps covariances, and so can learn from the observations' likelihood.
@@ -34,7 +28,6 @@ class Method(NamedTuple):
         weighs_modes: It gives their probabilities, and so can learn from labels.
     """
 
-    create: Callable[..., PyTree] | None
     quick: Preset
     paper: Preset
     is_imm: bool = False
@@ -75,31 +68,21 @@ _BLIND: PyTree = {"uses_model": False, "weighs_modes": False}
 
 # The two IMMs are not in the paper, so its preset only trains them for longer.
 METHODS = {
-    "jmfnet": Method(networks.jmfnet, {"growth": 2}, TABLE_I),
-    "kalmannet": Method(
-        functools.partial(networks.jmfnet, switching=False),
-        {"batches": 80, "growth": 2},
-        TABLE_I,
-        weighs_modes=False,
-    ),
-    "gru": Method(functools.partial(networks.recurrent, "gru"), *_RECURRENT, **_BLIND),
-    "lstm": Method(functools.partial(networks.recurrent, "lstm"), *_RECURRENT, **_BLIND),
-    "transformer": Method(networks.transformer, *_TRANSFORMER, **_BLIND),
-    "fitted-imm": Method(first_imm, _STATISTICS, {**_STATISTICS, "epochs": 20}, is_imm=True),
+    "jmfnet": Method({"growth": 2}, TABLE_I),
+    "kalmannet": Method({"batches": 80, "growth": 2}, TABLE_I, weighs_modes=False),
+    "gru": Method(*_RECURRENT, **_BLIND),
+    "lstm": Method(*_RECURRENT, **_BLIND),
+    "transformer": Method(*_TRANSFORMER, **_BLIND),
+    "fitted-imm": Method(_STATISTICS, {**_STATISTICS, "epochs": 20}, is_imm=True),
     "neural-imm": Method(
-        networks.neural_imm,
-        _NEURAL_IMM,
-        {**_NEURAL_IMM, "epochs": 50, "batches": 500, "rounds": 1},
-        is_imm=True,
+        _NEURAL_IMM, {**_NEURAL_IMM, "epochs": 50, "batches": 500, "rounds": 1}, is_imm=True
     ),
-    "mle": Method(None, {}, {}, is_imm=True),
+    "mle": Method({}, {}, is_imm=True),
 }
-NAMES = AUTO, *METHODS, JPDA
+NAMES = AUTO, *METHODS
 
 
 def method_named(name: str) -> Method:
-    if name == JPDA:
-        raise InputError(f"{name} learns from unlabelled detections. Train it by itself.")
     if name not in METHODS:
         raise unknown("learned filter", name, NAMES)
     return METHODS[name]
@@ -112,7 +95,7 @@ def why_unsuitable(
     method = method_named(name)
     if not method.is_imm and not model.states:
         return f"{name} needs a model with a state. Use mle, fitted-imm or neural-imm."
-    if horizon and not (method.uses_model and method.create and model.states):
+    if horizon and not (method.uses_model and name != "mle" and model.states):
         return f"{name} is not trained on forecasts of this model. Leave out horizon."
     if not (method.is_imm or has_states or horizon or (has_labels and method.weighs_modes)):
         return (
@@ -133,13 +116,16 @@ def adapts_imm(name: str, config: Config) -> bool:
     return name == "neural-imm" or (name in ("jmfnet", "kalmannet") and config.gain == "auto")
 
 
+def needs_imm(name: str, config: Config, model: Model) -> bool:
+    """The paper's JMFNet takes only the model's parameters from it."""
+    takes_parameters = name in ("jmfnet", "kalmannet") and keeps_covariances(model)
+    return adapts_imm(name, config) or (takes_parameters and bool(model.parameters))
+
+
 def preset_config(name: str, preset: str, model: Model, length: int, given: Preset) -> Config:
     """The preset's hyperparameters for trajectories of up to `length` rows, and then the user's."""
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
-    known = [field.name for field in dataclasses.fields(Config)]
-    for key in given.keys() - known:
-        raise unknown("hyperparameter", key, known)
     chosen = getattr(method_named(name), preset)
     values: PyTree = {k: v(length) if callable(v) else v for k, v in chosen.items()}
     values |= _LARGE if preset == "quick" and not keeps_covariances(model) else {}

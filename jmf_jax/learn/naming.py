@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jmf_jax.core.pytree import T, replace
+from jmf_jax._utils.pytree import T, replace
 from jmf_jax.learn.calibration.structure import evaluated
 from jmf_jax.model.assumptions import INTERCEPT, SLOPE, LogisticSwitching
 from jmf_jax.model.model import Model

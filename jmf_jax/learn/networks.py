@@ -5,41 +5,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jmf_jax.core import limits
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import diagonal, matmul, outer, sandwich, total, transpose
-from jmf_jax.core.precision import as_device_floats
-from jmf_jax.core.pytree import replace
-from jmf_jax.estimation.groups import run_in_groups
-from jmf_jax.estimation.start import scan_recording
+from jmf_jax._utils import limits
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.linalg import diagonal, matmul, outer, sandwich, total, transpose
+from jmf_jax._utils.precision import as_device_floats
+from jmf_jax._utils.pytree import replace
 from jmf_jax.filters.adaptive import AdaptiveIMM
-from jmf_jax.filters.fitted_imm import FittedIMM, plain_fields
 from jmf_jax.filters.gains import DirectGain, FactoredGain
+from jmf_jax.filters.gated_imm import GatedIMM, plain_fields
 from jmf_jax.filters.gaussian import mix, normalise
-from jmf_jax.filters.jmfnet import JMFNet, Steady
+from jmf_jax.filters.jmfnet import BaseJMFNet, Steady
 from jmf_jax.filters.model_free import RecurrentFilter, TransformerFilter
-from jmf_jax.filters.neural_imm import NeuralIMM
+from jmf_jax.filters.neural_imm import BaseNeuralIMM
 from jmf_jax.filters.outliers import with_threshold
 from jmf_jax.filters.paper_jmfnet import PaperJMFNet
 from jmf_jax.filters.protocol import Estimate
-from jmf_jax.filters.tunable import Tunable, no_shifts
+from jmf_jax.inference.groups import run_in_groups
+from jmf_jax.inference.start import scan_recording
 from jmf_jax.learn.calibration.calibration import calibrate, sample_of
 from jmf_jax.learn.calibration.regression import regression
 from jmf_jax.learn.config import Config, paper_input_size
 from jmf_jax.learn.setup import Setup
+from jmf_jax.learn.tunable import Tunable, no_shifts
 from jmf_jax.model.constraints import constraints_of
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.trajectories import real_rows
 
 _PAPER_WIDTH = 64  # Of the Transformer.
-_STEADY_ROWS, _STEADY_SHARE = (
-    2**14,
-    0.9,
-)  # The widest priors, after starts and outages, are left out.
+_STEADY_ROWS = 2**14
+_STEADY_SHARE = 0.9  # The widest priors, after starts and outages, are left out.
 
 
-def jmfnet(setup: Setup, config: Config, imm: FittedIMM | None, switching: bool = True) -> PyTree:
+def jmfnet(
+    cls: type[BaseJMFNet], setup: Setup, config: Config, imm: GatedIMM | None, switching: bool
+) -> PyTree:
     """Without `switching` it has no mode network, and is KalmanNet."""
     inputs = paper_input_size(setup.model)
     sizes: PyTree = {
@@ -51,10 +51,10 @@ def jmfnet(setup: Setup, config: Config, imm: FittedIMM | None, switching: bool 
     assert imm is not None
     fields = _on_the_imm(setup, config, imm)
     steady = _steady(setup, AdaptiveIMM(**fields))
-    return drawn(JMFNet(**fields, steady=steady, **sizes), setup.seed)
+    return drawn(cls(**fields, steady=steady, **sizes), setup.seed)
 
 
-def _paper_jmfnet(setup: Setup, config: Config, imm: FittedIMM | None, sizes: PyTree) -> PyTree:
+def _paper_jmfnet(setup: Setup, config: Config, imm: GatedIMM | None, sizes: PyTree) -> PyTree:
     """With the fitted IMM's parameters or, where the state is too large for one, its own."""
     model, found, data = setup.model, setup.calibration, setup.data
     if imm is not None:
@@ -83,20 +83,22 @@ def _paper_jmfnet(setup: Setup, config: Config, imm: FittedIMM | None, sizes: Py
     return net
 
 
-def neural_imm(setup: Setup, config: Config, imm: FittedIMM) -> NeuralIMM:
+def neural_imm(
+    cls: type[BaseNeuralIMM], setup: Setup, config: Config, imm: GatedIMM
+) -> BaseNeuralIMM:
     sizes = (config.hidden_size or 6 * paper_input_size(setup.model),) * 2
-    net = NeuralIMM(**_on_the_imm(setup, config, imm), sizes=sizes, sees_current=setup.has_states)
+    net = cls(**_on_the_imm(setup, config, imm), sizes=sizes, sees_current=setup.has_states)
     return drawn(net, setup.seed)
 
 
-def recurrent(cell: str, setup: Setup, config: Config, _: None) -> RecurrentFilter:
+def recurrent(cell: str, setup: Setup, config: Config) -> RecurrentFilter:
     model, found, units = setup.model, setup.calibration, config.hidden_size
     guess, scales = regression(model, setup.data.part, setup.data.held_out, found.scales)
     sizes = units or 8 * paper_input_size(model), units or 12 * paper_input_size(model)
     return drawn(RecurrentFilter(model, {}, guess, scales, found.start, cell, sizes), setup.seed)
 
 
-def transformer(setup: Setup, config: Config, _: None) -> TransformerFilter:
+def transformer(setup: Setup, config: Config) -> TransformerFilter:
     model, found, width = setup.model, setup.calibration, config.hidden_size or _PAPER_WIDTH
     if width % config.heads:
         raise InputError(f"hidden_size ({width}) must be a multiple of heads ({config.heads}).")
@@ -118,7 +120,7 @@ def drawn(template: PyTree, seed: int) -> PyTree:
 _weights = tuned_jit(lambda template, key: template.initial_weights(key))
 
 
-def _on_the_imm(setup: Setup, config: Config, imm: FittedIMM) -> dict[str, PyTree]:
+def _on_the_imm(setup: Setup, config: Config, imm: GatedIMM) -> dict[str, PyTree]:
     return plain_fields(imm) | {
         "params": {},
         "scales": setup.scales(config),
@@ -147,7 +149,7 @@ def _steady(setup: Setup, imm: AdaptiveIMM) -> Steady:
 
 def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree) -> Estimate:
     """In place of the mean: what each step adds to the variances, and Q's part of that."""
-    model, plain = imm.model, FittedIMM(**plain_fields(imm))
+    model, plain = imm.model, GatedIMM(**plain_fields(imm))
 
     def step(state: PyTree, y: Array, u: PyTree) -> tuple[PyTree, Estimate]:
         before, (after, _, (prior, belief, _)) = state.belief, plain.forward(state, y, u)

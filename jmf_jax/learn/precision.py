@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.pytree import AnyArray, T, replace
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.pytree import AnyArray, T, replace
 from jmf_jax.model.equations import observe
 from jmf_jax.model.model import Model, accuracy_inputs
 from jmf_jax.model.trajectories import Trajectories

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.pytree import replace
 from jmf_jax.learn.splits import Split, for_validation
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.model import Model

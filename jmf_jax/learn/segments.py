@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jmf_jax.core.pytree import AnyArray, assemble, checked_pytree
-from jmf_jax.estimation.horizon import is_withheld
+from jmf_jax._utils.pytree import AnyArray, assemble, checked_pytree
 from jmf_jax.filters.start import Start
-from jmf_jax.filters.tunable import built
+from jmf_jax.inference.horizon import is_withheld
 from jmf_jax.learn import devices
 from jmf_jax.learn.batches import Batches, Cut
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.episodes import Episodes, draw_episodes, short_episode
+from jmf_jax.learn.tunable import as_filter
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories, real_rows
 
@@ -104,7 +104,7 @@ class Segments(Batches):
         return -(-int(parts.sum()) // self.config.batch_size) + int(spare)
 
     def idle(self, filter: PyTree) -> Carried:
-        state = jax.eval_shape(lambda f: built(f).init(self.start.mean), filter)
+        state = jax.eval_shape(lambda f: as_filter(f).init(self.start.mean), filter)
         zeros = jax.tree.map(lambda a: np.zeros((self.size, *a.shape), a.dtype), state)
         return Carried(zeros, np.zeros(self.size, bool))
 

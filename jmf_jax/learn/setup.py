@@ -1,26 +1,26 @@
 """What all the filters of one training start from."""
 
 import functools
-import sys
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.precision import precision
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.precision import precision
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import pooled
 from jmf_jax.filters.features import Context, Scales, shows_jacobian
 from jmf_jax.learn.calibration.calibration import Calibration, calibrate
-from jmf_jax.learn.calibration.context import for_forecasts, isotropic_scales, pooled
-from jmf_jax.learn.calibration.usual import blank
+from jmf_jax.learn.calibration.context import for_forecasts, isotropic_scales
+from jmf_jax.learn.calibration.summary import blank
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.precision import needs_float64
 from jmf_jax.learn.recordings import Recordings
 from jmf_jax.learn.validation import Validation
 from jmf_jax.model.constraints import constraints_of
 from jmf_jax.model.geometry import guessed_geometry
-from jmf_jax.model.model import Model, first_mode_only
+from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Entry
 
 
@@ -44,25 +44,11 @@ class Setup:
         with precision(self.double):
             constraints = constraints_of(self.model, self.known, "")
             found = calibrate(self.model, self.data.part, self.data.held_out, constraints)
-        if found.context.axes is not None and (note := guessed_geometry(self.model)):
-            print(note, file=sys.stderr)
         return found._replace(start=replace(found.start, usual=blank(self.model)))
 
-    @functools.cached_property
-    def unlabelled(self) -> "Setup":
-        """For a filter that does not weigh the modes."""
-        if not self.has_labels:
-            return self
-        parts = (replace(part, modes=None) for part in self.data[1:])
-        return Setup(self.model, Recordings(self.data.given, *parts), self.known, self.seed)
-
-    @functools.cached_property
-    def first_mode(self) -> "Setup":
-        """For KalmanNet. Statistics that are known of several modes are not those of one."""
-        if len(self.model.modes) == 1:
-            return self.unlabelled
-        model = replace(first_mode_only(self.model), assumed=None)
-        return Setup(model, self.unlabelled.data, {}, self.seed)
+    def guessed_geometry(self) -> str | None:
+        """What was taken from the states' names, if the filters make use of it."""
+        return None if self.calibration.context.axes is None else guessed_geometry(self.model)
 
     def context(self, config: Config) -> Context:
         """What the networks see and do beyond the innovations."""

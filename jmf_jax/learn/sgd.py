@@ -11,11 +11,11 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
-from jmf_jax.core import limits
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.errors import DivergenceError, InputError, out_of_memory_as
-from jmf_jax.core.precision import keep_precision, precision
-from jmf_jax.core.pytree import T, replace, with_weights
+from jmf_jax._utils import limits
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.errors import DivergenceError, InputError, out_of_memory_as
+from jmf_jax._utils.precision import keep_precision, precision
+from jmf_jax._utils.pytree import T, replace, with_weights
 from jmf_jax.learn import devices
 from jmf_jax.learn.batches import Batches, Windows
 from jmf_jax.learn.config import Config
@@ -151,11 +151,11 @@ class _Run(NamedTuple):
     monitor: Monitor
 
     def best_weights(self, ends: np.ndarray, seed: int) -> PyTree:
-        """An epoch depends only on the seed and on the weights and moments that it starts from."""
+        """An epoch depends only on the seed and on the `Learner` that it starts from."""
         params = jax.device_get(self.filter.params)
-        moments = jax.device_get(tuned_jit(guarded(self.optimizer).init)(params))
+        opt_state = jax.device_get(tuned_jit(guarded(self.optimizer).init)(params))
         learner, best, history = self.monitor.resumed(
-            Progress(Learner(params, moments), params, [])
+            Progress(Learner(params, opt_state), params, [])
         )
         if not history or history[-1]["validation"] == math.inf:
             *earlier, last = history or [{}]

@@ -6,7 +6,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from jmf_jax.estimation.run import bucket
+from jmf_jax.inference.run import bucket
 from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.config import Config, Preset
 from jmf_jax.model.equations import for_each_mode, move

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils.errors import InputError
 from jmf_jax.model.trajectories import Trajectories
 
 TEST_SHARE = 0.2

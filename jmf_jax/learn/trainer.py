@@ -8,12 +8,10 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from jmf_jax.core.errors import DivergenceError
-from jmf_jax.core.precision import as_device_floats
-from jmf_jax.core.pytree import replace
-from jmf_jax.filters.jmfnet import JMFNet
-from jmf_jax.filters.tunable import Tunable, assembled
-from jmf_jax.filters.tunable_imm import Family
+from jmf_jax._utils.errors import DivergenceError
+from jmf_jax._utils.precision import as_device_floats
+from jmf_jax._utils.pytree import replace
+from jmf_jax.filters.jmfnet import BaseJMFNet
 from jmf_jax.learn.augmentation import augmented
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.labels import with_model_labels
@@ -22,6 +20,8 @@ from jmf_jax.learn.optimisers import Turns, optimiser
 from jmf_jax.learn.segments import Segments, TrainingSet
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.sgd import History, Monitor, Progress, fit_sgd
+from jmf_jax.learn.tunable import Tunable, as_filter
+from jmf_jax.learn.tunable_imm import TunableIMM
 from jmf_jax.learn.validation import Validation
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.trajectories import Trajectories
@@ -60,7 +60,7 @@ class Trainer(NamedTuple):
     @property
     def is_network(self) -> bool:
         """If not, it has few weights and keeps the last. Its best epoch is only the luckiest."""
-        return not isinstance(self.filter, Family)
+        return not isinstance(self.filter, TunableIMM)
 
     def turns(self, batches: int) -> Turns:
         """Of ALS, with the mode network first, as in the paper's Algorithm 2."""
@@ -91,8 +91,8 @@ class Trainer(NamedTuple):
         found: tuple[TrainingSet, list[str]] = TrainingSet(data), []
         # Copies that were made with the guessed parameters would bias the fitted IMM's.
         if self.is_network and (memorises or config.augment == "on"):
-            found = augmented(assembled(filter), setup.calibration, data)
-        if isinstance(filter, JMFNet) and len(setup.model.modes) > 1 and not setup.has_labels:
+            found = augmented(as_filter(filter), setup.calibration, data)
+        if isinstance(filter, BaseJMFNet) and len(setup.model.modes) > 1 and not setup.has_labels:
             return with_model_labels(found[0], filter.smoother(), setup), found[1]
         return found
 

@@ -10,8 +10,8 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.pytree import replace, with_weights
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.pytree import replace, with_weights
 from jmf_jax.learn.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
 
 _NEVER = 2**31 - 1  # Optax would accept a non-finite update after so many in a row.
@@ -19,7 +19,7 @@ _NEVER = 2**31 - 1  # Optax would accept a non-finite update after so many in a 
 
 class Learner(NamedTuple):
     params: PyTree
-    moments: optax.OptState
+    opt_state: optax.OptState
 
 
 def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
@@ -52,22 +52,22 @@ def _train_updates(
             return loss(with_weights(filter, params), replace(batch, carried=carried))
 
         def update(i: Array, loop: PyTree) -> PyTree:
-            (params, moments), losses, carried = loop
+            (params, opt_state), losses, carried = loop
             batch = jax.tree.map(lambda column: column[i], batches)
             of_params = functools.partial(value_of, batch=batch, carried=carried)
             (value, carried), grads = jax.value_and_grad(of_params, has_aux=True)(params)
             value, grads = jax.lax.pmean((value, grads), AXIS)
             with jax.default_matmul_precision("highest"):  # So that every device takes one path.
-                changes, moments = optimizer.update(
+                changes, opt_state = optimizer.update(
                     grads,
-                    moments,
+                    opt_state,
                     params,
                     value=value,
                     grad=grads,
                     value_fn=_over_devices(of_params),
                 )
-            losses = losses.at[i].set(jnp.where(moments.last_finite, value, jnp.nan))
-            return Learner(optax.apply_updates(params, changes), moments), losses, carried
+            losses = losses.at[i].set(jnp.where(opt_state.last_finite, value, jnp.nan))
+            return Learner(optax.apply_updates(params, changes), opt_state), losses, carried
 
         losses = jnp.zeros(len(jax.tree.leaves(batches)[0]))
         return jax.lax.fori_loop(0, count, update, (learner, losses, carried))

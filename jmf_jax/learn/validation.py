@@ -6,19 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.pytree import AnyArray, replace
-from jmf_jax.estimation.groups import run_in_groups
-from jmf_jax.estimation.horizon import forecast_errors, withholding
-from jmf_jax.estimation.readings import raw_measurements
-from jmf_jax.estimation.scores import score_filter
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.pytree import AnyArray, replace
+from jmf_jax._utils.robust import robust_mean
 from jmf_jax.filters.protocol import Z_95, Filter
 from jmf_jax.filters.start import Start
-from jmf_jax.filters.tunable import assembled
-from jmf_jax.learn.calibration.moments import robust_mean
+from jmf_jax.inference.groups import run_in_groups
+from jmf_jax.inference.horizon import forecast_errors, withholding
+from jmf_jax.inference.readings import raw_measurements
+from jmf_jax.inference.scores import score_filter
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.episodes import restarted
 from jmf_jax.learn.losses import NO_KNEE, cross_entropy, pseudo_huber, rehearsal_cost
+from jmf_jax.learn.tunable import as_filter
 from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.model import Model, observation_angles
 from jmf_jax.model.trajectories import Trajectories, hold_latest, real_rows
@@ -63,7 +63,7 @@ class Validation:
         return "observation NLL" if self.data.states is None else "error"
 
     def __call__(self, filter: PyTree) -> float:
-        return mean_loss(self.blocks(assembled(filter)))
+        return mean_loss(self.blocks(as_filter(filter)))
 
     def blocks(self, filter: Filter, final: bool = False) -> Blocks:
         """The `final` choice among filters counts wrong modes, which is too coarse for an epoch."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matvec
-from jmf_jax.core.pytree import pytree, static
+from jmf_jax._utils.linalg import matvec
+from jmf_jax._utils.pytree import pytree, static
 
 INTERCEPT, SLOPE = "switching.intercept", "switching.slope"
 

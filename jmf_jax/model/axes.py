@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.pytree import pytree, static
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.pytree import pytree, static
 
 _POSITIONS = (("x", "y", "z"), ("east", "north", "up"))
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jmf_jax.core.errors import InputError
+from jmf_jax._utils.errors import InputError
 
 Interval = tuple[float | None, float | None]  # None leaves that side open.
 OPEN: Interval = None, None

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import AnyArray, ArrayType, T, choose, form_of, is_traced, stack
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.pytree import AnyArray, ArrayType, T, choose, form_of, is_traced, stack
 from jmf_jax.model.mode import Equation, Inputs, StockMotion
 from jmf_jax.model.model import (
     Model,

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import combination, matvec, sandwich, total, transpose
-from jmf_jax.core.pytree import AnyArray, pytree, static
+from jmf_jax._utils.linalg import combination, matvec, sandwich, total, transpose
+from jmf_jax._utils.pytree import AnyArray, pytree, static
 from jmf_jax.model.equations import for_each_mode, move
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import combination, matvec, outer, sandwich, total
-from jmf_jax.core.pytree import pytree, static
+from jmf_jax._utils.linalg import combination, matvec, outer, sandwich, total
+from jmf_jax._utils.pytree import pytree, static
 from jmf_jax.model.mode import Inputs, StockMotion
 from jmf_jax.model.parameters import names_in
 

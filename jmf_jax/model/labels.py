@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmf_jax.core.names import fold
+from jmf_jax._utils.names import fold
 from jmf_jax.model.model import Model
 
 UNKNOWN_MODE = "unknown mode"  # Among `Trajectories.labels`: a label that the model does not have.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.pytree import T, form_of, pytree, replace, stack, static
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.pytree import T, form_of, pytree, replace, stack, static
 from jmf_jax.model.mode import Inputs, StockMotion, StockSensor
 
 _TINY = 1e-12  # Keeps the slope of a length or a bearing finite at zero.

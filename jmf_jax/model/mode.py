@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jmf_jax.core.arrays import as_floats
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import matvec
-from jmf_jax.core.pytree import checked_pytree, pytree, static
+from jmf_jax._utils.arrays import as_floats
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.linalg import matvec
+from jmf_jax._utils.pytree import checked_pytree, pytree, static
 
 Inputs = Float[Array, "input"] | None
 Equation = Callable[..., Array]

@@ -11,9 +11,9 @@ import numpy as np
 from flax.core import FrozenDict
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core import limits
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.pytree import checked_pytree, is_traced, replace, static
+from jmf_jax._utils import limits
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.pytree import checked_pytree, is_traced, replace, static
 from jmf_jax.model.assumptions import Assumptions
 from jmf_jax.model.axes import Geometry, declared_geometry
 from jmf_jax.model.bounds import OPEN, Interval, checked_interval, clipped

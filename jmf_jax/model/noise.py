@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import outer, sandwich
-from jmf_jax.core.pytree import choose
+from jmf_jax._utils.linalg import outer, sandwich
+from jmf_jax._utils.pytree import choose
 from jmf_jax.model import equations
 from jmf_jax.model.mode import Inputs, evaluate
 from jmf_jax.model.model import Model, is_timed, within_bounds

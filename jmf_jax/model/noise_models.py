@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import largest, matvec
-from jmf_jax.core.pytree import AnyArray, pytree, static
+from jmf_jax._utils.linalg import largest, matvec
+from jmf_jax._utils.pytree import AnyArray, pytree, static
 from jmf_jax.model.frames import BodyAxes
 
 _FADING = 0.5  # The distance over which a bias fades, as a share of its reach.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.linalg import diagonal, matmul, outer, sandwich
-from jmf_jax.core.loops import bounded_while
-from jmf_jax.core.pytree import choose, pytree, static
+from jmf_jax._utils.linalg import diagonal, matmul, outer, sandwich
+from jmf_jax._utils.loops import bounded_while
+from jmf_jax._utils.pytree import choose, pytree, static
 from jmf_jax.model.bounds import Interval, clipped
 from jmf_jax.model.mode import Equation, Inputs, evaluate
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jmf_jax.core.arrays import as_floats
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import T, checked_pytree, is_traced, pytree, replace, static
+from jmf_jax._utils.arrays import as_floats
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.pytree import T, checked_pytree, is_traced, pytree, replace, static
 from jmf_jax.model.bounds import OPEN, Interval, checked_interval, reflected
 
 _ROUNDING = 1e-3  # Of a spread.

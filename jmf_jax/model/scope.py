@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.precision import in_working_precision
-from jmf_jax.core.pytree import T
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.precision import in_working_precision
+from jmf_jax._utils.pytree import T
 from jmf_jax.model.mode import Equation, Inputs, evaluate, is_linear
 from jmf_jax.model.parameters import Parameter, names_in, substituted
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jmf_jax.core.arrays import as_floats
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.linalg import matmul
-from jmf_jax.core.pytree import checked_pytree, is_traced, replace
+from jmf_jax._utils.arrays import as_floats
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.linalg import matmul
+from jmf_jax._utils.pytree import checked_pytree, is_traced, replace
 from jmf_jax.model.mode import as_pytree, evaluate
 from jmf_jax.model.model import Model
 from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, StudentT
@@ -64,12 +64,11 @@ class Statistics:
         transition: Float[ArrayLike, "mode mode"] | Callable[..., ArrayLike] | None = None,
         initial: Float[ArrayLike, "mode"] | None = None,
     ) -> None:
-        modes = None
+        modes, chain = None, transition
         if callable(transition):
-            chain: Entry = as_pytree("transition", transition)
-        else:
-            chain = _transition([[1.0]] if transition is None else transition)
-            modes = None if transition is None else len(chain)
+            chain = as_pytree("transition", transition)
+        elif transition is not None:
+            modes = len(chain := _transition(transition))
         vars(self).update(
             Q=_covariances("Q", Q, modes),
             R=_covariances("R", R, modes),
@@ -87,14 +86,13 @@ def given_entries(model: Model, statistics: Statistics) -> dict[str, Entry]:
     """The entries that were not left out, checked against the model, with Q and R in full."""
     if not isinstance(model, Model) or not isinstance(statistics, Statistics):
         raise InputError("Pass a Model, then its Statistics(Q, R, transition).")
-    modes, found = len(model.modes), {}
+    found = {}
     for name in (*ENTRIES, "initial"):
         entry = getattr(statistics, name)
         if callable(entry):
             _check_function(model, name, entry)
             found[name] = entry
-        # A Π that was left out is stored as that of one mode.
-        elif entry is not None and not (name == "transition" and len(entry) == 1 < modes):
+        elif entry is not None:
             found[name] = in_full(model, name, entry)
     return found
 
@@ -104,6 +102,8 @@ def sized(model: Model, statistics: Statistics) -> Statistics:
     given = given_entries(model, statistics)
     if not model.states:
         given["Q"] = jnp.zeros((len(model.modes), 0, 0))
+    if len(model.modes) == 1:
+        given.setdefault("transition", as_floats("transition", [[1.0]]))
     for name in ENTRIES:
         if name not in given:
             raise InputError(

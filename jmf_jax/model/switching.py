@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matmul, total
-from jmf_jax.core.loops import bounded_while
+from jmf_jax._utils.linalg import matmul, total
+from jmf_jax._utils.loops import bounded_while
 
 _TERMS = 8  # A power of two.
 _DOUBLINGS = 24  # Any chain has long settled after 2^24 steps.

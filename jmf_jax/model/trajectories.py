@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jmf_jax.core.arrays import as_array, labels_of, order_by_name, unmasked
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced, replace, static
+from jmf_jax._utils.arrays import as_array, labels_of, order_by_name, unmasked
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.pytree import AnyArray, checked_pytree, is_traced, replace, static
 from jmf_jax.model.labels import UNKNOWN_MODE, coded_modes, mode_index
 from jmf_jax.model.model import Model, named_inputs
 

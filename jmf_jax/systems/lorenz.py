@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmf_jax.core.linalg import matvec
-from jmf_jax.core.pytree import pytree
+from jmf_jax._utils.linalg import matvec
+from jmf_jax._utils.pytree import pytree
 from jmf_jax.model.mode import Inputs, Linear, Mode
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import sticky

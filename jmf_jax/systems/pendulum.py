@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import pytree
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.pytree import pytree
 from jmf_jax.model.mode import Linear, Mode
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import sticky

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jmf_jax.core import limits
-from jmf_jax.core.arrays import wrap
-from jmf_jax.core.compiling import inside_transformation, tuned_jit
-from jmf_jax.core.errors import InputError, unknown
-from jmf_jax.core.linalg import cholesky, matvec
-from jmf_jax.core.precision import in_working_precision, is_double, keep_precision, precision
-from jmf_jax.core.pytree import AnyArray, checked_pytree, is_traced, static
-from jmf_jax.estimation.groups import group_size
-from jmf_jax.estimation.run import as_rows
+from jmf_jax._utils import limits
+from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.compiling import inside_transformation, tuned_jit
+from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.linalg import cholesky, matvec
+from jmf_jax._utils.precision import in_working_precision, is_double, keep_precision, precision
+from jmf_jax._utils.pytree import AnyArray, checked_pytree, is_traced, static
 from jmf_jax.filters.particle import DRAWN, draw_modes, mode_at
+from jmf_jax.inference.arguments import as_rows
+from jmf_jax.inference.groups import group_size
 from jmf_jax.model.equations import for_each_mode, move, observe
 from jmf_jax.model.model import Model, state_angles, within_bounds
 from jmf_jax.model.noise import observation_cov, process_cov, transition_matrix

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.pytree import pytree, static
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.pytree import pytree, static
 from jmf_jax.model.mode import Equation, Inputs, Mode
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories, hold_latest

@@ -11,9 +11,9 @@ from filterpy import kalman
 from helpers import mse
 
 import jmf_jax as jmf
-from jmf_jax.core.linalg import solve
-from jmf_jax.estimation.scores import score_filter
+from jmf_jax._utils.linalg import solve
 from jmf_jax.filters.rao_blackwellised import RaoBlackwellisedFilter
+from jmf_jax.inference.scores import score_filter
 
 
 def random_system(seed, modes, states, observations):

@@ -7,10 +7,11 @@ import pytest
 from helpers import TINY
 
 import jmf_jax as jmf
-from jmf_jax.estimation.scores import score_filter
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
+from jmf_jax.inference.scores import score_filter
+from jmf_jax.model.statistics import sized
 
 MODEL_BASED = ["jmfnet", "kalmannet", "fitted-imm", "neural-imm"]
 FAULTS = {
@@ -110,7 +111,9 @@ def gated(model, statistics, spread, sigmas):
     start = Start(
         jnp.zeros(states), spread, jnp.ones(observations), jnp.ones((observations, states)), 3
     )
-    return FittedIMM(model, statistics, start, Gate(*jnp.array([sigmas, 10.0, sigmas])))
+    return GatedIMM(
+        model, sized(model, statistics), start, Gate(*jnp.array([sigmas, 10.0, sigmas]))
+    )
 
 
 def test_a_filter_lost_under_a_nonlinear_h_does_not_run_away():

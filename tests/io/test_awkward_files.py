@@ -11,7 +11,7 @@ import pytest
 from helpers import RUN, python
 
 import jmf_jax as jmf
-from jmf_jax.core import limits
+from jmf_jax._utils import limits
 
 
 def clock_model(dt=None):

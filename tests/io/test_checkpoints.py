@@ -13,12 +13,13 @@ import pytest
 from helpers import LEARNED, RUN, python, unpacked
 
 import jmf_jax as jmf
-from jmf_jax.cli.main import main
-from jmf_jax.io import bundles
-from jmf_jax.io.bundles import read_bundle
+from jmf_jax.apps.cli.main import main
+from jmf_jax.io.checkpoints import bundles
+from jmf_jax.io.checkpoints.bundles import read_bundle
 from jmf_jax.io.runs import RunFolder
-from jmf_jax.learn.recipe import Training
+from jmf_jax.learn.recipe import trainer_of
 from jmf_jax.learn.sgd import Progress
+from jmf_jax.learn.training import Training
 from jmf_jax.learn.updates import Learner
 
 MEASUREMENTS = RUN.parent / "measurements.csv"
@@ -50,7 +51,7 @@ def test_format_1_progress_still_opens(run, linear, tracks, stored):
     tuning = folder.description()["settings"]["hyperparameters"]
     training = Training(linear.model, tracks, tracks, 0, "quick", tuning, store=folder)
     training.stored = folder.stored_configs()
-    net = training.trainer("gru").filter
+    net = trainer_of("gru", training).filter
     resumed = folder.load("gru", Progress(Learner(net.params, ()), net.params, []), net).best
     jax.tree.map(np.testing.assert_array_equal, resumed, stored("gru").params)
 
@@ -65,7 +66,7 @@ def test_a_format_1_run_that_was_cut_short_resumes_and_ends_as_well(tmp_path, mo
     program = "import jmf_jax.model.noise as noise; noise.chain_power = lambda given, _: given"
     python(
         "-c",
-        f"{program}; from jmf_jax.cli.main import main; main()",
+        f"{program}; from jmf_jax.apps.cli.main import main; main()",
         *["estimate", "run", "tracks.csv", "--out", "out.csv"],
     )
     found, stored = pd.read_csv("out.csv"), pd.read_csv("neural-imm.csv")

@@ -13,8 +13,8 @@ import pytest
 from helpers import LEARNED, ROOT, unpacked
 
 import jmf_jax as jmf
-from jmf_jax.cli.main import main
-from jmf_jax.io.formats import STORED_NAMES
+from jmf_jax.apps.cli.main import main
+from jmf_jax.io.checkpoints.formats import STORED_NAMES
 
 BUDGET = (
     "--model robot.toml --epochs 2 --batches 20 --batch-size 8 --hidden-size 8 --mode-size 8 "

@@ -10,9 +10,9 @@ from filterpy import kalman
 from helpers import ROBOT
 
 import jmf_jax as jmf
-from jmf_jax.core import limits
-from jmf_jax.io.tables import read_table
-from jmf_jax.io.times import usual_gap
+from jmf_jax._utils import limits
+from jmf_jax.io.tables.read import read_table
+from jmf_jax.io.tables.times import usual_gap
 
 HEADER = "trajectory,time,x,vx,y,vy,meas_x,meas_y"
 ROWS = [
@@ -44,7 +44,6 @@ SAME = {
     "quoted decimal commas": "\n".join(
         '"' + r.replace(",", '","').replace(".", ",") + '"' for r in [HEADER, *ROWS]
     ),
-    "thousands": TEXT.replace("1234.5", '"1,234.5"'),
     "header spelling": TEXT.replace(HEADER, "Trajectory, TIME ,X,Vx,Y,vY,Meas X,meas-y"),
     "title": 'Run 3, x and "y\nsep=,\n\n' + TEXT,
     "blank rows": TEXT.replace("\nNA,0", "\n\n,,,,,,,\nNA,0") + "\n\n",
@@ -63,6 +62,10 @@ SAME = {
     "stated unit": with_times(lambda t: repr(t / 60)).replace("time", "time [min]"),
     "quoted line break": TEXT.replace("\n", ',"a\nb"\n').replace('"a\nb"', "note", 1),
     "day first": with_times(lambda t: f"25/03/2024 10:00:0{t}.1"),
+    "two-digit year": with_times(lambda t: f"3/25/24 10:00:0{t}" + ".0" * (t == 1)),
+    "May and June": with_times(
+        lambda t: ["31 May 2024 23:59:59", "1 Jun 2024 00:00:00", "1 Jun 2024 00:00:01"][t]
+    ),
     "dotted": with_times(lambda t: f"25.03.2024 10:00:0{t}"),
     "month's name": with_times(lambda t: f"25 Mar 2024 10:00:0{t}"),
     "afternoon": with_times(
@@ -91,6 +94,7 @@ WRONG = {
     r"'meas_x' is ambiguous \(column 4 and 7\)": TEXT.replace("vx", "meas_x"),
     r"line 4, column 'meas_x': 'oops' is not a number": TEXT.replace("2.25", "oops"),
     r"line 2, column 'meas_y': '1,234' is ambiguous": TEXT.replace("1234.5", '"1,234"'),
+    r"'1,234.5' is ambiguous.*no thousands": TEXT.replace("1234.5", '"1,234.5"'),
     r"line 4, column 'meas_x': '2,25' is ambiguous": TEXT.replace("2.25", '"2,25"'),
     r"line 4: 9 cells": TEXT.replace("2.25", "2,25"),
     r"line 6: 6 cells": TEXT[:-8],
@@ -104,7 +108,7 @@ WRONG = {
     r"line 3, column 'time': every row needs a time": TEXT.replace("é,1", "é,"),
     r"line 3, column 'trajectory'": TEXT.replace("é,1", ",1"),
     r"line 7, column 'trajectory': this is a summary": TEXT + "Total,4,1,1,1,1,1,1",
-    "line 6: a byte there is not UTF-8": TEXT.encode()[:-1] + b"\xe9",
+    "line 6, column 'meas_y': '8é' is not a number": TEXT.encode()[:-1] + b"\xe9",
     "no rows": HEADER,
     "empty": "",
     "workbook": b"PK\x03\x04",
@@ -168,9 +172,8 @@ def test_too_much_is_refused_before_it_is_allocated(read, linear, monkeypatch):
 
 def test_a_header_in_another_code_page(read, linear):
     model = jmf.Model(linear.model.modes, observations=["широта", "долгота"])
-    assert read("долгота;широта\n1,5;2\n".encode("cp1251"), model).observations.tolist() == [
-        [[2, 1.5]]
-    ]
+    with pytest.raises(jmf.InputError, match="not UTF-8"):
+        read("долгота;широта\n1,5;2\n".encode("cp1251"), model)
 
 
 def test_npz_holds_arrays_or_columns_and_never_pickles(tmp_path, linear):
@@ -223,7 +226,7 @@ def test_frames_and_binary_tables(form, robot, tmp_path):
 def test_options_explain_a_table(robot):
     frame = pd.DataFrame({"when": ["01/02/2024", "02/02/2024"], "E": [1, 2], "meas_y": [3, 4]})
     model = jmf.Model(robot.modes, robot.states, robot.observations, ["dt"], 86400.0)
-    columns = {"time": "when", "E": "meas_x"}
+    columns = {"time": "when", "meas_x": "E"}
     for order, days in (("dmy", 2), ("mdy", 32)):
         data = jmf.read_trajectories(frame, model, columns=columns, date_order=order)
         assert data.lengths == days and data.observations[0, -1].tolist() == [2, 4]

@@ -8,7 +8,7 @@ from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
-from jmf_jax.learn.scenes.truth import at_scans
+from jmf_jax.apps.multitarget.truth import at_scans
 
 STATES, LINE = ["x", "vx"], jmf.Mode.linear([[1, 1], [0, 1]], [[1, 0]])
 CRUISE = jmf.Mode(jmf.motion.constant_velocity(STATES), jmf.sensors.position(STATES))

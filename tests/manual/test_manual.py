@@ -1,6 +1,5 @@
 """The notebooks, and the examples in the README and docs/, run as written."""
 
-import dataclasses
 import re
 import shlex
 
@@ -10,8 +9,8 @@ import pytest
 from helpers import ROOT, TINY, TINY_FLAGS, long
 
 import jmf_jax as jmf
-from jmf_jax.cli.main import build_parser, main
-from jmf_jax.learn.config import Config
+from jmf_jax.apps.cli.main import build_parser, main
+from jmf_jax.learn.config import ADVANCED, COMMON
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK_START = ROOT / "notebooks/quick_start.ipynb"
@@ -68,5 +67,5 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs/api.md").read_text()
-    names = [*jmf.__all__, *(field.name for field in dataclasses.fields(Config))]
+    names = [*jmf.__all__, *COMMON, *ADVANCED]
     assert not [name for name in names if f"`{name}" not in page]

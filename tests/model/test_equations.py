@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm, fractional_matrix_power
 
 import jmf_jax as jmf
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.pytree import replace
 from jmf_jax.model.switching import chain_power
 
 LINEAR_RATES = {

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jmf_jax as jmf
-from jmf_jax.estimation.scores import score_filter
+from jmf_jax.inference.scores import score_filter
 from jmf_jax.model.equations import move, observe, process_noise
 
 STATES = ["x", "vx", "y", "vy"]

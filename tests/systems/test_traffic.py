@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jmf_jax as jmf
-from jmf_jax.cli.main import main
+from jmf_jax.apps.cli.main import main
 from jmf_jax.io.metr_la import read_speeds
 from jmf_jax.systems import traffic
 

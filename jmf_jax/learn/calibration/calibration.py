@@ -8,19 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jmf_jax.core import limits
-from jmf_jax.core.compiling import over_rows
-from jmf_jax.core.errors import InputError
-from jmf_jax.core.linalg import matmul, sandwich, transpose
-from jmf_jax.core.precision import as_device_floats
-from jmf_jax.core.pytree import replace
-from jmf_jax.estimation.groups import group_size, resized
+from jmf_jax._utils import limits
+from jmf_jax._utils.compiling import over_rows
+from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.linalg import matmul, sandwich, transpose
+from jmf_jax._utils.precision import as_device_floats
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import pooled, positive, robust_mean, robust_rms
 from jmf_jax.filters.features import Context, Scales
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
+from jmf_jax.inference.groups import group_size, resized
+from jmf_jax.inference.residuals import best_mode
 from jmf_jax.learn.calibration import guesses
-from jmf_jax.learn.calibration.context import measure_context, pooled
-from jmf_jax.learn.calibration.moments import best_mode, positive, robust_mean, robust_rms
+from jmf_jax.learn.calibration.context import measure_context
 from jmf_jax.learn.calibration.ridge import Pairs, ridge
 from jmf_jax.learn.calibration.search import WIDE_GATE, Attempt, best_imm, first_accuracy
 from jmf_jax.learn.calibration.structure import Structure, find_structure

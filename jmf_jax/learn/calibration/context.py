@@ -5,24 +5,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jmf_jax.core.pytree import AnyArray, replace
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import pooled, positive, robust_mean, robust_rms
 from jmf_jax.filters.features import Context, Scales
-from jmf_jax.learn.calibration.moments import positive, robust_mean, robust_rms
 from jmf_jax.learn.calibration.structure import Structure
-from jmf_jax.model.frames import BodyAxes, Vectors
+from jmf_jax.model.frames import BodyAxes
 
 _MOST_SEEN = 16  # States, and inputs. More would outnumber the innovations, and be memorised.
 _OLDEST_IN_A_FORECAST, _SHORTEST_CROSSING = 3, 50  # Rows.
 _RANGE = 2.0  # Standard deviations.
 _SLOW_SHARE = 0.1  # Of a usual step. Below it a model with no velocity state is at rest.
-
-
-def pooled(sizes: Float[AnyArray, "*batch n"], vectors: Vectors) -> Float[np.ndarray, "*batch n"]:
-    """The same size for all components of a vector, so that it holds in any frame."""
-    sizes = np.array(sizes, float)
-    for vector in map(list, vectors):
-        sizes[..., vector] = np.sqrt(np.mean(sizes[..., vector] ** 2, -1, keepdims=True))
-    return sizes
 
 
 def isotropic_scales(scales: Scales, structure: Structure) -> Scales:

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jmf_jax.core.compiling import over_rows
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.compiling import over_rows
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import correlation as correlation_of
+from jmf_jax._utils.robust import positive, robust_mean, robust_rms
 from jmf_jax.filters.locating import locate
 from jmf_jax.filters.start import Start
-from jmf_jax.learn.calibration import moments
-from jmf_jax.learn.calibration.moments import positive, robust_mean, robust_rms
+from jmf_jax.inference.residuals import best_mode, residuals
 from jmf_jax.learn.calibration.structure import Probes
 from jmf_jax.model import equations
 from jmf_jax.model.geometry import axes_of
@@ -95,10 +96,10 @@ def first_guess(model: Model, sample: Trajectories) -> tuple[Guess, Start, Probe
     if _is_fully_labelled(sample):
         noise = np.concatenate(one_step_residuals(model, sample)[:2], axis=-1)
         heuristic = np.concatenate([q, r])
-        likeliest = moments.best_mode(noise)
+        likeliest = best_mode(noise)
         pooled = np.maximum(positive(robust_rms(likeliest), 0.0), 1e-3 * heuristic)
         q, r = np.split(pooled, [states])
-        correlation = moments.correlation(likeliest[..., states:] / r)
+        correlation = correlation_of(likeliest[..., states:] / r)
         guess = guess._replace(q=q, r=r, r_correlation=correlation)
 
     depends_on = (H != 0).any((0, 1)) & np.isfinite(ys).any((0, 1))[:, None]
@@ -118,8 +119,8 @@ def _without_state(
     model: Model, sample: Trajectories, change: np.ndarray
 ) -> tuple[Guess, Start, Probes]:
     (modes, _, size), xs, none = model.shape, np.asarray(sample.states), np.zeros(0)
-    errors = moments.residuals(model, xs, xs, sample.observations, sample.inputs)[1]
-    r = positive(robust_rms(moments.best_mode(errors)), change)
+    errors = residuals(model, xs, xs, sample.observations, sample.inputs)[1]
+    r = positive(robust_rms(best_mode(errors)), change)
     us = None if sample.inputs is None else np.asarray(sample.inputs)[0, :1]
     return (
         Guess(none, r, sticky(modes, _STAY), np.eye(size)),
@@ -135,10 +136,10 @@ def _with_measured_noise(model: Model, sample: Trajectories, guess: Guess, start
     filled = np.where(known, xs, np.asarray(start.mean))
     rows = filled[:, :-1], filled[:, 1:], sample.observations[:, 1:]
     us = None if sample.inputs is None else sample.inputs[:, 1:]
-    process, observed, _ = moments.residuals(model, *rows, us)
+    process, observed, _ = residuals(model, *rows, us)
     readable = (known[:, 1:, None] | (np.asarray(start.depends_on) == 0)).all(-1)
-    q = robust_rms(np.where(known[:, 1:] & known[:, :-1], moments.best_mode(process), np.nan))
-    r = robust_rms(np.where(readable, moments.best_mode(observed), np.nan))
+    q = robust_rms(np.where(known[:, 1:] & known[:, :-1], best_mode(process), np.nan))
+    r = robust_rms(np.where(readable, best_mode(observed), np.nan))
     return guess._replace(q=positive(q, guess.q), r=positive(r, guess.r))
 
 
@@ -165,12 +166,12 @@ def widen(start: Start, spread: np.ndarray, error: np.ndarray) -> Start:
 
 
 def one_step_residuals(model: Model, sample: Trajectories) -> tuple[np.ndarray, ...]:
-    """`moments.residuals` along the true states, NaN where those are not known."""
+    """`residuals` along the true states, NaN where those are not known."""
     xs = np.asarray(sample.states)
     known, filled = np.isfinite(xs), hold_latest(xs)
     filled = np.where(np.isfinite(filled), filled, robust_mean(xs))
     us = None if sample.inputs is None else sample.inputs[:, 1:]
-    found = moments.residuals(model, filled[:, :-1], filled[:, 1:], sample.observations[:, 1:], us)
+    found = residuals(model, filled[:, :-1], filled[:, 1:], sample.observations[:, 1:], us)
     usable = _labelled_pairs(xs)[..., None, None]
     process, *observed = (np.where(usable, residual, np.nan) for residual in found)
     return np.where((known[:, 1:] & known[:, :-1])[:, :, None], process, np.nan), *observed

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jmf_jax.core.pytree import replace
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import positive, robust_mean, robust_rms
 from jmf_jax.filters.features import Scales
 from jmf_jax.filters.model_free import Regression
 from jmf_jax.learn.calibration.calibration import sample_of
-from jmf_jax.learn.calibration.moments import positive, robust_mean, robust_rms
 from jmf_jax.learn.calibration.ridge import Pairs, ridge
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories, hold_latest

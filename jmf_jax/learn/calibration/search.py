@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jmf_jax.core.errors import DivergenceError
-from jmf_jax.core.precision import as_device_floats
-from jmf_jax.core.pytree import replace
-from jmf_jax.estimation.run import run
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax._utils.errors import DivergenceError
+from jmf_jax._utils.precision import as_device_floats
+from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.robust import robust_rms
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
-from jmf_jax.filters.tunable_imm import FIRST_DOF
+from jmf_jax.inference.run import run
 from jmf_jax.learn.calibration import guesses
-from jmf_jax.learn.calibration.moments import robust_rms
+from jmf_jax.learn.tunable_imm import FIRST_DOF
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.model import Model, with_shifts
 from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
@@ -26,8 +26,10 @@ from jmf_jax.model.trajectories import Trajectories
 # Standard deviations and rows. A tight gate is used only if it clearly beats the wide one.
 WIDE_GATE, *_TIGHT_GATES = (
     Gate(*np.array(each, float))
-    for each in ((20, 3, 100), (10, 10, 10), (5, 10, 5), (10, 50, 10), (5, 50, 5))
+    for each in ((100, 3, 100), (10, 10, 10), (5, 10, 5), (10, 50, 10), (5, 50, 5))
 )
+# Later recordings may have wild rows where these have none, so a few in a run are always dropped.
+_WILD_SIGMAS = 20.0
 # Powers of two on all noise, for each start. A narrow start finds filters that take a sensor's
 # slow wander for outliers, and coast through it.
 _STARTS = (0.0, -1.6, -3.2)
@@ -47,7 +49,7 @@ class Attempt(NamedTuple):
     point: Float[np.ndarray, "dimension"]
     gate: Gate
     guess: guesses.Guess
-    filter: FittedIMM
+    filter: GatedIMM
     estimate: PyTree
 
     @property
@@ -109,7 +111,7 @@ def best_imm(
             tail = statistics.tail or StudentT(*np.array([FIRST_DOF, 0.5]))
             statistics = replace(with_accuracy(statistics, accuracy), tail=tail)
         filter = as_device_floats(
-            FittedIMM(with_shifts(model, guess.shifts), statistics, start, gate)
+            GatedIMM(with_shifts(model, guess.shifts), statistics, start, gate)
         )
         estimate = jax.device_get(run(filter, sample.observations, sample.x0, None, sample.inputs))
         if labelled.any():
@@ -158,7 +160,8 @@ def best_imm(
             "No level of noise keeps a filter finite on the training data. Check that the model's "
             "f and h are finite on these states, and that its units are those of the data."
         )
-    return best
+    gate = replace(best.gate, sigmas=np.minimum(best.gate.sigmas, _WILD_SIGMAS))
+    return best._replace(filter=replace(best.filter, gate=as_device_floats(gate)))
 
 
 def _least(attempts: Iterable[Attempt]) -> Attempt:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax.core.compiling import over_rows
+from jmf_jax._utils.compiling import over_rows
 from jmf_jax.model import equations
 from jmf_jax.model.frames import Vectors
 from jmf_jax.model.geometry import axes_of

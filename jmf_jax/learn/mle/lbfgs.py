@@ -13,8 +13,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.pytree import choose
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.pytree import choose
 
 Points = Float[np.ndarray, "start n"]
 Objective = Callable[[Points], tuple[Float[np.ndarray, "start"], Points]]  # Values and gradients.

@@ -8,57 +8,57 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.linalg import cholesky, diagonal
-from jmf_jax.core.pytree import pytree, replace, static
-from jmf_jax.estimation.start import scan_recording
-from jmf_jax.filters.fitted_imm import FittedIMM
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.linalg import cholesky, diagonal
+from jmf_jax._utils.pytree import pytree, replace, static
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.gaussian import IMPOSSIBLE, predict, update
-from jmf_jax.filters.tunable import MODEL
-from jmf_jax.filters.tunable_imm import Family
+from jmf_jax.inference.start import scan_recording
+from jmf_jax.learn.tunable import MODEL
+from jmf_jax.learn.tunable_imm import TunableIMM
 from jmf_jax.model.equations import innovations, is_seen, resolve_inputs
 from jmf_jax.model.parameters import flattened, search_scale
 
 
 @pytree
 class Coordinates:
-    """The weights of a `Family` that count, as one vector.
+    """The weights of a `TunableIMM` that count, as one vector.
 
     `places` are their indices among all of its weights, and `names` say what each belongs to.
     """
 
-    family: Family
+    tunable: TunableIMM
     places: tuple[int, ...] = static()
     names: tuple[str, ...] = static()
 
     @classmethod
-    def of(cls, family: Family) -> "Coordinates":
+    def of(cls, tunable: TunableIMM) -> "Coordinates":
         names, counts = [], []
-        for (group, part, *_), weights in jax.tree.leaves_with_path(family.params):
+        for (group, part, *_), weights in jax.tree.leaves_with_path(tunable.params):
             free = np.ones(weights.shape, bool)
             if group.key != MODEL:
-                free = np.asarray(family.free.get(part.key, free)) > 0
+                free = np.asarray(tunable.free.get(part.key, free)) > 0
             if group.key != MODEL and part.key in ("transition", "initial"):
                 free = free & ~_reference(free)
             counts.append(free.ravel())
             names += ["parameter " * (group.key == MODEL) + part.key] * int(free.sum())
         places = np.flatnonzero(np.concatenate([np.zeros(0), *counts]))
-        return cls(family, tuple(places.tolist()), tuple(names))
+        return cls(tunable, tuple(places.tolist()), tuple(names))
 
     @property
     def is_parameter(self) -> Bool[np.ndarray, "n"]:
         return np.char.startswith(self.names, "parameter")
 
-    def filter(self, vector: Float[Array, "n"]) -> FittedIMM:
-        zeros, unravel = ravel_pytree(self.family.params)
+    def filter(self, vector: Float[Array, "n"]) -> GatedIMM:
+        zeros, unravel = ravel_pytree(self.tunable.params)
         return replace(
-            self.family, params=unravel(zeros.at[np.array(self.places)].set(vector))
+            self.tunable, params=unravel(zeros.at[np.array(self.places)].set(vector))
         ).filter()
 
-    def vector(self, filter: FittedIMM) -> Float[np.ndarray, "n"]:
+    def vector(self, filter: GatedIMM) -> Float[np.ndarray, "n"]:
         """The inverse of `filter`."""
-        template, changes = jax.device_get(self.family.template), {}
-        for name in self.family.params["statistics"]:
+        template, changes = jax.device_get(self.tunable.template), {}
+        for name in self.tunable.params["statistics"]:
             first, found = (np.asarray(getattr(f.statistics, name)) for f in (template, filter))
             if name in ("Q", "R"):
                 factor = np.linalg.solve(np.linalg.cholesky(first), cholesky(jnp.asarray(found)))
@@ -67,7 +67,7 @@ class Coordinates:
             else:
                 odds = np.log((found + 1e-300) / first)
                 reference = _reference(
-                    np.asarray(self.family.free.get(name, np.ones(odds.shape))) > 0
+                    np.asarray(self.tunable.free.get(name, np.ones(odds.shape))) > 0
                 )
                 changes[name] = odds - (odds * reference).sum(-1, keepdims=True)
         shifts = {

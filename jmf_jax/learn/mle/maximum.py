@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jmf_jax.core.errors import DivergenceError
-from jmf_jax.core.pytree import replace
-from jmf_jax.learn.em import solutions
+from jmf_jax._utils.errors import DivergenceError
+from jmf_jax._utils.pytree import replace
+from jmf_jax.learn.em import has_collapsed, solutions
 from jmf_jax.learn.mle.lbfgs import Points, minimise
 from jmf_jax.learn.mle.likelihood import Coordinates, Usage, nll_and_gradient, row_scores
 from jmf_jax.model.constraints import Constraints
@@ -106,8 +106,9 @@ def maxima_from_em(
     search: Problem, constraints: Constraints, seed: int
 ) -> tuple[Points, np.ndarray]:
     """For a model with no state. The likeliest of EM's results go first, with the guess itself."""
-    space, template = search.space, search.space.family.template
+    space, template = search.space, search.space.tunable.template
     found = solutions(template.model, search.data, constraints, seed, _EM_TRIED, robust=False)
+    found = [each for each in found if "R" in constraints.known or not has_collapsed(each)]
     starts = [np.zeros(len(space.names))] + [
         space.vector(
             replace(
@@ -151,7 +152,7 @@ def maxima(search: Problem, seed: int) -> tuple[Points, np.ndarray]:
 
 def _random_labels(search: Problem, count: int, rng: np.random.Generator) -> Labels:
     """The modes take turns, in stretches from long to short."""
-    modes, real = len(search.space.family.template.model.modes), real_rows(search.data)
+    modes, real = len(search.space.tunable.template.model.modes), real_rows(search.data)
     row = real.cumsum().reshape(real.shape)
     lengths = np.geomspace(real.sum() / modes, min(10, real.sum() / modes), count)
     turns = [rng.permutation(modes)[(row / n + rng.random()).astype(int) % modes] for n in lengths]

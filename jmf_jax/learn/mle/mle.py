@@ -6,14 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jmf_jax.core.compiling import tuned_jit
-from jmf_jax.core.errors import DivergenceError, InputError
-from jmf_jax.core.precision import as_device_floats, keep_precision
-from jmf_jax.core.pytree import replace
-from jmf_jax.filters.fitted_imm import FittedIMM, MaximumLikelihoodIMM
+from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.errors import DivergenceError, InputError
+from jmf_jax._utils.precision import as_device_floats, keep_precision
+from jmf_jax._utils.pytree import replace
+from jmf_jax.filters.gated_imm import GatedIMM, MaximumLikelihoodIMM
 from jmf_jax.filters.outliers import Gate
-from jmf_jax.filters.tunable import no_shifts
-from jmf_jax.filters.tunable_imm import family_of
 from jmf_jax.learn.calibration.calibration import sample_of
 from jmf_jax.learn.calibration.guesses import first_guess
 from jmf_jax.learn.mle.likelihood import Coordinates
@@ -28,6 +26,8 @@ from jmf_jax.learn.mle.maximum import (
     maxima_from_em,
 )
 from jmf_jax.learn.naming import ModeNames
+from jmf_jax.learn.tunable import no_shifts
+from jmf_jax.learn.tunable_imm import tunable_imm
 from jmf_jax.model.constraints import Constraints
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.model import Model
@@ -89,9 +89,9 @@ def _coordinates(model: Model, data: Trajectories, constraints: Constraints) -> 
     # A wide start is as good as a diffuse one.
     start = replace(start, spread=np.where(start.observed, 3, 1) * start.spread)
     statistics = replace(guess.statistics(), **constraints.known)
-    template = FittedIMM(model, statistics, start, Gate(*np.array([np.inf, 1, np.inf])))
-    family = family_of(template, constraints, data.inputs, no_shifts(template))
-    if not (space := Coordinates.of(as_device_floats(family))).names:
+    template = GatedIMM(model, statistics, start, Gate(*np.array([np.inf, 1, np.inf])))
+    tunable = tunable_imm(template, constraints, data.inputs, no_shifts(template))
+    if not (space := Coordinates.of(as_device_floats(tunable))).names:
         raise InputError(
             "There is nothing to fit: all statistics are given, and the model has no "
             "parameters. Use IMM."
@@ -104,7 +104,7 @@ def _best_maximum(search: Problem, points: np.ndarray, values: np.ndarray, renam
     if not rename:
         return points[values.argmin()]
     # The same maximum recurs with the modes traded. Keep the one that is nearest to the guesses.
-    modes, best = ModeNames(space.family.template.model), _filter(space, points[values.argmin()])
+    modes, best = ModeNames(space.tunable.template.model), _filter(space, points[values.argmin()])
     modes.warn_of_twins()
     if ((order := modes.nearest(best.model)) != np.arange(len(order))).any():
         traded = space.vector(modes.reordered(best, order))
@@ -120,12 +120,12 @@ def _begin_in_one_mode(problem: Problem, point: Vector, value: float) -> bool:
 
     One recording always begins in one mode, so it takes several to show that.
     """
-    family = problem.space.family
-    template, modes = family.template, len(family.template.model.modes)
+    tunable = problem.space.tunable
+    template, modes = tunable.template, len(tunable.template.model.modes)
     for initial in np.eye(modes) if len(problem.data) > 1 else ():
         certain = replace(template, statistics=replace(template.statistics, initial=initial))
-        other = replace(family, template=certain, stationary_share=np.zeros(()))
-        tried = Problem(replace(problem.space, family=other), problem.data, problem.width)
+        other = replace(tunable, template=certain, stationary_share=np.zeros(()))
+        tried = Problem(replace(problem.space, tunable=other), problem.data, problem.width)
         # About the 95% point of a likelihood ratio test.
         if tried.evaluate(point[None])[0][0][0] < value - (modes + 1):
             return True
@@ -178,14 +178,14 @@ def _with_errors(
     )
 
 
-def _estimates(filter: FittedIMM) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
+def _estimates(filter: GatedIMM) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
     entries = {name: getattr(filter.statistics, name) for name in ENTRIES}
     values = {name: p.value for name, p in filter.model.parameters.items()}
     return values, {name: entry for name, entry in entries.items() if not callable(entry)}
 
 
-_assembled = tuned_jit(Coordinates.filter)
+_compiled_filter = tuned_jit(Coordinates.filter)
 
 
-def _filter(space: Coordinates, point: Vector) -> FittedIMM:
-    return jax.device_get(_assembled(space, point))
+def _filter(space: Coordinates, point: Vector) -> GatedIMM:
+    return jax.device_get(_compiled_filter(space, point))

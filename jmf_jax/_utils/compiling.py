@@ -1,0 +1,93 @@
+"""`jax.jit` with the compiler options that suit many small matrices."""
+
+import contextlib
+import functools
+import gc
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, PyTree
+
+from jmf_jax._utils.pytree import T
+
+# XLA hands sums and products to a library built for large arrays. Leaving it only the products lets
+# the sums fuse with their neighbours, which makes the IMM several times faster.
+_FAST_RUN = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# These nearly halve the compile time. They cost a tenth of the speed of large batches of GRUs.
+_FAST_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+# For each `tuned_jit`: its program inside a transformation, and outside one.
+_PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., PyTree]]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+@functools.cache
+def _cpu_options(long_running: bool) -> dict[str, object]:
+    """The options that this version of XLA accepts. They change only the speed."""
+    wanted: dict[str, object] = {**_FAST_RUN, **({} if long_running else _FAST_COMPILE)}
+    supported = {}
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0.0, compiler_options={name: value}).lower().compile()
+            supported[name] = value
+    return supported
+
+
+def make_room_for_programs() -> None:
+    """Drop this package's compiled programs before Linux runs out of memory maps.
+
+    That would crash XLA. A training adds some 2,000 maps, of the 65,530 that a process usually
+    may have. The user's own programs stay.
+    """
+    with contextlib.suppress(OSError):  # Other systems have no such limit.
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > most // 2:
+            _PROGRAMS.clear()
+            gc.collect()
+
+
+def inside_transformation() -> bool:
+    """Whether a caller's `jit`, `vmap`, `scan` or `grad` is tracing us."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
+
+
+def tuned_jit(
+    function: Callable[..., T], long_running: bool = False, static_argnums: int | tuple[()] = ()
+) -> Callable[..., T]:
+    """JAX accepts options only on the outermost `jit`, so inside another this is a plain one."""
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree, **keywords: PyTree) -> T:
+        programs, nested = _PROGRAMS.setdefault(call, {}), inside_transformation()
+        if nested not in programs:
+            # JAX keeps a program for as long as its function lives, so this wraps a new one.
+            own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
+            options = None if nested else _cpu_options(long_running)
+            programs[nested] = jax.jit(own, static_argnums=static_argnums, compiler_options=options)
+        if jax.config.read("jax_enable_x64"):
+            arguments = jax.tree.map(_as_new_object, arguments)
+        return programs[nested](*arguments, **keywords)
+
+    return call
+
+
+def _as_new_object(leaf: object) -> object:
+    """While a float32 program holds a NumPy array, JAX hands the rounded one to all others too."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
+def over_rows(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Jit `function(shared, *arrays)` over [trajectory, time] and return float64 NumPy arrays."""
+
+    def mapped(shared: PyTree, *arrays: Array | None) -> PyTree:
+        return jax.vmap(jax.vmap(lambda *row: function(shared, *row)))(*arrays)
+
+    compiled = tuned_jit(mapped)
+    return lambda *args: jax.tree.map(lambda a: np.asarray(a, float), compiled(*args))

@@ -1,0 +1,161 @@
+"""The end of a run: its plots, its `metrics.json` and its table."""
+
+import math
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jmf_jax.apps.cli.tasks import Task
+from jmf_jax.apps.cli.text import forecast_table, parameter_table, score_table, statistics_text
+from jmf_jax.filters.capabilities import IgnoresModel, has_capability
+from jmf_jax.filters.gated_imm import MaximumLikelihoodIMM
+from jmf_jax.filters.protocol import Filter
+from jmf_jax.inference.groups import group_size, resized, run_in_groups
+from jmf_jax.inference.horizon import forecast_scores
+from jmf_jax.inference.scores import Scores, near_the_truth, score_filter
+from jmf_jax.io.files import write_json
+from jmf_jax.io.runs import METRICS, RunFolder
+from jmf_jax.learn.create import FittedIMM
+from jmf_jax.learn.recipe import Trained
+from jmf_jax.model.parameters import flattened
+
+_NOT_ESTIMATES = (
+    "These are the values with which the filter did best. They may be far from the true ones:\n"
+    "where modes move alike, the data hardly fix the chances of switching between them.\n"
+    "--filter mle gives estimates with standard errors."
+)
+_LONGEST_PLOT = 3000  # Rows: a few for each pixel.
+
+
+def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, Scores]]:
+    """Training scores are on no more trajectories than there are to test on."""
+    assert task.train is not None
+    filters = {name: result.filter for name, result in trained.items()}
+    train = task.train if task.train.x0 is None else task.train[: len(task.test)]
+    return {
+        "test": task.test_scores(filters),
+        "validation": {
+            n: score_filter(r.validated, r.validation.data, task.subsets)
+            for n, r in trained.items()
+        },
+        "train": {
+            name: score_filter(filter, train, task.subsets) for name, filter in filters.items()
+        },
+    }
+
+
+def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> None:
+    scores = all_scores(task, trained)
+    _plot(folder.path, task, trained, scores["test"])
+    metrics: dict[str, PyTree] = {
+        **scores,
+        "training": {n: _training(r) for n, r in trained.items() if r.history},
+    }
+    imms = [n for n in trained if isinstance(trained[n].filter, FittedIMM | MaximumLikelihoodIMM)]
+    for result in [trained[name] for name in imms[:1]]:
+        fitted = result.filter
+        found = {name: getattr(fitted.statistics, name) for name in ("Q", "R", "transition")}
+        metrics["statistics"] = {
+            n: np.asarray(v).tolist() for n, v in found.items() if not callable(v)
+        }
+        print(f"\nFitted statistics\n{statistics_text(task.model, fitted.statistics)}")
+        if (tail := fitted.statistics.tail) is not None:
+            metrics["statistics"]["degrees_of_freedom"] = float(tail.dof)
+            print(f"R is the scale of Student's t noise with {tail.dof:.3g} degrees of freedom.")
+        if len(task.model.modes) > 1 and result.choices.get("epoch"):
+            print(_NOT_ESTIMATES)
+    if task.model.parameters:
+        models = {
+            n: r.filter.model
+            for n, r in trained.items()
+            if not has_capability(r.filter, IgnoresModel)
+        }
+        errors = {
+            n: r.filter.model
+            for n, r in trained.items()
+            if isinstance(r.filter, MaximumLikelihoodIMM)
+        }
+        metrics["parameters"] = {
+            name: {
+                key: (
+                    np.asarray(p.value)
+                    if np.isscalar(p.value) or hasattr(p.value, "shape")
+                    else flattened(p.value)
+                ).tolist()
+                for key, p in model.parameters.items()
+            }
+            for name, model in models.items()
+        }
+        print(f"\nLearned parameters\n{parameter_table(task.model, models, errors)}")
+    metrics["choices"] = {name: result.choices for name, result in trained.items()}
+    metrics |= {name: result.verdict for name, result in trained.items() if result.verdict}
+    forecasts = {
+        name: forecast_scores(result.filter, task.test, result.config.horizon)
+        for name, result in trained.items()
+        if result.config.horizon
+    }
+    metrics |= {"forecast": forecasts} if forecasts else {}
+    write_json(folder.path / METRICS, metrics)
+    print()
+    for name, record in metrics["training"].items():
+        if record["skipped_updates"]:
+            print(f"{name}: skipped {record['skipped_updates']} updates that were not finite.")
+        if not trained[name].verdict:
+            print(f"{name}: {_choices_text(trained[name])}.")
+    for verdict in filter(None, (result.verdict for result in trained.values())):
+        print(verdict)
+    print(f"Saved in {folder.home}. Scores on {len(task.test):,} test trajectories:\n")
+    print(score_table(scores["test"]))
+    if forecasts:
+        print(f"\nForecasts of the test observations\n{forecast_table(forecasts)}")
+
+
+def _choices_text(result: Trained) -> str:
+    choices = result.choices
+    epochs, held_out = len(result.history) - 1, choices["held_out"]
+    parts = [
+        f"kept epoch {choices['epoch']} of {epochs}, checked on {held_out:,} held-out recordings"
+    ]
+    if not choices["epoch"]:
+        parts = [f"training did not improve it on {held_out:,} held-out recordings"]
+    if choices["augmented"]:
+        parts.append(f"the training data were extended with {' and '.join(choices['augmented'])}")
+    if choices.get("map_fixed_parts"):
+        parts.append("it also learned a constant drift, and any bias that changes over the map")
+    if choices["horizon"]:
+        parts.append(f"it was trained on forecasts of up to {choices['horizon']} rows")
+    return "; ".join(parts)
+
+
+def _training(result: Trained) -> dict[str, PyTree]:
+    history = result.history
+    return {
+        "best_epoch": int(np.argmin([entry["validation"] for entry in history])),
+        "skipped_updates": sum(entry.get("skipped", 0) for entry in history),
+        "history": jax.tree.map(lambda value: value if math.isfinite(value) else None, history),
+    }
+
+
+def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, Scores]) -> None:
+    from jmf_jax.io import figures as plots
+
+    filters: dict[str, Filter] = {name: result.filter for name, result in trained.items()}
+    filters |= {name: filter for name, filter in task.references.items() if name == "imm"}
+    # A whole group is filtered, because that program is compiled already.
+    some = task.test[: group_size(task.model, task.test.observations.shape[1])]
+    estimates = {}
+    for name, filter in filters.items():
+        _, group, estimate = next(run_in_groups(filter, some))
+        steps = min(int(group.lengths[0]), _LONGEST_PLOT)
+        estimate = near_the_truth(task.model, estimate, group.states)
+        estimates[name] = jax.tree.map(lambda leaf, n=steps: leaf[0, :n], estimate)
+    example = resized(group[:1], steps)
+    plots.plot_estimates(out / "estimates.png", task.model, example, estimates)
+    plots.plot_modes(out / "modes.png", task.model, example, estimates)
+    metric = next(r for r in trained.values() if r.history).validation.name()
+    plots.plot_learning(
+        out / "learning.png", {n: r.history for n, r in trained.items() if r.history}, metric
+    )
+    plots.plot_scores(out / "scores.png", scores)

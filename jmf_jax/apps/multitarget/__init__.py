@@ -1,0 +1,1 @@
+"""Many targets in clutter, from unlabelled detections."""

@@ -1,0 +1,1 @@
+"""What exists only so that earlier formats open and resume. Only `io` imports it."""

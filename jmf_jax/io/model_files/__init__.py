@@ -1,0 +1,1 @@
+"""Models from TOML or Python files."""

@@ -1,0 +1,1 @@
+"""Tables and data frames, and the one reader of time."""

@@ -1,1 +1,0 @@
-"""Learn a tracker of many targets."""

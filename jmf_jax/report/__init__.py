@@ -1,1 +1,0 @@
-"""Baselines, tables and plots."""

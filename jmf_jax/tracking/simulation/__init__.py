@@ -1,1 +1,0 @@
-"""Randomised logs of fixes, in metres and seconds. The tracker is trained on these alone."""
