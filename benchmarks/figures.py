@@ -97,3 +97,37 @@ def plot_flight(path: Path, data: Path) -> None:
             errors.plot(minutes, np.linalg.norm(found - truth, axis=1), colour, lw=1, label=name)
         errors.set(xlabel="minutes", ylabel="m/s", title="velocity error on an unseen flight")
         errors.legend()
+
+
+def plot_jmfnet(path: Path) -> None:
+    """The README's diagram of one step."""
+    steps = {
+        "Mix": "the modes' last\nestimates",
+        "Predict": "with each mode's\nown equations",
+        "Correct": "each mode with\nthe new reading",
+        "Weigh": "the modes by\nBayes' rule",
+        "Fuse": "state, error bars\nand mode",
+    }
+    networks = {2: "Gain network\nhow far to trust it", 3: "Mode network\nwhich mode holds"}
+    with figure(path, 10, 2.9) as canvas:
+        axes = canvas.add_subplot(xlim=(-0.5, 4.5), ylim=(-1, 1.65))
+        axes.axis("off")
+
+        def box(x: float, y: float, text: str, colour: str) -> None:
+            style = {"boxstyle": "round,pad=0.5", "facecolor": colour, "edgecolor": "0.4"}
+            axes.text(x, y, text, ha="center", va="center", bbox=style)
+
+        def arrow(start: tuple[float, float], end: tuple[float, float]) -> None:
+            axes.annotate("", end, start, arrowprops={"arrowstyle": "->", "shrinkA": 0})
+
+        for x, (name, text) in enumerate(steps.items()):
+            box(x, 0, f"{name}\n{text}", "#dce9f6")
+            if x:
+                arrow((x - 0.63, 0), (x - 0.37, 0))
+        for x, text in networks.items():
+            box(x, 1.2, text, "#fde3c8")
+            arrow((x, 0.92), (x, 0.38))
+        axes.text(1.5, 1.2, "learned from recordings:", ha="right", va="center", style="italic")
+        axes.plot([4, 4, 0], [-0.4, -0.75, -0.75], "k", linewidth=1)
+        arrow((0, -0.75), (0, -0.38))
+        axes.text(2, -0.8, "next step", ha="center", va="top", style="italic")

@@ -210,6 +210,7 @@ def write_report(folder: Path = RESULTS, preset: str = "quick") -> None:
         pictures, tables = ROOT / "docs" / "figures", committed_tables()
         for page in PAGES:
             page.write_text(filled(page.read_text(), tables))
+        figures.plot_jmfnet(pictures / "jmfnet.png")
         figures.plot_ride(pictures / "track.png")
     else:
         pictures = results.folder

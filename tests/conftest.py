@@ -27,8 +27,11 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_num_cpu_devices", 1)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# The package sets these on its own programs. Here they also speed up the tests' `jit` and eager
-# operations. XLA aborts on a flag that it does not know, so another process tries them first.
+# The tests' programs run for far less time than they take to compile, so LLVM does not optimise
+# them. The commands and notebooks that run in other processes keep the package's own options.
+_FAST_COMPILE["xla_backend_optimization_level"] = 0
+# The same for the tests' own `jit` and eager operations.
+# XLA aborts on a flag that it does not know, so another process tries them first.
 QUICK_COMPILING = {
     "XLA_FLAGS": " ".join(f"--{name}={value}".lower() for name, value in _FAST_COMPILE.items())
 }

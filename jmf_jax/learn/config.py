@@ -78,6 +78,7 @@ class Config:
     stall: float = option(
         0.03, "share by which a round must improve validation for another to follow", below=1
     )
+    stall_over: float = option(0.5, "the last part of a round in which that gain is measured")
     clip_norm: float = option(1.0, "largest gradient norm of the active network", least=1e-12)
     weight_decay: float = option(2.0, "decoupled weight decay, for each pass over the data")
     schedule: str = option(

@@ -82,7 +82,9 @@ def best_fit(
 ) -> Fit:
     """The likeliest of the starts that has no mode of outliers."""
     found = solutions(model, windows(data, _SEARCH_ROWS), constraints, 0, _STARTS, True, accuracy)
-    found = [each for each in found if not _has_outlier_mode(each)] or found
+    found = [
+        each for each in found if not (_has_outlier_mode(each) or has_collapsed(each))
+    ] or found
     best = max(each.log_likelihood for each in found)
     fit = next(each.fit for each in found if each.log_likelihood >= best - _TIE)
     with precision(double=True):

@@ -22,6 +22,8 @@ from jmf_jax.model.noise_models import StudentT
 from jmf_jax.model.statistics import Statistics
 
 DOFS = np.array([1.5, 2, 2.5, 3, 4, 5, 7, 10, 20, 50, 200])  # The last is as good as Gaussian.
+# With fewer, the likelihood grows without bound as R shrinks onto a coarse sensor's usual reading.
+LEAST_DOF_BY_LIKELIHOOD = 4.0
 PRIOR_ROWS = 0.01  # Of the modes' common noise, and of each switch. An unused mode stays valid.
 _STEP_SIZES = np.array([1, 0.3, 0.1, 0.01, 0])
 _CG_ITERATIONS = 12
@@ -108,6 +110,7 @@ def iterate(
     if (tail := statistics.tail) is not None:
         weights["R"] = labels * (tail.dof + R.seen.sum(-1)[..., None]) / (tail.dof + R.distance)
         fits = jax.vmap(lambda dof: (labels * density(replace(tail, dof=dof), R)).sum())(DOFS)
+        fits = jnp.where(DOFS >= (0 if model.states else LEAST_DOF_BY_LIKELIHOOD), fits, -jnp.inf)
         found["tail"] = replace(tail, dof=jnp.asarray(DOFS)[fits.argmax()])
     if jax.tree.leaves(fit.shifts):
         fit = fit._replace(shifts=_gauss_newton(problem, fit.shifts, noises, weights))

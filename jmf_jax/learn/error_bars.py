@@ -9,6 +9,7 @@ from jmf_jax._utils.robust import positive
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.protocol import Z_95, Filter
 from jmf_jax.inference.groups import run_in_groups
+from jmf_jax.inference.horizon import forecast_errors
 from jmf_jax.learn.episodes import restarted
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.trajectories import Trajectories
@@ -18,26 +19,40 @@ _MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the ba
 
 
 def with_calibrated_covariance(
-    validated: T, final: T, held_out: Trajectories, trained_on: Trajectories
+    validated: T, final: T, held_out: Trajectories, trained_on: Trajectories, horizon: int
 ) -> tuple[T, T]:
     """Rescale the reported covariance, which is too small on data that the filter has not seen.
 
     A few held-out recordings may be easy by chance, so the training errors set a floor.
     """
-    if held_out.states is None or not isinstance(validated, GatedIMM):
+    if not isinstance(validated, GatedIMM) or (held_out.states is None and not horizon):
         return validated, final
     checks: list[PyTree] = [(held_out, None)] + [(trained_on[:_ENOUGH], None)] * (
         len(held_out) < _ENOUGH
     )
-    if held_out.x0 is not None:  # From an exact start, errors that last have yet to build up.
-        checks += [restarted(data, validated.start) for data, _ in checks]
-    change = np.log(np.max([_deviation_factor(validated, *check) for check in checks], axis=0))
+    if held_out.states is None:
+        factors = [_forecast_factor(validated, data, horizon) for data, _ in checks]
+    else:
+        if held_out.x0 is not None:  # From an exact start, errors that last have yet to build up.
+            checks += [restarted(data, validated.start) for data, _ in checks]
+        factors = [_deviation_factor(validated, *check) for check in checks]
+    change = np.log(np.max(factors, axis=0))
 
     def widened(filter: PyTree) -> T:
         before = 0 if filter.log_inflation is None else np.asarray(filter.log_inflation)
         return replace(filter, log_inflation=as_device_floats(before + change))
 
     return widened(validated), widened(final)
+
+
+def _forecast_factor(
+    filter: Filter, data: Trajectories, horizon: int
+) -> Float[np.ndarray, "state"]:
+    """What widens the bands to hold 95% of the forecasts. Without truth, none is narrowed."""
+    parts = [np.abs(error / sd).ravel() for *_, error, sd in forecast_errors(filter, data, horizon)]
+    sigmas = np.concatenate(parts)
+    sigmas = np.append(sigmas[np.isfinite(sigmas)], 0)
+    return np.full(len(filter.model.states), max(np.quantile(sigmas, 0.95) / Z_95, 1))
 
 
 def _deviation_factor(

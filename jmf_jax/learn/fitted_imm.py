@@ -11,6 +11,7 @@ from jmf_jax._utils.robust import positive
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import with_threshold
 from jmf_jax.learn.config import Config
+from jmf_jax.learn.em_step import LEAST_DOF_BY_LIKELIHOOD
 from jmf_jax.learn.segments import TrainingSet
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.trainer import Trainer
@@ -21,8 +22,6 @@ from jmf_jax.model.constraints import constraints_of
 from jmf_jax.model.noise_models import BodyNoise, MapBias, StudentT
 from jmf_jax.model.statistics import name_ranks
 
-# With fewer, the likelihood grows without bound as R shrinks onto a coarse sensor's usual reading.
-_LEAST_DOF_BY_LIKELIHOOD = 4.0
 _BIAS_UNIT = 0.25  # Of an innovation.
 _BIAS_MARGIN = 1.25  # The bias holds so far out, in half-widths of the area that was trained on.
 _EVERYWHERE = 1e30
@@ -64,7 +63,7 @@ def first_imm(setup: Setup, config: Config) -> TunableIMM:
         changes |= {f"{n}_map": np.zeros(changes[n].shape) for n in turning}
         statistics = replace(statistics, body=BodyNoise(axes, None, None))
     if config.tail == "learned" and "R" not in known:
-        least = 1.0 if setup.has_states else _LEAST_DOF_BY_LIKELIHOOD
+        least = 1.0 if setup.has_states else LEAST_DOF_BY_LIKELIHOOD
         statistics = replace(statistics, tail=StudentT(*np.array([least, 0])))
         changes["tail"] = np.zeros(2)
         if calibration.em is not None and first.tail is not None:

@@ -42,6 +42,8 @@ _STATISTICS: Preset = {
     "weight_decay": 0.0,
     "rounds": 1,
 }
+# A short first round suffices where the IMM is near the best. Longer ones follow where it is not.
+_JMFNET: Preset = {"growth": 2, "stall": 0.1, "stall_over": 1.0}
 # It starts close to its best, and soon overfits. Muon would learn a short record by heart.
 _NEURAL_IMM: Preset = {
     "batches": 160,
@@ -68,8 +70,8 @@ _BLIND: PyTree = {"uses_model": False, "weighs_modes": False}
 
 # The two IMMs are not in the paper, so its preset only trains them for longer.
 METHODS = {
-    "jmfnet": Method({"growth": 2}, TABLE_I),
-    "kalmannet": Method({"batches": 80, "growth": 2}, TABLE_I, weighs_modes=False),
+    "jmfnet": Method(_JMFNET, TABLE_I),
+    "kalmannet": Method({**_JMFNET, "batches": 80}, TABLE_I, weighs_modes=False),
     "gru": Method(*_RECURRENT, **_BLIND),
     "lstm": Method(*_RECURRENT, **_BLIND),
     "transformer": Method(*_TRANSFORMER, **_BLIND),

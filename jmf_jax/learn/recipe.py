@@ -100,7 +100,9 @@ def _by_gradient(name: str, training: Training) -> Trained:
 
     # 4) Scale the error bars to the held-out errors, and note what ordinary data look like.
     unscaled = validated, filter
-    validated, filter = with_calibrated_covariance(*unscaled, data.held_out, data.part)
+    validated, filter = with_calibrated_covariance(
+        *unscaled, data.held_out, data.part, config.horizon
+    )
     filter = with_whole_constants(
         with_summary(filter, data.whole, setup.calibration.structure), model
     )

@@ -5,6 +5,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jmf_jax.inference.run import bucket
 from jmf_jax.learn.calibration.calibration import keeps_covariances
@@ -27,9 +28,14 @@ def with_long_segments(config: Config, memory: float, length: int, given: Preset
         return config
     segment = min(bucket(wanted), length)
     batch = max(config.batch_size * config.segment // segment, _SMALLEST_BATCH)
-    return dataclasses.replace(
-        config, segment=segment, batch_size=config.batch_size if "batch_size" in given else batch
-    )
+    changes: Preset = {"segment": segment, "batch_size": batch}
+    if config.optimizer == "muon":  # Unlike Adam's, its step does not shrink on a noisy gradient.
+        changes = {
+            **changes,
+            "learning_rate": config.learning_rate * math.sqrt(batch / config.batch_size),
+        }
+    kept: PyTree = {name: value for name, value in changes.items() if name not in given}
+    return dataclasses.replace(config, **kept)
 
 
 def default_horizon(model: Model, length: int) -> int:

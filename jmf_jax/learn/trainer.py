@@ -149,7 +149,7 @@ class Trainer(NamedTuple):
                 filter = replace(filter, params=monitor.latest)
             history += monitor.history[bool(n) :]
             losses = [entry["validation"] for entry in monitor.history]
-            gain = min(losses[: len(losses) // 2 + 1]) - min(losses)
+            gain = min(losses[: int(len(losses) * (1 - config.stall_over)) + 1]) - min(losses)
             if not gain > config.stall * (1 if validation.is_likelihood else min(losses)):
                 break
         self._check_outcome(history, given, validation.is_likelihood)

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jmf_jax.apps.cli.tasks import Task
 from jmf_jax.apps.cli.text import forecast_table, parameter_table, score_table, statistics_text
 from jmf_jax.filters.capabilities import IgnoresModel, has_capability
-from jmf_jax.filters.gated_imm import MaximumLikelihoodIMM
+from jmf_jax.filters.gated_imm import GatedIMM, MaximumLikelihoodIMM, plain_fields
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.inference.groups import group_size, resized, run_in_groups
 from jmf_jax.inference.horizon import forecast_scores
@@ -29,10 +29,16 @@ _NOT_ESTIMATES = (
 _LONGEST_PLOT = 3000  # Rows: a few for each pixel.
 
 
+def _as_validated(result: Trained) -> Filter:
+    """The fitted IMM without its `params`, which shares the compiled program of its validation."""
+    is_fitted = isinstance(result.filter, FittedIMM)
+    return GatedIMM(**plain_fields(result.filter)) if is_fitted else result.filter
+
+
 def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, Scores]]:
     """Training scores are on no more trajectories than there are to test on."""
     assert task.train is not None
-    filters = {name: result.filter for name, result in trained.items()}
+    filters = {name: _as_validated(result) for name, result in trained.items()}
     train = task.train if task.train.x0 is None else task.train[: len(task.test)]
     return {
         "test": task.test_scores(filters),
@@ -141,7 +147,7 @@ def _training(result: Trained) -> dict[str, PyTree]:
 def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, Scores]) -> None:
     from jmf_jax.io import figures as plots
 
-    filters: dict[str, Filter] = {name: result.filter for name, result in trained.items()}
+    filters: dict[str, Filter] = {name: _as_validated(r) for name, r in trained.items()}
     filters |= {name: filter for name, filter in task.references.items() if name == "imm"}
     # A whole group is filtered, because that program is compiled already.
     some = task.test[: group_size(task.model, task.test.observations.shape[1])]
