@@ -7,6 +7,7 @@ from jmf_jax import motion, sensors, systems
 from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax.apps.multitarget.jpda import JPDA
 from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
+from jmf_jax.filters.ensemble import EnsembleFilter
 from jmf_jax.filters.particle import ParticleFilter
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.frames import check, forecast, run, segments, smooth
@@ -64,6 +65,7 @@ __all__ = [
     "IMM",
     "JPDA",
     "DivergenceError",
+    "EnsembleFilter",
     "Estimate",
     "Filter",
     "FittedIMM",

@@ -5,7 +5,8 @@ from jmf_jax._utils.errors import InputError
 # Far above any real use, and low enough that the refusal comes before the allocation.
 MODES = 256
 DIMENSION = 4096
-COVARIANCE_DIMENSION = 64
+COVARIANCE_DIMENSION = 64  # Of the filters that take a gradient through their covariances.
+FITTED_IMM_DIMENSION = 512
 FILE_BYTES = 2**30
 MARKUP_BYTES = 2**28  # Of XML or JSON. Parsed, it takes some ten times as much memory.
 # A real log compresses some 5 to 30 times. Any file may unpack to ANY_GZIP_BYTES.

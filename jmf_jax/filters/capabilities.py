@@ -29,6 +29,14 @@ class LearnedFilter(Filter):
     start: Start
 
 
+class StartsCold(Filter):
+    """Needs no x0, and no first fix either: it starts from the training data's spread."""
+
+    @abc.abstractmethod
+    def cold(self) -> PyTree:
+        """Its state where nothing is known."""
+
+
 class Smoothable(Filter):
     """Keeps a Gaussian for each mode, so that a backward pass can follow it."""
 

@@ -29,6 +29,21 @@ class Estimate(NamedTuple):
     mode_probs: Float[Array, "*time mode"] | None = None
     log_likelihood: Float[Array, "*time"] | None = None
 
+    @property
+    def var(self) -> Float[Array, "*time state"] | None:
+        """The variances: the diagonal of `cov`."""
+        return None if self.cov is None else self.cov.diagonal(axis1=-2, axis2=-1)
+
+
+class DiagonalEstimate(NamedTuple):
+    """An `Estimate` of a large state. It has `var`, and its `cov` is None."""
+
+    mean: Float[Array, "*time state"]
+    cov: None
+    mode_probs: Float[Array, "*time mode"] | None
+    log_likelihood: Float[Array, "*time"] | None
+    var: Float[Array, "*time state"]
+
 
 @runtime_checkable
 class Filter(Protocol):
@@ -84,6 +99,20 @@ def checked_start(
             f"({size}, {size}), not {x0.shape} and {P0.shape}. For a batch use run or jax.vmap."
         )
     return x0, P0
+
+
+def checked_diagonal_start(
+    model: Model, x0: ArrayLike, P0: ArrayLike | None
+) -> tuple[Float[Array, "state"], Float[Array, "state"]]:
+    """With the variances alone, so that no matrix is made."""
+    size, x0 = len(model.states), jnp.asarray(as_array("x0", x0, model.states), float)
+    P0 = jnp.asarray(as_array("P0", 0.0 if P0 is None else P0), float)
+    if x0.shape != (size,) or P0.shape not in ((), (size,), (size, size)):
+        raise InputError(
+            f"The model has {size} states, so x0 and a diagonal P0 must have shape ({size},), not "
+            f"{x0.shape} and {P0.shape}. For a batch use run or jax.vmap."
+        )
+    return x0, jnp.broadcast_to(P0.diagonal() if P0.ndim == 2 else P0, x0.shape)
 
 
 def checked_row(

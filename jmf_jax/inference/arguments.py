@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from jmf_jax._utils.arrays import as_array, as_covariance, as_vector
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.pytree import AnyArray
-from jmf_jax.filters.capabilities import LearnedFilter, has_capability
+from jmf_jax.filters.capabilities import LearnedFilter, StartsCold, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.model.model import Model, has_weights
 from jmf_jax.model.statistics import check_covariance
@@ -40,7 +40,7 @@ def checked_arguments(
             f"ys must have shape [time, {observations}] or [batch, time, {observations}], "
             f"with at least one row, not {np.shape(ys)}."
         )
-    if x0 is None and not has_capability(filter, LearnedFilter):
+    if x0 is None and not any(has_capability(filter, c) for c in (LearnedFilter, StartsCold)):
         raise InputError(f"{type(filter).__name__} needs x0. Only learned filters find their own.")
     width = (np.shape(inputs) or (1,))[-1]
     width = width if not model.inputs or has_weights(model, width) else len(model.inputs)

@@ -36,6 +36,7 @@ class Forecast(NamedTuple):
     cov: Float[Array, "*time state state"] | None
     mode_probs: Float[Array, "*time mode"] | None
     log_likelihood: Float[Array, "*time"] | None
+    var: Float[Array, "*time state"] | None
     observations: Float[Array, "*time obs"]
     observation_cov: Float[Array, "*time obs obs"] | None
 
@@ -116,7 +117,7 @@ def forecasting_step(filter: Filter, state: PyTree, y: Array, u: Inputs) -> tupl
     expected = unwrap_together(probs, expected, angles)
     mean = total(probs[:, None] * expected, 0)
     cov = None if S is None else total(probs[:, None, None] * (S + outer(expected - mean[None])), 0)
-    return state, Forecast._make((*estimate[:4], wrap(mean, angles), cov))
+    return state, Forecast._make((*estimate[:4], estimate.var, wrap(mean, angles), cov))
 
 
 def _noise_cov(filter: Smoothable, R: Float[Array, "mode obs obs"]) -> Float[Array, "mode obs obs"]:

@@ -8,7 +8,7 @@ from jaxtyping import Int, PyTree
 
 from jmf_jax._utils.limits import COVARIANCE_DIMENSION
 from jmf_jax._utils.pytree import AnyArray, replace
-from jmf_jax.filters.capabilities import LearnedFilter, has_capability
+from jmf_jax.filters.capabilities import LearnedFilter, Smoothable, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.inference.run import Pass, apply_pass, bucket, filter_pass
 from jmf_jax.model.model import Model
@@ -21,12 +21,16 @@ _ROWS_PER_GROUP = 2**17
 _VALUES_PER_GROUP = 2**24
 
 
-def group_size(model: Model, steps: int) -> int:
-    """How many trajectories of this length to filter at once: a power of two."""
+def group_size(model: Model, steps: int, covariances: bool = False) -> int:
+    """How many trajectories of this length to filter at once: a power of two.
+
+    A large state is taken to have no `covariances`, unless that is said.
+    """
     states = max(len(model.states), 1)
     rows = min(
         _ROWS_PER_GROUP,
-        _VALUES_PER_GROUP // (states * (states if states <= COVARIANCE_DIMENSION else 4)),
+        _VALUES_PER_GROUP
+        // (states * (states if covariances or states <= COVARIANCE_DIMENSION else 4)),
     )
     return min(_LARGEST_GROUP, 1 << (max(1, rows // steps).bit_length() - 1))
 
@@ -48,12 +52,12 @@ def run_in_groups(
     for steps in map(int, np.unique(padded)):
         members = np.flatnonzero(padded == steps)
         size = _SMALL_GROUP if len(members) <= _FEW else 1 << (len(members) - 1).bit_length()
-        size = min(size, group_size(filter.model, steps))
+        size = min(size, group_size(filter.model, steps, has_capability(filter, Smoothable)))
         for first in range(0, len(members), size):
             chosen = members[first : first + size]
             group = resized(_first_rows(data, steps)[np.resize(chosen, size)], steps)
             P0 = None
-            if group.x0 is not None and has_capability(filter, LearnedFilter):
+            if group.x0 is not None and (sd is not None or has_capability(filter, LearnedFilter)):
                 # Also where it is zero, so that both kinds of start share one compiled program.
                 own = np.zeros(group.x0.shape) if sd is None else sd[np.resize(chosen, size)]
                 P0 = (own[..., None] ** 2 * np.eye(own.shape[1])).astype(group.x0.dtype)

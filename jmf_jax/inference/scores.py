@@ -12,7 +12,7 @@ from jmf_jax._utils.arrays import as_array
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.pytree import AnyArray, replace
 from jmf_jax.filters.capabilities import NeedsTrueMode, has_capability
-from jmf_jax.filters.protocol import Z_95, Estimate, Filter
+from jmf_jax.filters.protocol import Z_95, DiagonalEstimate, Estimate, Filter
 from jmf_jax.inference.forecast import Forecast
 from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.model.equations import is_seen, state_error
@@ -87,11 +87,14 @@ def _sums(data: Trajectories, estimate: PyTree, subsets: Subsets) -> dict[str, t
     sums["mse"] = (error**2).sum(), count
     for name, subset in subsets.items():
         sums[f"mse_{name}"] = (error[..., subset] ** 2).sum(), labelled[..., subset].sum()
-    if estimate.cov is not None:
+    if estimate.var is not None:
         rows = labelled.any(-1)
-        error, labelled, cov = error[rows], labelled[rows], estimate.cov[rows].astype(float)
-        deviation = np.sqrt(np.einsum("nii->ni", cov))
-        nees, log_det = _gaussian_terms(error, cov, labelled)
+        error, labelled, var = error[rows], labelled[rows], estimate.var[rows].astype(float)
+        deviation = np.sqrt(var)
+        if estimate.cov is None:
+            nees, log_det = (terms[labelled].sum() for terms in (error**2 / var, np.log(var)))
+        else:
+            nees, log_det = _gaussian_terms(error, estimate.cov[rows].astype(float), labelled)
         sums["nll"] = (nees + log_det + count * np.log(2 * np.pi)) / 2, count
         sums["nees"] = nees, count
         sums["coverage"] = (np.abs(error) <= Z_95 * deviation)[labelled].sum(), count
@@ -110,7 +113,10 @@ def _gaussian_terms(
 
 
 def score(
-    estimate: Estimate | Forecast, states: ArrayLike | Trajectories, *, model: Model | None = None
+    estimate: Estimate | DiagonalEstimate | Forecast,
+    states: ArrayLike | Trajectories,
+    *,
+    model: Model | None = None,
 ) -> Scores:
     """Score an estimate as the commands do. docs/filters.md explains the scores.
 
@@ -137,10 +143,10 @@ def score(
 
 
 def as_batches(
-    estimate: Estimate | Forecast, states: Any, model: Model | None
+    estimate: Estimate | DiagonalEstimate | Forecast, states: Any, model: Model | None
 ) -> tuple[Estimate, Trajectories]:
     """Both as batches, in NumPy."""
-    if not isinstance(estimate, Estimate | Forecast):
+    if not isinstance(estimate, Estimate | DiagonalEstimate | Forecast):
         raise InputError("The first argument must be an Estimate, as run returns.")
     batch = (None,) * (np.ndim(estimate.mean) == 2)
     estimate = jax.tree.map(lambda leaf: np.asarray(leaf)[batch], estimate)
@@ -161,4 +167,4 @@ def as_batches(
         data = Trajectories(
             np.full((*shape[:2], 1), np.nan), None if truth is None else np.asarray(truth)[batch]
         )
-    return Estimate(*estimate[:4]), data
+    return estimate, data

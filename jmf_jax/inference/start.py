@@ -10,7 +10,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jmf_jax._utils.precision import in_working_precision
 from jmf_jax._utils.pytree import AnyArray, T, choose, is_traced, replace
-from jmf_jax.filters.capabilities import HasSquareRoot, LearnedFilter, Smoothable, has_capability
+from jmf_jax.filters.capabilities import (
+    HasSquareRoot,
+    LearnedFilter,
+    Smoothable,
+    StartsCold,
+    has_capability,
+)
 from jmf_jax.filters.locating import locate
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
@@ -58,10 +64,9 @@ def scan_recording(
         # A user's filter may spell out float32, and a scan's carry must keep its type.
         return in_working_precision(step(state, *row))
 
-    if x0 is not None:
-        return jax.lax.scan(advance, in_working_precision(filter.init(x0, P0)), (ys, us, *extras))[
-            1
-        ]
+    if x0 is not None or has_capability(filter, StartsCold):
+        first = cast(StartsCold, filter).cold() if x0 is None else filter.init(x0, P0)
+        return jax.lax.scan(advance, in_working_precision(first), (ys, us, *extras))[1]
     start = cast(LearnedFilter, filter).start
     row, located = first_fix(filter.model, start, ys, us)
     fresh = cold_state(filter, located, P0)

@@ -98,8 +98,8 @@ def _draw(
 ) -> None:
     line = np.asarray(estimate.mean)[:, state] - zero
     axes.plot(line, color=colour, linewidth=1, label=name)
-    if estimate.cov is not None:
-        half = Z_95 * np.sqrt(np.asarray(estimate.cov)[:, state, state])
+    if estimate.var is not None:
+        half = Z_95 * np.sqrt(np.asarray(estimate.var)[:, state])
         half = np.minimum(half, 5 * np.median(half))  # A vague start would flatten all the rest.
         axes.fill_between(
             range(len(line)), line - half, line + half, color=colour, alpha=0.15, lw=0

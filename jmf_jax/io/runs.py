@@ -24,7 +24,7 @@ TEST_DATA = "test.npz"
 DATA_PATH = "traffic_data"  # The key in run.json of a data file that `evaluate` reads again.
 _PROGRESS, _REPLACEMENT = "progress", ".replacement"
 TRACKS_PLOT = "tracks.png"
-_PLOTS = (TRACKS_PLOT, "estimates.png", "modes.png", "learning.png", "scores.png")
+_PLOTS = (TRACKS_PLOT, "estimates.png", "modes.png", "segments.png", "learning.png", "scores.png")
 # In the order of removal: a run with no metrics is an unfinished one.
 _OWN = (METRICS, FILTERS, _PROGRESS, TEST_DATA, *_PLOTS, RUN_FILE)
 _KEYS = {"filters": list, "references": list, "settings": dict, "data": str}

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 
 from jmf_jax.filters.protocol import Filter
+from jmf_jax.learn.calibration.calibration import keeps_covariances
+from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.methods import why_unsuitable
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.validation import Validation, mean_loss
@@ -17,8 +19,12 @@ def candidates(setup: Setup, horizon: int) -> list[str]:
     # and no labels, a network would explain the modes away.
     names = ["mle"] * (labelled or not model.states) + ["fitted-imm"]
     names += ["neural-imm", "jmfnet"] * (labelled or bool(model.states))
+    if is_large(model):  # A gradient through so large a covariance takes too long.
+        names = ["fitted-imm"] + ["jmfnet"] * (
+            model.grid is not None or not keeps_covariances(model)
+        )
     suited = [n for n in names if not why_unsuitable(n, model, setup.has_states, labelled, horizon)]
-    return suited or ["jmfnet"]
+    return suited or names[-1:]
 
 
 def chosen(filters: Mapping[str, Filter], validation: Validation) -> tuple[str, str]:

@@ -123,8 +123,8 @@ class Config:
     )
     gain: str = option(
         "auto",
-        "JMFNet's: auto is ours, direct the paper's, and factored is for large states",
-        choices=("auto", "direct", "factored"),
+        "JMFNet's: auto is ours, direct the paper's; factored and local are for large states",
+        choices=("auto", "direct", "factored", "local"),
     )
     gain_rank: int = option(32, "rank of the learned part of a factored gain", least=1)
     mode_size: int = option(16, "units in each layer of the mode network", least=1)

@@ -190,7 +190,12 @@ def _created(
             raise InputError(f"{keyword} must be a Flax RNNCellBase, such as nn.GRUCell(32).")
     if problem := why_unsuitable(name, model, has_states=True):
         raise InputError(problem)
-    setup = Setup(model, prepared(model, data, data, False), known_entries(model, statistics), seed)
+    recordings, known = prepared(model, data, data, False), known_entries(model, statistics)
+    is_local = preset_config(name, "quick", model, 1, hyperparameters).gain == "local"
+    if is_local and any(cells.values()):
+        raise InputError("The local gain takes no cells of your own. Leave them out.")
+    gain = "local" if is_local else "dense" if name == "fitted-imm" else ""
+    setup = Setup(model, recordings, known, seed, gain)
 
     def made(name: str) -> PyTree:
         config = preset_config(name, "quick", model, int(np.max(data.lengths)), hyperparameters)
@@ -199,7 +204,7 @@ def _created(
 
     with precision(setup.double):
         filter = as_filter(first := made(name))
-        if name != "fitted-imm":
+        if name != "fitted-imm" and not is_local:
             kind = cls if issubclass(cls, type(filter)) else type(filter)
             filter = networks.drawn(kind(**vars(filter) | dict(cells)), seed)
         filter = with_summary(filter, setup.data.whole, setup.calibration.structure)

@@ -11,6 +11,7 @@ from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax._utils.precision import in_working_precision, precision
 from jmf_jax._utils.pytree import replace
 from jmf_jax._utils.robust import positive, robust_mean, robust_rms
+from jmf_jax.learn.em_large import is_large, large_labels, large_statistics
 from jmf_jax.learn.em_step import DOFS, PRIOR_ROWS, Fit, Problem, Rows, iterate
 from jmf_jax.learn.splits import windows
 from jmf_jax.model.constraints import Constraints, constraints_of
@@ -70,6 +71,9 @@ def can_use_em(model: Model, data: Trajectories) -> bool:
     """Whether there are steps enough, with all states known, to estimate each mode's Q."""
     if not model.states or data.states is None:
         return not model.states
+    if is_large(model):  # A few of so many states may never be known.
+        known = np.asarray(np.isfinite(data.states).mean(-1) >= 0.9)
+        return bool((known[:, 1:] & known[:, :-1]).sum() > 10 * len(model.modes))
     known = np.asarray(np.isfinite(data.states).all(-1))
     return bool((known[:, 1:] & known[:, :-1]).sum() > len(model.modes) * len(model.states))
 
@@ -81,6 +85,8 @@ def best_fit(
     accuracy: AccuracyCalibration | None = None,
 ) -> Fit:
     """The likeliest of the starts that has no mode of outliers."""
+    if is_large(model) and model.states:
+        return Fit(large_statistics(model, data, constraints), {}, {})
     found = solutions(model, windows(data, _SEARCH_ROWS), constraints, 0, _STARTS, True, accuracy)
     found = [
         each for each in found if not (_has_outlier_mode(each) or has_collapsed(each))
@@ -99,6 +105,8 @@ def best_fit(
 
 def labels_under(model: Model, fit: Fit, data: Trajectories, constraints: Constraints) -> Labels:
     """In groups of the size that EM has been compiled for."""
+    if not fit.shared:
+        return large_labels(model, fit.statistics, data)
     count, parts = max(_MOST_ROWS // data.observations.shape[1], 1), []
     with precision(double=True):
         for first in range(0, len(data), count):

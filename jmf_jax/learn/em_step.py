@@ -110,7 +110,7 @@ def iterate(
     if (tail := statistics.tail) is not None:
         weights["R"] = labels * (tail.dof + R.seen.sum(-1)[..., None]) / (tail.dof + R.distance)
         fits = jax.vmap(lambda dof: (labels * density(replace(tail, dof=dof), R)).sum())(DOFS)
-        fits = jnp.where(DOFS >= (0 if model.states else LEAST_DOF_BY_LIKELIHOOD), fits, -jnp.inf)
+        fits = jnp.where((0 if model.states else LEAST_DOF_BY_LIKELIHOOD) <= DOFS, fits, -jnp.inf)
         found["tail"] = replace(tail, dof=jnp.asarray(DOFS)[fits.argmax()])
     if jax.tree.leaves(fit.shifts):
         fit = fit._replace(shifts=_gauss_newton(problem, fit.shifts, noises, weights))

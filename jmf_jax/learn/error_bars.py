@@ -7,9 +7,11 @@ from jmf_jax._utils.precision import as_device_floats
 from jmf_jax._utils.pytree import T, replace
 from jmf_jax._utils.robust import positive
 from jmf_jax.filters.gated_imm import GatedIMM
+from jmf_jax.filters.local_jmfnet import LocalJMFNet
 from jmf_jax.filters.protocol import Z_95, Filter
 from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.inference.horizon import forecast_errors
+from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.episodes import restarted
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.trajectories import Trajectories
@@ -25,7 +27,9 @@ def with_calibrated_covariance(
 
     A few held-out recordings may be easy by chance, so the training errors set a floor.
     """
-    if not isinstance(validated, GatedIMM) or (held_out.states is None and not horizon):
+    if not isinstance(validated, GatedIMM | LocalJMFNet) or (
+        held_out.states is None and not horizon
+    ):
         return validated, final
     checks: list[PyTree] = [(held_out, None)] + [(trained_on[:_ENOUGH], None)] * (
         len(held_out) < _ENOUGH
@@ -33,7 +37,8 @@ def with_calibrated_covariance(
     if held_out.states is None:
         factors = [_forecast_factor(validated, data, horizon) for data, _ in checks]
     else:
-        if held_out.x0 is not None:  # From an exact start, errors that last have yet to build up.
+        if held_out.x0 is not None and isinstance(validated, GatedIMM):
+            # From an exact start, errors that last have yet to build up.
             checks += [restarted(data, validated.start) for data, _ in checks]
         factors = [_deviation_factor(validated, *check) for check in checks]
     change = np.log(np.max(factors, axis=0))
@@ -56,7 +61,7 @@ def _forecast_factor(
 
 
 def _deviation_factor(
-    filter: Filter, data: Trajectories, sd: np.ndarray | None
+    filter: PyTree, data: Trajectories, sd: np.ndarray | None
 ) -> Float[np.ndarray, "state"]:
     """What puts 95% of each state's errors within its 95% band.
 
@@ -65,17 +70,21 @@ def _deviation_factor(
     from scipy.special import chdtri
 
     parts, size = [], len(filter.model.states)
+    cells = filter.model.grid.cells if isinstance(filter, LocalJMFNet) and filter.model.grid else 1
+    jointly = cells == 1 and not is_large(filter.model)
     for _, group, estimate in run_in_groups(filter, data, sd=sd):
         error = state_error(filter.model, estimate.mean, np.asarray(group.states))
-        parts.append((error.reshape(-1, size), estimate.cov.reshape(-1, size, size)))
-    errors, covs = (np.concatenate(part).astype(float) for part in zip(*parts))
-    known = np.isfinite(errors).any(0)
-    factor = np.ones(size)
+        found = error, estimate.var, estimate.cov if jointly else error[..., :0]
+        parts.append([np.array(a.reshape(error[..., 0].size, *a.shape[2:]), float) for a in found])
+    errors, variances, covs = map(np.concatenate, zip(*parts))
     with np.errstate(all="ignore"):
-        sigmas = np.abs(errors) / np.sqrt(np.einsum("nii->ni", covs))
+        sigmas = np.abs(errors) / np.sqrt(variances)
+    # The cells of a field share one factor.
+    sigmas = sigmas.reshape(-1, size // cells, cells).swapaxes(1, 2).reshape(-1, size // cells)
+    known, factor = np.isfinite(sigmas).any(0), np.ones(size // cells)
     factor[known] = positive(np.nanquantile(sigmas[:, known], 0.95, axis=0) / Z_95, 1.0)
 
-    if (rows := np.isfinite(sigmas[:, known]).all(1)).any():
+    if jointly and (rows := np.isfinite(sigmas[:, known]).all(1)).any():
         errors, covs = (errors / factor)[rows][:, known], covs[rows][:, known][:, :, known]
         nees = np.einsum("ni,nij,nj->n", errors, np.linalg.pinv(covs, hermitian=True), errors)
         factor *= (

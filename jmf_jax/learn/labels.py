@@ -1,8 +1,8 @@
 """Model-labelled modes for JMFNet. With the states' error alone, its modes would mean nothing."""
 
 import numpy as np
+from jaxtyping import PyTree
 
-from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.inference.smooth import smooth_pass
 from jmf_jax.learn.em import labels_under
@@ -11,14 +11,14 @@ from jmf_jax.learn.setup import Setup
 from jmf_jax.model.constraints import constraints_of
 
 
-def with_model_labels(given: TrainingSet, imm: GatedIMM, setup: Setup) -> TrainingSet:
+def with_model_labels(given: TrainingSet, net: PyTree, setup: Setup) -> TrainingSet:
     """Each row's is drawn from EM's probabilities or, where states are missing, the smoother's."""
     data, model = given.data, setup.model
     if (fit := setup.calibration.em) is not None:
         probs = labels_under(model, fit, data, constraints_of(model, setup.known, ""))
     else:
         probs = np.zeros((*data.observations.shape[:2], len(model.modes)))
-        for chosen, _, found in run_in_groups(imm, data, smooth_pass):
+        for chosen, _, found in run_in_groups(net.smoother(), data, smooth_pass):
             probs[chosen, : found.mean.shape[1]] = found.mode_probs[:, : probs.shape[1]]
     draws = np.random.default_rng(setup.seed).random((*probs.shape[:2], 1))
     labels = (draws > np.cumsum(probs, -1)[..., :-1]).sum(-1)

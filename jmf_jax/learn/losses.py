@@ -89,10 +89,11 @@ class SegmentLoss:
         likelihood = 0.0 if estimate.log_likelihood is None else estimate.log_likelihood
         if batch.states is not None:
             angles = state_angles(filter.model)
-            loss = self._errors(estimate.mean, estimate.cov, batch.states, angles, batch.perturbed)
+            loss = self._errors(estimate.mean, estimate.var, batch.states, angles, batch.perturbed)
         elif batch.hidden is not None:
             angles = observation_angles(filter.model).min(0)
-            predicted = estimate.observations, estimate.observation_cov
+            cov = estimate.observation_cov
+            predicted = estimate.observations, None if cov is None else diagonal(cov)
             loss = self._errors(*predicted, batch.hidden, angles, batch.perturbed)
             loss -= self.nll_weight * likelihood
         else:
@@ -107,7 +108,7 @@ class SegmentLoss:
     def _errors(
         self,
         mean: Float[Array, "slot time n"],
-        cov: Float[Array, "slot time n n"] | None,
+        var: Float[Array, "slot time n"] | None,
         truth: Float[AnyArray, "slot time n"],
         angles: Bool[np.ndarray, "n"],
         perturbed: Bool[Array, "slot"],
@@ -120,8 +121,8 @@ class SegmentLoss:
         known, unit = is_seen(truth), self.unit[None, None]
         square = (jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0) / unit) ** 2
         loss = tempered(square)
-        if cov is not None:
-            variance = diagonal(cov) / unit**2 + 1e-8
+        if var is not None:
+            variance = var / unit**2 + 1e-8
             nll = tempered(square / variance) + jnp.log(variance)
             loss += self.nll_weight * jnp.where(known, nll, 0)
         return loss.sum(-1)

@@ -10,9 +10,10 @@ from jmf_jax._utils import limits
 from jmf_jax._utils.errors import InputError, unknown
 from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.config import PRESETS, TABLE_I, Config, Preset
+from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.sizing import default_horizon, with_long_segments
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, is_switching_linear
 
 AUTO = "auto"
 
@@ -59,6 +60,15 @@ _LARGE: Preset = {
     "learning_rate": 7e-3,
     "rounds": 1,
 }
+_LOCAL: Preset = {
+    "batches": 60,
+    "batch_size": 16,
+    "hidden_size": 24,
+    "weight_decay": 0.0,
+    "rounds": 1,
+    "augment": "off",
+    "gain": "local",
+}
 # With no equations to start from, a network needs many more updates.
 _MODEL_FREE: Preset = {**_LARGE, "epochs": 10, "batches": 500}
 _RECURRENT = {**_MODEL_FREE, "hidden_size": 64}, {**TABLE_I, "epochs": 100}
@@ -95,6 +105,13 @@ def why_unsuitable(
 ) -> str | None:
     """Why a method cannot learn from such data, with the fix."""
     method = method_named(name)
+    if is_switching_linear(model) and (name != "fitted-imm" or horizon):
+        return "A switching linear model is learned by auto or fitted-imm, with no horizon."
+    size, is_local = max(model.shape[1:]), model.grid and name in ("jmfnet", "kalmannet")
+    if is_local and (horizon or not has_states):
+        return (
+            "The local gain needs true states, and no horizon. Simulate them with systems.System."
+        )
     if not method.is_imm and not model.states:
         return f"{name} needs a model with a state. Use mle, fitted-imm or neural-imm."
     if horizon and not (method.uses_model and name != "mle" and model.states):
@@ -103,12 +120,18 @@ def why_unsuitable(
         return (
             f"{name} needs true states, and the data have none. Add them, "
             + "give a horizon to train on forecasts, " * method.uses_model
-            + "or use fitted-imm or neural-imm, which can learn from the observations alone."
+            + (
+                "or use fitted-imm, which can learn from the observations alone."
+                if size <= limits.FITTED_IMM_DIMENSION
+                else "or give its statistics to EnsembleFilter."
+            )
         )
-    if method.is_imm and not keeps_covariances(model):
-        return (
-            f"{name} keeps covariances, for at most {limits.COVARIANCE_DIMENSION} states and "
-            "observations. Use jmfnet, whose gain is factored for large states."
+    most = limits.FITTED_IMM_DIMENSION if name == "fitted-imm" else limits.COVARIANCE_DIMENSION
+    if method.is_imm and size > most:
+        return f"{name} keeps covariances, for at most {most} states and observations. " + (
+            "Use fitted-imm."
+            if size <= limits.FITTED_IMM_DIMENSION
+            else "Use EnsembleFilter, or jmfnet with true states."
         )
     return None
 
@@ -120,7 +143,9 @@ def adapts_imm(name: str, config: Config) -> bool:
 
 def needs_imm(name: str, config: Config, model: Model) -> bool:
     """The paper's JMFNet takes only the model's parameters from it."""
-    takes_parameters = name in ("jmfnet", "kalmannet") and keeps_covariances(model)
+    takes_parameters = (
+        name in ("jmfnet", "kalmannet") and keeps_covariances(model) and config.gain != "local"
+    )
     return adapts_imm(name, config) or (takes_parameters and bool(model.parameters))
 
 
@@ -130,13 +155,20 @@ def preset_config(name: str, preset: str, model: Model, length: int, given: Pres
         raise unknown("preset", preset, PRESETS)
     chosen = getattr(method_named(name), preset)
     values: PyTree = {k: v(length) if callable(v) else v for k, v in chosen.items()}
-    values |= _LARGE if preset == "quick" and not keeps_covariances(model) else {}
+    has_gain = name in ("jmfnet", "kalmannet")
+    asked = {"gain": "auto", **values, **given}["gain"]
+    if has_gain and asked == "local" and model.grid is None:
+        raise InputError("The local gain needs a model with a grid. Give the Model a grid=.")
+    if local := has_gain and model.grid is not None and asked in ("auto", "local"):
+        values |= _LOCAL
+    elif preset == "quick" and not keeps_covariances(model):
+        values |= _LARGE
     if given.keys() & {"epochs", "batches"}:  # The user has said how long to train.
         values["rounds"] = 1
     config = Config(**{**values, **given})
     segment, context = (min(n or length, length) for n in (config.segment, config.context))
-    gain = config.gain
-    if gain == "auto" and (config.features == "paper" or not keeps_covariances(model)):
+    gain = "local" if local else config.gain if has_gain else "auto"
+    if has_gain and gain == "auto" and (config.features == "paper" or not keeps_covariances(model)):
         gain = "direct" if keeps_covariances(model) else "factored"
     return dataclasses.replace(config, segment=segment, context=context, gain=gain)
 
@@ -148,7 +180,7 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
     config = preset_config(name, preset, model, length, given)
     if problem := why_unsuitable(name, model, setup.has_states, setup.has_labels, config.horizon):
         raise InputError(problem)
-    if name == "mle":
+    if name == "mle" or is_switching_linear(model) or (name == "fitted-imm" and is_large(model)):
         return config
     if not (setup.has_states or setup.has_labels or "horizon" in given):
         config = dataclasses.replace(
@@ -168,6 +200,7 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
         * config.segment
         * len(model.modes)
         * max(len(model.states), config.hidden_size)
+        * (config.hidden_size if config.gain == "local" else 1)
     )
     limits.check("a batch", size, limits.VALUES // 16, "Lower batch_size or segment.")
     return config

@@ -16,6 +16,7 @@ from jmf_jax.filters.gains import DirectGain, FactoredGain
 from jmf_jax.filters.gated_imm import GatedIMM, plain_fields
 from jmf_jax.filters.gaussian import mix, normalise
 from jmf_jax.filters.jmfnet import BaseJMFNet, Steady
+from jmf_jax.filters.local_jmfnet import LocalJMFNet
 from jmf_jax.filters.model_free import RecurrentFilter, TransformerFilter
 from jmf_jax.filters.neural_imm import BaseNeuralIMM
 from jmf_jax.filters.outliers import with_threshold
@@ -46,12 +47,27 @@ def jmfnet(
         "mode_sizes": (config.mode_size,) * (1 + config.mode_layers) if switching else (),
         "gain_sizes": (config.hidden_size or 4 * inputs, config.hidden_size or 6 * inputs),
     }
+    if config.gain == "local":
+        return _local_jmfnet(setup, config, sizes["mode_sizes"])
     if config.gain != "auto":
         return _paper_jmfnet(setup, config, imm, sizes)
     assert imm is not None
     fields = _on_the_imm(setup, config, imm)
     steady = _steady(setup, AdaptiveIMM(**fields))
     return drawn(cls(**fields, steady=steady, **sizes), setup.seed)
+
+
+def _local_jmfnet(setup: Setup, config: Config, mode_sizes: tuple[int, ...]) -> PyTree:
+    fields, em = setup.calibration.fields, setup.calibration.em
+    assert fields is not None and em is not None
+    switching, size = replace(em.statistics, Q=None, R=None), config.hidden_size or 24
+    net = LocalJMFNet(setup.model, {}, fields, switching, 0 * fields.unit, size, mode_sizes)
+    return _with_tunable_parameters(drawn(net, setup.seed))
+
+
+def _with_tunable_parameters(net: PyTree) -> PyTree:
+    shifts = no_shifts(net)
+    return Tunable(replace(net, params={}), net.params | shifts) if shifts else net
 
 
 def _paper_jmfnet(setup: Setup, config: Config, imm: GatedIMM | None, sizes: PyTree) -> PyTree:
@@ -78,9 +94,7 @@ def _paper_jmfnet(setup: Setup, config: Config, imm: GatedIMM | None, sizes: PyT
         context=setup.context(config),
     )
     net = drawn(net, setup.seed)
-    if model.parameters and imm is None:
-        return Tunable(replace(net, params={}), net.params | no_shifts(net))
-    return net
+    return _with_tunable_parameters(net) if imm is None else net
 
 
 def neural_imm(

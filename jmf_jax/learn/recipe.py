@@ -2,9 +2,7 @@
 
 import sys
 import warnings
-from typing import NamedTuple
-
-from jaxtyping import PyTree
+from collections.abc import Callable
 
 from jmf_jax._utils.compiling import make_room_for_programs
 from jmf_jax._utils.errors import DivergenceError, InputError
@@ -13,34 +11,21 @@ from jmf_jax._utils.pytree import replace
 from jmf_jax.filters.gated_imm import plain_fields
 from jmf_jax.learn.calibration.summary import with_summary
 from jmf_jax.learn.choice import chosen
-from jmf_jax.learn.config import Config
 from jmf_jax.learn.create import untrained, with_params
+from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.error_bars import with_calibrated_covariance
 from jmf_jax.learn.fitted_imm import chosen_imm
 from jmf_jax.learn.methods import AUTO, adapts_imm, needs_imm
-from jmf_jax.learn.mle.mle import maximum_likelihood
 from jmf_jax.learn.naming import with_nearest_names
+from jmf_jax.learn.other_recipes import by_em, by_likelihood, by_regression
 from jmf_jax.learn.precision import with_whole_constants
-from jmf_jax.learn.sgd import History
 from jmf_jax.learn.trainer import Trainer
-from jmf_jax.learn.training import Training
+from jmf_jax.learn.training import Trained, Training
 from jmf_jax.learn.tunable import as_filter
-from jmf_jax.learn.validation import Validation
 from jmf_jax.model.constraints import constraints_of
-from jmf_jax.model.trajectories import Trajectories
+from jmf_jax.model.model import Model, is_switching_linear
 
 _REFINING_RATE = 0.4  # Of the first run's. It must not undo what validation chose.
-
-
-class Trained(NamedTuple):
-    filter: PyTree
-    config: Config
-    history: History
-    validated: PyTree  # The filter before it was also trained on the held-out recordings.
-    validation: Validation
-    choices: dict[str, PyTree]  # What the data decided.
-    verdict: str | None = None
-    unscaled: tuple[PyTree, ...] = ()  # `validated` and `filter`, with their own error bars.
 
 
 def train(name: str, training: Training) -> Trained:
@@ -48,10 +33,17 @@ def train(name: str, training: Training) -> Trained:
     if name not in training.results:
         make_room_for_programs()
         with precision(training.setup.double):
-            recipe: PyTree = {AUTO: _best, "mle": _by_likelihood}.get(name, _by_gradient)
-            found = recipe(name, training)
+            found = _recipe(name, training.setup.model)(name, training)
         training.results[name] = found._replace(filter=keep_precision(found.filter))
     return training.results[name]
+
+
+def _recipe(name: str, model: Model) -> Callable[[str, Training], Trained]:
+    if name in (AUTO, "mle"):
+        return _best if name == AUTO else by_likelihood
+    if is_switching_linear(model):
+        return by_regression
+    return by_em if name == "fitted-imm" and is_large(model) else _by_gradient
 
 
 def trainer_of(name: str, training: Training) -> Trainer:
@@ -112,26 +104,18 @@ def _by_gradient(name: str, training: Training) -> Trained:
     return Trained(filter, config, history, validated, validation, choices, unscaled=unscaled)
 
 
-def _by_likelihood(name: str, training: Training, data: Trajectories | None = None) -> Trained:
-    setup, config = training.setup, training.config(name)
-    data = setup.data.uncut if data is None else data
-    constraints = constraints_of(setup.model, setup.known, config.diagonal)
-    filter, figures, verdict = maximum_likelihood(setup.model, data, constraints, setup.seed)
-    filter = with_whole_constants(with_summary(filter, data, None), setup.model)
-    validation = Validation(data, filter.start, filter.start.noise, config)
-    return Trained(filter, config, [], filter, validation, figures, verdict)
-
-
 def _best(_: str, training: Training) -> Trained:
     """The simplest filter that no other clearly beats on the held-out recordings."""
     setup, found = training.setup, {}
+    if is_switching_linear(setup.model):
+        return train("fitted-imm", training)
     for name in training.candidates():
         if name != "mle":
             found[name] = train(name, training)
             continue
         try:  # It holds nothing out, so a second fit stands in for it in the comparison.
             found[name] = train(name, training)._replace(
-                validated=_by_likelihood(name, training, setup.data.part).filter,
+                validated=by_likelihood(name, training, setup.data.part).filter,
                 validation=setup.validation(training.config(name)),
             )
         except (DivergenceError, InputError) as error:

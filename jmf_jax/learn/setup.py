@@ -11,7 +11,7 @@ from jmf_jax._utils.precision import precision
 from jmf_jax._utils.pytree import replace
 from jmf_jax._utils.robust import pooled
 from jmf_jax.filters.features import Context, Scales, shows_jacobian
-from jmf_jax.learn.calibration.calibration import Calibration, calibrate
+from jmf_jax.learn.calibration.calibration import Calibration, calibrate, for_local_gain
 from jmf_jax.learn.calibration.context import for_forecasts, isotropic_scales
 from jmf_jax.learn.calibration.summary import blank
 from jmf_jax.learn.config import Config
@@ -25,10 +25,13 @@ from jmf_jax.model.statistics import Entry
 
 
 class Setup:
-    """A model, its recordings, and the entries of the statistics that are `known`."""
+    """A model, its recordings, and the entries of the statistics that are `known`.
+
+    On a large state each kind of `gain` needs a calibration of its own: "local", or "dense".
+    """
 
     def __init__(
-        self, model: Model, data: Recordings, known: Mapping[str, Entry], seed: int
+        self, model: Model, data: Recordings, known: Mapping[str, Entry], seed: int, gain: str = ""
     ) -> None:
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
             raise InputError(f"seed must be a whole number from 0 to 2^31 - 1, not {seed!r}.")
@@ -37,13 +40,17 @@ class Setup:
             data.whole.states is not None,
             data.whole.modes is not None,
         )
+        self.gain = gain
         self.double = needs_float64(model, data.whole)
 
     @functools.cached_property
     def calibration(self) -> Calibration:
         with precision(self.double):
             constraints = constraints_of(self.model, self.known, "")
-            found = calibrate(self.model, self.data.part, self.data.held_out, constraints)
+            if self.gain == "local":
+                return for_local_gain(self.model, self.data.part, constraints)
+            parts = self.data.part, self.data.held_out
+            found = calibrate(self.model, *parts, constraints, covariances=self.gain == "dense")
         return found._replace(start=replace(found.start, usual=blank(self.model)))
 
     def guessed_geometry(self) -> str | None:

@@ -68,10 +68,12 @@ def cut_up(data: Trajectories, chosen: int, count: int) -> Trajectories:
     return in_pieces(data, pieces)
 
 
-def windows(data: Trajectories, rows: int, longest: int = 1000) -> Trajectories:
-    """About so many rows from all over the data, in stretches of at most `longest` if need be."""
+def windows(
+    data: Trajectories, rows: int, longest: int = 1000, always: bool = False
+) -> Trajectories:
+    """About so many rows from all over the data, cut to `longest` if need be, or `always`."""
     lengths = np.asarray(data.lengths).tolist()
-    if len(data) * max(lengths) <= rows:
+    if len(data) * max(lengths) <= rows and not (always and max(lengths) > longest):
         return data
     steps = min(max(lengths), longest)
     pieces = [

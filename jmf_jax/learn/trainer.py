@@ -92,16 +92,18 @@ class Trainer(NamedTuple):
         # Copies that were made with the guessed parameters would bias the fitted IMM's.
         if self.is_network and (memorises or config.augment == "on"):
             found = augmented(as_filter(filter), setup.calibration, data)
-        if isinstance(filter, BaseJMFNet) and len(setup.model.modes) > 1 and not setup.has_labels:
-            return with_model_labels(found[0], filter.smoother(), setup), found[1]
+        has_modes = isinstance(filter, BaseJMFNet) or config.gain == "local"
+        if has_modes and len(setup.model.modes) > 1 and not setup.has_labels:
+            return with_model_labels(found[0], filter, setup), found[1]
         return found
 
     def arguments(self, given: TrainingSet, epochs: int, slower: float = 1.0) -> dict[str, PyTree]:
         """Those of `fit_sgd`."""
         config, data, filter = self.config, given.data, self.filter
         template = filter.template if isinstance(filter, Tunable) else filter
+        start = getattr(template, "start", self.setup.calibration.start)
         segments, rows = (
-            Segments(template.model, template.start, given, config),
+            Segments(template.model, start, given, config),
             np.sum(data.lengths),
         )
         batches, distinct_rows = config.batches or segments.updates_in_a_pass, rows / given.copies

@@ -1,19 +1,22 @@
 """The arguments of one `fit`, and the filters that have been trained with them."""
 
 import copy
-import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from jaxtyping import PyTree
 
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.pytree import replace
+from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.choice import candidates
 from jmf_jax.learn.config import Config, Preset
-from jmf_jax.learn.methods import AUTO, configured, method_named
+from jmf_jax.learn.methods import AUTO, configured, method_named, preset_config
 from jmf_jax.learn.recordings import Recordings, prepared
 from jmf_jax.learn.setup import Setup
+from jmf_jax.learn.sgd import History
 from jmf_jax.learn.trainer import Store
+from jmf_jax.learn.validation import Validation
 from jmf_jax.model.model import Model, first_mode_only
 from jmf_jax.model.statistics import Statistics, known_entries
 from jmf_jax.model.trajectories import Trajectories
@@ -42,7 +45,8 @@ class Training:
         self.preset, self.hyperparameters = preset, hyperparameters
         self.progress, self.store, self.suffix = progress, store, ""
         self.stored: Mapping[str, Preset] = {}  # The hyperparameters of a run that is resumed.
-        self.results: dict[str, PyTree] = {}
+        self.results: dict[str, Trained] = {}
+        self._variants: dict[tuple[bool, bool, str], Training] = {}
 
     def config(self, name: str) -> Config:
         given = self.stored.get(name, self.hyperparameters)
@@ -53,27 +57,38 @@ class Training:
         return candidates(self.setup, Config(horizon=horizon).horizon)
 
     def of(self, name: str) -> "Training":
-        """A filter that does not weigh the modes sees no labels. KalmanNet has one mode."""
-        weighs_modes = name == AUTO or method_named(name).weighs_modes
-        has_choice = name == "kalmannet" and len(self.setup.model.modes) > 1
-        if weighs_modes or not (has_choice or self.setup.has_labels):
+        """The training that suits this filter. Most filters share this one."""
+        model, data, known = self.setup.model, self.setup.data, self.setup.known
+        if name == AUTO:
             return self
-        return self._of_first_mode if has_choice else self._unlabelled
+        one_mode = name == "kalmannet" and len(model.modes) > 1
+        unlabelled = self.setup.has_labels and not method_named(name).weighs_modes
+        gain = "dense" if name == "fitted-imm" and not keeps_covariances(model) else ""
+        gain = "local" if self._gain_of(name) == "local" else gain
+        key = one_mode, unlabelled, gain
+        if key == (False, False, self.setup.gain):
+            return self
+        if key not in self._variants:
+            if one_mode:  # Statistics that are known of several modes are not those of one.
+                model, known = replace(first_mode_only(model), assumed=None), {}
+            if unlabelled:
+                data = Recordings(data.given, *(replace(part, modes=None) for part in data[1:]))
+            other = self._variants[key] = copy.copy(self)
+            other.setup = Setup(model, data, known, self.setup.seed, gain)
+            other.suffix, other.results, other._variants = "-of-one-mode" * one_mode, {}, {}  # noqa: SLF001
+        return self._variants[key]
 
-    @functools.cached_property
-    def _unlabelled(self) -> "Training":
-        return self._variant("-unlabelled", self.setup.model, self.setup.known)
+    def _gain_of(self, name: str) -> str:
+        given = self.stored.get(name, self.hyperparameters)
+        return preset_config(name, self.preset, self.setup.model, 1, given).gain
 
-    @functools.cached_property
-    def _of_first_mode(self) -> "Training":
-        """Statistics that are known of several modes are not those of one."""
-        model = replace(first_mode_only(self.setup.model), assumed=None)
-        return self._variant("-of-one-mode", model, {})
 
-    def _variant(self, suffix: str, model: Model, known: Mapping[str, PyTree]) -> "Training":
-        given, *parts = self.setup.data
-        data = Recordings(given, *(replace(part, modes=None) for part in parts))
-        other = copy.copy(self)
-        other.setup, other.suffix = Setup(model, data, known, self.setup.seed), suffix
-        other.results = {}
-        return other
+class Trained(NamedTuple):
+    filter: PyTree
+    config: Config
+    history: History
+    validated: PyTree  # The filter before it was also trained on the held-out recordings.
+    validation: Validation
+    choices: dict[str, PyTree]  # What the data decided.
+    verdict: str | None = None
+    unscaled: tuple[PyTree, ...] = ()  # `validated` and `filter`, with their own error bars.

@@ -170,3 +170,27 @@ def _each_mode(
             return jax.vmap(apply, (0, 0, None))(stack(equations), xs, u)
         parts = [jax.tree.map(operator.itemgetter(j), xs) for j in range(len(equations))]
         return stack([apply(equation, x, u) for equation, x in zip(equations, parts)])
+
+
+def read_by_sensors(
+    model: Model, xs: Float[Array, "mode state"], u: Inputs, *values: Float[AnyArray, "state"]
+) -> list[Float[Array, "mode obs"]]:
+    """Where each observation reads one state: its slope, then each of `values` at that state."""
+    push = jax.linearize(lambda xs: observe(model, xs, u), xs)[1]
+    slope = push(jnp.ones_like(xs))
+    pushed = (push(jnp.broadcast_to(each, xs.shape).astype(xs.dtype)) for each in values)
+    return [slope, *(each / jnp.where(slope == 0, 1, slope) for each in pushed)]
+
+
+def check_local(model: Model, what: str) -> None:
+    """Raise an error unless each observation reads a single state."""
+    rng, size = np.random.default_rng(0), len(model.states)
+    xs, marks = for_each_mode(model, jnp.asarray(rng.uniform(1, 2, size))), rng.normal(size=size)
+    u = jnp.ones(len(model.inputs)) if model.inputs else None
+    _, mean, square = map(np.asarray, read_by_sensors(model, xs, u, marks, marks**2))
+    if (mixes := ~np.isclose(square, mean**2, atol=1e-3)).any():
+        raise InputError(
+            f"{what} needs each observation to read one state, and "
+            f"{model.observations[mixes.any(0).argmax()]!r} reads several. Leave out the grid, "
+            "and use fitted-imm."
+        )

@@ -17,9 +17,11 @@ from jmf_jax._utils.pytree import checked_pytree, is_traced, replace, static
 from jmf_jax.model.assumptions import Assumptions
 from jmf_jax.model.axes import Geometry, declared_geometry
 from jmf_jax.model.bounds import OPEN, Interval, checked_interval, clipped
+from jmf_jax.model.grid import Grid, checked_grid
 from jmf_jax.model.mode import Linear, Mode, StockMotion, StockSensor, is_linear
 from jmf_jax.model.ode import Integrated
 from jmf_jax.model.parameters import Parameter, extract_parameters, shifted
+from jmf_jax.model.regression import Regressed, regression_parts
 from jmf_jax.model.scope import Scope
 
 
@@ -47,6 +49,9 @@ class Model:
         velocities: The rate of each position.
         accelerations: The rate of each velocity.
         heading: The state that holds the body's direction, from the first axis to the second.
+        grid: The cells on which the states lie, such as (400,) or (40, 60). The states are each
+            field in turn. JMFNet then takes its local gain.
+        periodic: Whether the grid's opposite edges meet.
 
     Raises:
         InputError: If names repeat or are unknown, or an f or h fails or has the wrong shape.
@@ -61,6 +66,7 @@ class Model:
     accuracy: tuple[tuple[str, str], ...] = static()
     angles: tuple[str, ...] = static()
     bounds: Mapping[str, Interval] = static()
+    grid: Grid | None = static()
     geometry: Geometry | None = dataclasses.field(init=False)
     assumed: Assumptions | None = dataclasses.field(init=False)  # Only a model file gives any.
 
@@ -80,6 +86,8 @@ class Model:
         velocities: Sequence[str] = (),
         accelerations: Sequence[str] = (),
         heading: str | None = None,
+        grid: Sequence[int] | None = None,
+        periodic: bool = False,
     ) -> None:
         modes = _named(modes)
         if dt is not None and not (math.isfinite(dt) and dt > 0):
@@ -129,12 +137,45 @@ class Model:
             angles=angles,
             bounds=bounds,
             geometry=geometry,
+            grid=checked_grid(grid, periodic, len(states)),
             assumed=None,
             states=states,
             observations=observations,
             inputs=inputs,
             dt=None if dt is None else float(dt),
         )
+
+    @classmethod
+    def switching_linear(
+        cls,
+        observations: Sequence[str],
+        modes: int,
+        *,
+        lags: int | None = None,
+        states: int | None = None,
+        inputs: Sequence[str] = (),
+    ) -> "Model":
+        """A model for data with no equations. `fit` finds each mode's linear law.
+
+        Args:
+            observations: The names of the signal's columns.
+            modes: How many regimes there are.
+            lags: Each mode regresses a row on so many rows before it. By default 1.
+            states: In place of `lags`: each mode moves so many hidden states, which all modes
+                observe alike.
+            inputs: Names of columns that are known on every row, and that drive the signal.
+
+        Returns:
+            The model. Its rows are its steps.
+
+        Raises:
+            InputError: If a count is not positive, or both `lags` and `states` are given.
+        """
+        names, inputs = _names("observations", observations, "", 0), _names("inputs", inputs, "", 0)
+        if not names:
+            raise InputError("Name at least one observation.")
+        made, state_names, parameters = regression_parts(names, modes, lags, states, len(inputs))
+        return cls(made, state_names, names, inputs, parameters=parameters, positions=[])
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -177,6 +218,10 @@ def named_inputs(model: Model, u: PyTree) -> PyTree:
     if u is None or not has_weights(model, u.shape[-1]):
         return u
     return u[..., : len(model.inputs)] if model.inputs else None
+
+
+def is_switching_linear(model: Model) -> bool:
+    return isinstance(model.modes[0].f, Regressed)
 
 
 def first_mode_only(model: Model) -> Model:

@@ -189,7 +189,10 @@ def _with_zeros_for_nan(value: object) -> object:
 
 
 def check_covariance(name: str, matrices: Float[np.ndarray, "*batch n n"]) -> None:
-    deviation = np.sqrt(np.abs(np.einsum("...ii->...i", matrices), dtype=float))
+    variances = np.einsum("...ii->...i", matrices)
+    if np.count_nonzero(matrices) == np.count_nonzero(variances > 0):  # Quick at any size.
+        return
+    deviation = np.sqrt(np.abs(variances, dtype=float))
     deviation[deviation == 0] = 1
     scaled = matrices / (deviation[..., :, None] * deviation[..., None, :])
     symmetric = np.allclose(scaled, np.swapaxes(scaled, -1, -2), atol=1e-4)

@@ -173,15 +173,30 @@ def _sample_one(
     draws = jax.random.normal(process_key, (length, states), DRAWN)
     unit_noise = NOISES[system.noise](observation_key, (length, observations))
 
+    def factors(cov: PyTree, xs: Array, u: Array | None) -> Array:
+        return cholesky(cov(model, statistics, xs, u))
+
+    # A large covariance takes far longer to factor than a step takes, so it is done once.
+    constant = (
+        us is None
+        and statistics.body is None
+        and not any(map(callable, (statistics.Q, statistics.R)))
+    )
+    anywhere = for_each_mode(model, system.x0.astype(float))
+    fixed = {c: factors(c, anywhere, None) for c in (process_cov, observation_cov) if constant}
+
+    def drawn_noise(cov: PyTree, xs: Array, u: Array | None, draw: Array) -> Array:
+        return matvec(fixed[cov] if constant else factors(cov, xs, u), for_each_mode(model, draw))
+
     def step(last: tuple[Array, Array], row: PyTree) -> tuple[tuple[Array, Array], PyTree]:
         (x, mode), (kick, scheduled, switch, draw, noise, u) = last, row
         xs = for_each_mode(model, x)
         drawn = mode_at(switch[mode], transition_matrix(model, statistics, xs, u)[mode])
         mode = drawn if scheduled is None else scheduled.astype(drawn.dtype)
-        push = matvec(cholesky(process_cov(model, statistics, xs, u))[mode], draw) + kick
+        push = drawn_noise(process_cov, xs, u, draw)[mode] + kick
         x = within_bounds(model, wrap(move(model, xs, u)[mode] + push, state_angles(model)))
         xs = for_each_mode(model, x)
-        error = matvec(cholesky(observation_cov(model, statistics, xs, u))[mode], noise)
+        error = drawn_noise(observation_cov, xs, u, noise)[mode]
         y = observe(model, xs, u)[mode] + error
         return (x, mode), {"observations": y, "states": x, "modes": mode}
 

@@ -106,7 +106,7 @@ def test_with_no_labels_the_nearest_guess_names_a_mode(name, tmp_path):
 def test_a_variance_that_collapses_onto_a_repeated_value_is_never_returned(tmp_path):
     model, table = pump_model(tmp_path, 32, 30), pump()
     table.loc[table["mode"] == "open", "flow"] = 32.0
-    with pytest.raises(jmf.DivergenceError, match="collapsed.*Share R"):
+    with pytest.raises(jmf.DivergenceError, match=r"collapsed.*Share R"):
         jmf.fit("mle", model, jmf.read_trajectories(table, model))
 
 

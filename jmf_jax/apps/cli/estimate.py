@@ -146,7 +146,7 @@ def _estimates_by_row(
     for chosen, _, estimate in _groups(filter, parts, process):
         rows = np.flatnonzero(np.isin(table.trajectory, chosen))
         at = np.searchsorted(chosen, table.trajectory[rows]), table.step[rows]
-        deviation = None if estimate.cov is None else np.sqrt(np.einsum("btii->bti", estimate.cov))
+        deviation = None if estimate.var is None else np.sqrt(estimate.var)
         for prefix, part in (("", estimate.mean), ("p_", estimate.mode_probs), ("sd_", deviation)):
             if part is not None:
                 empty = np.empty((len(table.step), part.shape[-1]), part.dtype)

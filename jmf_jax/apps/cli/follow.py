@@ -186,8 +186,6 @@ def _answer(model: Model, stream: Stream, estimate: Estimate) -> dict[str, objec
     answer: dict[str, object] = dict(zip(model.states, estimate.mean))
     if estimate.mode_probs is not None:
         answer |= {f"p_{name}": p for name, p in zip(model.mode_names, estimate.mode_probs)}
-    if estimate.cov is not None:
-        answer |= {
-            f"sd_{name}": sd for name, sd in zip(model.states, np.sqrt(np.diag(estimate.cov)))
-        }
+    if estimate.var is not None:
+        answer |= {f"sd_{name}": sd for name, sd in zip(model.states, np.sqrt(estimate.var))}
     return answer if stream.outlier is None else answer | {"outlier": int(stream.outlier)}

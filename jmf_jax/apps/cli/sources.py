@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jmf_jax._utils.errors import unknown
 from jmf_jax.apps.cli import tasks
+from jmf_jax.apps.cli.no_equations import Regimes
 from jmf_jax.apps.cli.tasks import SIZES, SYSTEM_OPTIONS, Settings, Task
 from jmf_jax.io.metr_la import WHERE
 from jmf_jax.io.model_files.read import read_model
@@ -20,6 +21,12 @@ class Files(NamedTuple):
     test: Path | None
     validation: Path | None
     layout: Layout
+    regimes: Regimes | None = None
+
+    def own_model(self) -> Model:
+        return (
+            self.regimes.model(self.data, self.layout) if self.regimes else read_model(self.model)
+        )
 
 
 class Source(NamedTuple):
@@ -48,10 +55,10 @@ class Source(NamedTuple):
 
 RECORDINGS = Source(
     "your own data",
-    lambda _, files, __: tasks.recorded(read_model(files.model), *files[1:]),
-    flags=("data", "model", "test", "validation"),
-    required=("data", "model"),
-    advice="Give --system NAME, or --data TABLE with --model FILE.",
+    lambda _, files, __: tasks.recorded(files.own_model(), *files[1:5]),
+    flags=("data", "model", "test", "validation", *Regimes._fields),
+    required=("data",),
+    advice="Give --system NAME, or --data TABLE with --model FILE or --modes COUNT.",
 )
 _SIMULATION = Source(
     "a simulated system",

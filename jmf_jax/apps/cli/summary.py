@@ -15,10 +15,13 @@ from jmf_jax.filters.protocol import Filter
 from jmf_jax.inference.groups import group_size, resized, run_in_groups
 from jmf_jax.inference.horizon import forecast_scores
 from jmf_jax.inference.scores import Scores, near_the_truth, score_filter
+from jmf_jax.inference.segments import segments
 from jmf_jax.io.files import write_json
 from jmf_jax.io.runs import METRICS, RunFolder
 from jmf_jax.learn.create import FittedIMM
-from jmf_jax.learn.recipe import Trained
+from jmf_jax.learn.em_large import is_large
+from jmf_jax.learn.training import Trained
+from jmf_jax.model.model import is_switching_linear
 from jmf_jax.model.parameters import flattened
 
 _NOT_ESTIMATES = (
@@ -60,7 +63,7 @@ def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> Non
         "training": {n: _training(r) for n, r in trained.items() if r.history},
     }
     imms = [n for n in trained if isinstance(trained[n].filter, FittedIMM | MaximumLikelihoodIMM)]
-    for result in [trained[name] for name in imms[:1]]:
+    for result in [trained[name] for name in imms[:1] if not is_large(task.model)]:
         fitted = result.filter
         found = {name: getattr(fitted.statistics, name) for name in ("Q", "R", "transition")}
         metrics["statistics"] = {
@@ -72,7 +75,7 @@ def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> Non
             print(f"R is the scale of Student's t noise with {tail.dof:.3g} degrees of freedom.")
         if len(task.model.modes) > 1 and result.choices.get("epoch"):
             print(_NOT_ESTIMATES)
-    if task.model.parameters:
+    if task.model.parameters and not is_switching_linear(task.model):
         models = {
             n: r.filter.model
             for n, r in trained.items()
@@ -148,7 +151,9 @@ def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, 
     from jmf_jax.io import figures as plots
 
     filters: dict[str, Filter] = {name: _as_validated(r) for name, r in trained.items()}
-    filters |= {name: filter for name, filter in task.references.items() if name == "imm"}
+    filters |= {
+        name: filter for name, filter in task.references.items() if name in ("imm", "ensemble")
+    }
     # A whole group is filtered, because that program is compiled already.
     some = task.test[: group_size(task.model, task.test.observations.shape[1])]
     estimates = {}
@@ -160,8 +165,13 @@ def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, 
     example = resized(group[:1], steps)
     plots.plot_estimates(out / "estimates.png", task.model, example, estimates)
     plots.plot_modes(out / "modes.png", task.model, example, estimates)
-    metric = next(r for r in trained.values() if r.history).validation.name()
-    plots.plot_learning(
-        out / "learning.png", {n: r.history for n, r in trained.items() if r.history}, metric
-    )
+    if is_switching_linear(model := task.model):
+        ys, us = jax.tree.map(lambda a: a[0], (example.observations, example.inputs))
+        found = segments(filters["fitted-imm"], ys, inputs=us)
+        plots.plot_segments(out / "segments.png", found, ys, model.observations, model.mode_names)
+    if learning := {name: result for name, result in trained.items() if result.history}:
+        histories = {name: result.history for name, result in learning.items()}
+        plots.plot_learning(
+            out / "learning.png", histories, next(iter(learning.values())).validation.name()
+        )
     plots.plot_scores(out / "scores.png", scores)

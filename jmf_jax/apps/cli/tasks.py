@@ -18,6 +18,7 @@ from jmf_jax._utils.robust import robust_mean
 from jmf_jax.apps.cli import baselines
 from jmf_jax.apps.cli.transitions import fit_transition
 from jmf_jax.filters.classical import IMM, KnownMode
+from jmf_jax.filters.ensemble import EnsembleFilter
 from jmf_jax.filters.particle import ParticleFilter
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.filters.rao_blackwellised import RaoBlackwellisedFilter
@@ -26,16 +27,19 @@ from jmf_jax.inference.scores import Scores, Subsets, near_the_truth, score_esti
 from jmf_jax.io.metr_la import read_speeds
 from jmf_jax.io.tables.read import read_table
 from jmf_jax.io.tables.times import Layout
+from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.config import LONGEST_FULL_BPTT, Preset
+from jmf_jax.learn.ensemble import tuned_ensemble
 from jmf_jax.learn.splits import TEST_SHARE, hold_out
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
 from jmf_jax.systems import traffic
 
-GIVEN_TRUE_STATISTICS = ("imm", "particle", "rb-particle", "known-mode")
-SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma")
+GIVEN_TRUE_STATISTICS = ("imm", "particle", "rb-particle", "known-mode", "ensemble")
+SYSTEM_OPTIONS = ("noise", "noise_db", "mismatch", "sigma", "size")
 SIZES = ("train_size", "validation_size", "test_size")
 
+_GRID_SIZES, _TUNING_RECORDINGS = (256, 16, 32), 8  # Each cell of a grid is a sample too.
 _TRAFFIC_SIZES = {"quick": (2048, 256, 512), "paper": (40_000, 10_000, 5000)}
 
 
@@ -94,10 +98,11 @@ def sample_sizes(preset: str, length: int, name: str = "jmfnet") -> tuple[int, i
 
 def simulated(settings: Settings, references: Sequence[str], *, training: bool) -> Task:
     system = make_system(settings.system, settings.options)
-    sizes = _sizes(settings, sample_sizes(settings.preset, system.length))
+    usual = _GRID_SIZES if system.model.grid else sample_sizes(settings.preset, system.length)
+    sizes = _sizes(settings, usual)
     keys = jax.random.split(jax.random.key(settings.seed), 3)
     known = system.model, system.statistics
-    told: dict[str, Filter] = {
+    told: dict[str, PyTree] = {
         "imm": IMM(*known),
         "particle": ParticleFilter(*known, settings.particles, settings.seed),
         "rb-particle": RaoBlackwellisedFilter(*known, settings.particles, settings.seed),
@@ -108,7 +113,15 @@ def simulated(settings: Settings, references: Sequence[str], *, training: bool) 
         return jax.tree.map(np.asarray, system.sample(key, count))
 
     task = Task(system.model, sample(keys[2], sizes[2]))
-    task.references = {name: told[name] for name in GIVEN_TRUE_STATISTICS if name in references}
+    if system.model.grid:
+        # The IMM's covariances would take longer than all the rest, past a few dozen states.
+        told = {"imm": told["imm"]} if keeps_covariances(system.model) else {}
+        if "ensemble" in references:
+            validation = sample(keys[1], sizes[1])[:_TUNING_RECORDINGS]
+            told["ensemble"] = tuned_ensemble(
+                EnsembleFilter(*known, seed=settings.seed), validation
+            )
+    task.references = {name: filter for name, filter in told.items() if name in references}
     if training:
         task.train, task.validation = map(sample, keys[:2], sizes[:2])
     return task

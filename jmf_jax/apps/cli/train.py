@@ -9,17 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jmf_jax._utils.pytree import AnyArray
 from jmf_jax.apps.cli import tasks
 from jmf_jax.apps.cli.runtime import devices_text
 from jmf_jax.apps.cli.sources import Files, source_of
 from jmf_jax.apps.cli.summary import summarise
 from jmf_jax.apps.cli.tasks import GIVEN_TRUE_STATISTICS, Settings, Task, sample_sizes
+from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.io.checkpoints.fingerprints import outline, probe
 from jmf_jax.io.checkpoints.saving import FILTERS, load, save
 from jmf_jax.io.runs import DATA_PATH, RunFolder
+from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.methods import AUTO, METHODS, why_unsuitable
-from jmf_jax.learn.recipe import Trained, train
-from jmf_jax.learn.training import Training
+from jmf_jax.learn.recipe import train
+from jmf_jax.learn.training import Trained, Training
+from jmf_jax.model.model import is_switching_linear
 from jmf_jax.model.trajectories import has_true_states
 
 
@@ -75,16 +79,22 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
             save(trained[name].filter, folder.path / FILTERS / name, overwrite=True)
     if folder.writes:
         if source.test_task is None:
-            tasks.add_measurements(task, trained[names[0]].filter.start.mean)
+            tasks.add_measurements(task, _typical_state(trained[names[0]].filter))
             folder.keep_test_data(task.test)
         folder.note_choices({name: result.choices for name, result in trained.items()})
         summarise(folder, task, trained)
 
 
+def _typical_state(filter: PyTree) -> AnyArray:
+    if has_capability(filter, LearnedFilter):
+        return filter.start.mean
+    return np.repeat(filter.fields.centre, filter.model.grid.cells)
+
+
 def _learned(requested: list[str], task: Task, horizon: PyTree) -> list[str]:
     """The fitted IMM joins every run that it can, as the mark for the networks to beat."""
     assert task.train is not None
-    if not (labelled := has_true_states(task.train)):
+    if not (labelled := has_true_states(task.train)) and not is_switching_linear(task.model):
         print("No true states: training on the observations alone.", file=sys.stderr)
     able = [
         name
@@ -93,10 +103,17 @@ def _learned(requested: list[str], task: Task, horizon: PyTree) -> list[str]:
     ]
     if "all" in requested:
         requested = [AUTO] * (AUTO in requested) + (able or ["jmfnet"])
-    names = [
-        n for n in requested or ["jmfnet" if labelled else "neural-imm"] if n in (AUTO, *METHODS)
-    ]
-    return list(dict.fromkeys(names + ["fitted-imm"] * ("fitted-imm" in able)))
+    usual = [
+        name
+        for name in ("jmfnet", "neural-imm", "fitted-imm")
+        if name in able and (labelled or name != "jmfnet")
+    ][:1] or ["jmfnet"]
+    names = [n for n in requested or usual if n in (AUTO, *METHODS)]
+    return list(
+        dict.fromkeys(
+            names + ["fitted-imm"] * ("fitted-imm" in able and keeps_covariances(task.model))
+        )
+    )
 
 
 def _trainings(
@@ -125,7 +142,9 @@ def _trainings(
 
     length, sized = (
         task.test.observations.shape[1],
-        source_of(settings.system).simulated and "train_size" not in settings.sizes,
+        source_of(settings.system).simulated
+        and "train_size" not in settings.sizes
+        and not task.model.grid,
     )
     return {
         n: training(

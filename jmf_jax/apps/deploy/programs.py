@@ -14,7 +14,7 @@ from jmf_jax.apps.gps.tracker import pretrained_tracker
 from jmf_jax.apps.multitarget.jpda import check_one_target
 from jmf_jax.filters.capabilities import LearnedFilter, MarksOutliers, has_capability
 from jmf_jax.filters.locating import locate
-from jmf_jax.filters.protocol import Filter
+from jmf_jax.filters.protocol import DiagonalEstimate, Filter
 from jmf_jax.inference.arguments import check_values
 from jmf_jax.inference.start import cold_state, for_start, is_enough
 from jmf_jax.learn.precision import is_far_out
@@ -63,6 +63,10 @@ class Programs:
         )
         tree = jax.tree.unflatten(structure, list(map(_shaped, parts, leaves)))
         tree, estimate = self.filter.step(tree, y, u if len(u) else None)
+        if isinstance(estimate, DiagonalEstimate):
+            raise InputError(
+                "A filter of a large state cannot be exported or streamed. Use jax.jit on its step."
+            )
         results = {name: value for name, value in estimate._asdict().items() if value is not None}
         if has_capability(self.filter, MarksOutliers):
             results["outlier"] = self.filter.outliers(tree).any()

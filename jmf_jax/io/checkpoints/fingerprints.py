@@ -34,6 +34,7 @@ def outline(model: Model) -> dict[str, PyTree]:
         "parameters": {name: _shapes(p.value) for name, p in sorted(model.parameters.items())},
         "accuracy": dict(model.accuracy),
         "bounds": {name: list(pair) for name, pair in sorted(model.bounds.items())},
+        "grid": model.grid and [list(model.grid.shape), model.grid.periodic],
         "angular states": [name for name in model.states if name in model.angles],
     }
     return {

@@ -12,10 +12,12 @@ from jaxtyping import PyTree
 from jmf_jax._utils.pytree import assemble
 from jmf_jax._utils.stored import STORED_BY_APPLICATIONS
 from jmf_jax.filters.classical import IMM, KalmanFilter, KnownMode
+from jmf_jax.filters.ensemble import EnsembleFilter
 from jmf_jax.filters.features import Context, Scales
 from jmf_jax.filters.gains import DirectGain, FactoredGain
 from jmf_jax.filters.gated_imm import GatedIMM, MaximumLikelihoodIMM
 from jmf_jax.filters.jmfnet import Steady
+from jmf_jax.filters.local_jmfnet import Fields, LocalJMFNet
 from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerFilter
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.paper_jmfnet import PaperJMFNet
@@ -30,14 +32,17 @@ from jmf_jax.learn.create import JMFNet, NeuralIMM
 from jmf_jax.model.assumptions import Assumptions, LogisticSwitching
 from jmf_jax.model.axes import Geometry
 from jmf_jax.model.frames import BodyAxes
+from jmf_jax.model.grid import Grid
 from jmf_jax.model.kinematics import Drifting, Kinematic, Odometry
 from jmf_jax.model.measurements import Sensor, Sensors
 from jmf_jax.model.mode import Affine, Linear, Mode, Unchanged
 from jmf_jax.model.model import Model
 from jmf_jax.model.noise_models import AccuracyCalibration, BodyNoise, MapBias, StudentT
 from jmf_jax.model.parameters import Named, Parameter
+from jmf_jax.model.regression import Regressed
 from jmf_jax.model.statistics import Statistics
 from jmf_jax.systems.lorenz import LorenzStep, Spherical
+from jmf_jax.systems.lorenz96 import EveryOther, Lorenz96Step
 from jmf_jax.systems.pendulum import Swinging
 from jmf_jax.systems.tracking import Accelerating
 from jmf_jax.systems.traffic import FirstComponents
@@ -47,7 +52,8 @@ from jmf_jax.systems.transition import LearnedTransition
 _CLASSES: dict[str, tuple[type, str]] = {
     "Model": (
         Model,
-        "modes states observations inputs dt parameters accuracy angles assumed bounds geometry",
+        "modes states observations inputs dt parameters accuracy angles assumed bounds geometry "
+        "grid",
     ),
     "Geometry": (Geometry, "axes heading"),
     "Usual": (TrainingSummary, "innovation change repeats rows centre reach"),
@@ -92,6 +98,15 @@ _CLASSES: dict[str, tuple[type, str]] = {
         "model statistics params scales start gate log_width=log_inflation sizes sees_current "
         "context",
     ),
+    "LocalJMFNet": (
+        LocalJMFNet,
+        "model params fields switching log_inflation hidden_size mode_sizes",
+    ),
+    "Fields": (Fields, "centre spread unit R"),
+    "EnsembleFilter": (EnsembleFilter, "model statistics members radius inflation seed"),
+    "Regressed": (Regressed, "A B offset hidden"),
+    "Lorenz96Step": (Lorenz96Step, "forcing"),
+    "EveryOther": (EveryOther, ""),
     "Steady": (Steady, "factor growth"),
     "MixingJMFNet": (
         JMFNet,
@@ -147,6 +162,7 @@ def restored(name: str, fields: Mapping[str, object]) -> PyTree:
     cls = _CLASSES[name][0]
     if cls is Model:  # A static field must be hashable.
         fields["bounds"] = FrozenDict(fields["bounds"])
+        fields["grid"] = fields["grid"] and Grid._make(fields["grid"])
     defaults = {f.name: f.default for f in dataclasses.fields(cls)}  # For fields never stored.
     return assemble(cls, defaults | {attributes[key]: part for key, part in fields.items()})
 

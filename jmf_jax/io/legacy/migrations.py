@@ -26,6 +26,7 @@ _ADDED: dict[str, Fields] = {
         "assumed": None,
         "bounds": {},
         "geometry": None,
+        "grid": None,
     },
     "Parameter": {"bounds": (None, None)},
     "BodyAxes": {"heading": None},

@@ -16,16 +16,19 @@ from jmf_jax._utils.precision import as_device_floats
 from jmf_jax._utils.pytree import replace
 from jmf_jax._utils.robust import pooled, positive, robust_mean, robust_rms
 from jmf_jax.filters.features import Context, Scales
+from jmf_jax.filters.local_jmfnet import Fields
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.inference.groups import group_size, resized
 from jmf_jax.inference.residuals import best_mode
 from jmf_jax.learn.calibration import guesses
 from jmf_jax.learn.calibration.context import measure_context
+from jmf_jax.learn.calibration.fields import measured_fields
 from jmf_jax.learn.calibration.ridge import Pairs, ridge
 from jmf_jax.learn.calibration.search import WIDE_GATE, Attempt, best_imm, first_accuracy
 from jmf_jax.learn.calibration.structure import Structure, find_structure
 from jmf_jax.learn.em import best_fit, can_use_em
+from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.em_step import Fit
 from jmf_jax.learn.splits import in_pieces
 from jmf_jax.model import equations
@@ -39,6 +42,7 @@ from jmf_jax.model.trajectories import Trajectories, real_rows
 
 _LONGEST_SAMPLE = 4000  # Rows of a recording. The search filters the sample a hundred times.
 _SHORTEST_SAMPLE, _SAMPLE_ROWS = 1000, 2**14
+_SAMPLE_VALUES, _FEWEST_ROWS = 2**23, 24
 
 
 class Calibration(NamedTuple):
@@ -61,6 +65,7 @@ class Calibration(NamedTuple):
     context: Context
     narrowing: float = 0.0
     em: Fit | None = None  # Where the data allow EM.
+    fields: Fields | None = None  # For the local gain.
 
 
 def keeps_covariances(model: Model) -> bool:
@@ -73,25 +78,47 @@ def calibrate(
     validation: Trajectories,
     constraints: Constraints,
     only_q: bool = False,
+    covariances: bool = False,
 ) -> Calibration:
-    known, em = constraints.known, None
-    sample = sample_of(model, data, _SAMPLE_ROWS if keeps_covariances(model) else 2**17)
+    """With `covariances`, it is for the fitted IMM even where the state is too large for others."""
+    known, em, covariances = constraints.known, None, covariances or keeps_covariances(model)
+    sample = _sample_to_filter(model, data) if covariances else sample_of(model, data)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
     # Some of the noise levels that are tried diverge, which is expected.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         guess, start, probes = guesses.first_guess(model, sample)
-        if not keeps_covariances(model):
+        if not covariances:
             return _by_regression(model, sample, sample_of(model, validation), guess, start)
         if can_use_em(model, data) and not only_q:
-            accuracy = first_accuracy(model, sample)
+            accuracy = None if is_large(model) else first_accuracy(model, sample)
             em = best_fit(model, data, constraints, accuracy)
             usual = 1 if accuracy is None else np.outer(accuracy.usual, accuracy.usual)[None]
             R = em.statistics.R if "R" in known else em.statistics.R * usual
             guess = guesses.from_em(guess, replace(em.statistics, R=R, accuracy=None), em.shifts)
-        best = best_imm(model, sample, guess, start, known, only_q)
+        searches = not (is_large(model) and em)
+        best = best_imm(model, sample, guess, start, known, only_q, searches)
         found = _by_filtering(model, sample, best, known, find_structure(model, probes))
         return found._replace(em=em)
+
+
+def for_local_gain(model: Model, data: Trajectories, constraints: Constraints) -> Calibration:
+    """Its `start` finds no fix from the observations, as the local gain needs none."""
+    fields, statistics = measured_fields(model, data, constraints)
+    cells, none = len(model.states) // len(fields.unit), np.zeros(0)
+    mean, spread, error = (np.repeat(a, cells) for a in (fields.centre, fields.spread, fields.unit))
+    start = Start(mean, spread, none, np.zeros((0, len(mean))), 0)
+    unused: PyTree = WIDE_GATE, none, None, None, None, None, 1.0, {}, None, Context()
+    found = Calibration(Scales(error, *[none] * 5), start, *unused)
+    return found._replace(em=Fit(statistics, {}, {}), fields=fields)
+
+
+def _sample_to_filter(model: Model, data: Trajectories) -> Trajectories:
+    """Few enough rows that all their covariances fit in memory."""
+    if not is_large(model):
+        return sample_of(model, data, _SAMPLE_ROWS)
+    rows = max(_SAMPLE_VALUES // (len(model.modes) * max(model.shape[1:]) ** 2), _FEWEST_ROWS)
+    return sample_of(model, data, rows, min(rows, _SHORTEST_SAMPLE))
 
 
 def sample_of(

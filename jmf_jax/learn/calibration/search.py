@@ -16,6 +16,7 @@ from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.inference.run import run
 from jmf_jax.learn.calibration import guesses
+from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.tunable_imm import FIRST_DOF
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.model import Model, with_shifts
@@ -85,16 +86,19 @@ def best_imm(
     start: Start,
     known: Mapping[str, Entry],
     only_q: bool,
+    searches: bool = True,
 ) -> Attempt:
     """The cost is the log error of the true states or, with none, the observations' NLL.
 
     It has several minima, which gradient descent alone would not leave. `only_q` keeps the
     parameters and the measured R. A narrow R would make outliers of the modes that a model lacks.
+    Unless it `searches`, it only runs the first guess.
     """
     truth, accuracy = np.asarray(sample.states), first_accuracy(model, sample)
     labelled = np.isfinite(truth).any((0, 1))
     # One factor scales all process noise, and one more each group of states that has no truth.
     hidden = [states for states in guesses.alike_states(model) if not labelled[states].any()]
+    hidden = [] if is_large(model) else hidden
     groups = np.array([*hidden, np.ones_like(labelled)])
     scalars = [n for n, p in model.parameters.items() if getattr(p.value, "ndim", None) == 0]
     scalars = [] if only_q else scalars[:_MOST_PARAMETERS]
@@ -108,7 +112,8 @@ def best_imm(
         statistics = replace(guess.statistics(), **known)
         if "R" not in known:
             # With Gaussian noise the search would miss optima such as coasting through a fault.
-            tail = statistics.tail or StudentT(*np.array([FIRST_DOF, 0.5]))
+            tail: PyTree = statistics.tail or StudentT(*np.array([FIRST_DOF, 0.5]))
+            tail = None if is_large(model) else tail  # No gradient would follow to correct it.
             statistics = replace(with_accuracy(statistics, accuracy), tail=tail)
         filter = as_device_floats(
             GatedIMM(with_shifts(model, guess.shifts), statistics, start, gate)
@@ -152,9 +157,12 @@ def best_imm(
         return best
 
     starts = _STARTS if labelled.any() and not only_q else _STARTS[:1]
-    best = _least(descended(attempt(start * axes[-1], WIDE_GATE)) for start in starts)
-    gated = _least([best, *(attempt(best.point, gate) for gate in _TIGHT_GATES)])
-    best = best if gated is best else descended(gated)
+    if searches:
+        best = _least(descended(attempt(start * axes[-1], WIDE_GATE)) for start in starts)
+        gated = _least([best, *(attempt(best.point, gate) for gate in _TIGHT_GATES)])
+        best = best if gated is best else descended(gated)
+    else:
+        best = attempt(0 * axes[-1], WIDE_GATE)
     if not np.isfinite(best.cost):
         raise DivergenceError(
             "No level of noise keeps a filter finite on the training data. Check that the model's "

@@ -7,6 +7,7 @@ from jaxtyping import PyTree
 
 from jmf_jax._utils.pytree import replace
 from jmf_jax._utils.robust import pooled
+from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.start import TrainingSummary
 from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.inference.signatures import signatures
@@ -26,6 +27,8 @@ def blank(model: Model) -> TrainingSummary:
 
 def with_summary(filter: PyTree, data: Trajectories, structure: Structure | None) -> PyTree:
     """With no `structure`, no state or input is held to its range."""
+    if not has_capability(filter, LearnedFilter):
+        return filter
     some = data[np.unique(np.linspace(0, len(data) - 1, _MOST_RECORDINGS).astype(int))]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = [

@@ -17,7 +17,10 @@ def add_system_arguments(parser: PyTree) -> None:
     parser.add_argument("--noise", choices=NOISES, help="the observation noise (default: gaussian)")
     parser.add_argument("--noise-db", type=float, help="its variance, as 10^(dB/10)")
     parser.add_argument("--mismatch", type=float, help="quadratic: the model's bias m_q")
-    parser.add_argument("--sigma", type=float, help="pendulum: the process noise's variance")
+    parser.add_argument(
+        "--sigma", type=float, help="pendulum, lorenz96: the process noise's variance"
+    )
+    parser.add_argument("--size", type=positive_count, help="lorenz96: the number of states")
 
 
 def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, PyTree]:

@@ -18,6 +18,7 @@ from jmf_jax.apps.cli.commands.flags import (
     refuse,
     seed_number,
 )
+from jmf_jax.apps.cli.no_equations import Regimes
 from jmf_jax.apps.cli.runtime import join_hosts, use_all_cores, use_compilation_cache
 from jmf_jax.apps.cli.scenes import SceneFiles, train_tracker
 from jmf_jax.apps.cli.sources import DATA_FLAGS, SYSTEMS, Files, source_of
@@ -39,6 +40,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_system_arguments(source)
     for size in SIZES:
         source.add_argument(flag(size), type=positive_count, help="trajectories to simulate")
+
+    regimes = parser.add_argument_group(
+        "no equations: a switching linear model, in place of --model"
+    )
+    regimes.add_argument("--modes", type=positive_count, help="how many regimes to find")
+    regimes.add_argument(
+        "--lags", type=positive_count, help="earlier rows to regress on (default: 1)"
+    )
+    regimes.add_argument("--states", type=positive_count, help="hidden states, in place of lags")
+    regimes.add_argument("--observations", nargs="+", help="columns (default: all with numbers)")
+    regimes.add_argument("--inputs", nargs="+", help="columns that drive the signal")
 
     add_table_arguments(parser)
     add_scene_arguments(parser, scores=True)
@@ -83,7 +95,7 @@ def execute(args: argparse.Namespace) -> None:
     )
     use_compilation_cache()
     if JPDA in requested:
-        refuse(args, ["system", "test", "validation", "use_modes", "coordinator"], JPDA)
+        refuse(args, ["system", "test", "validation", "use_modes", "coordinator", "modes"], JPDA)
         if len(requested) > 1:
             raise InputError(f"{JPDA} learns from unlabelled detections. Train it by itself.")
         out = args.out or default_folder(args.data.stem, args.resume or args.overwrite)
@@ -104,7 +116,8 @@ def execute(args: argparse.Namespace) -> None:
     if args.coordinator:
         join_hosts(args.coordinator, args.processes, args.process_id)
     out = args.out or default_folder(args.system or args.data.stem, args.resume or args.overwrite)
-    files = Files(args.model, args.data, args.test, args.validation, layout_of(args))
+    regimes = args.modes and Regimes._make(getattr(args, name) for name in Regimes._fields)
+    files = Files(args.model, args.data, args.test, args.validation, layout_of(args), regimes)
     train_run(RunFolder(out, args.resume, args.overwrite), settings, files, requested)
 
 
@@ -113,6 +126,10 @@ def _check_arguments(args: argparse.Namespace) -> list[str]:
     source = source_of(args.system)
     if len(given(args, source.required)) < len(source.required):
         raise InputError(source.advice)
+    if args.system is None and len(given(args, ["model", "modes"])) != 1:
+        raise InputError(source.advice)
+    if args.model:
+        refuse(args, Regimes._fields, "a model file, but to --modes")
     for name in given(args, [name for name in DATA_FLAGS if name not in source.flags]):
         raise InputError(f"{flag(name)} does not apply to {source.description}. Leave it out.")
     if len(given(args, ["coordinator", "processes", "process_id"])) not in (0, 3):
