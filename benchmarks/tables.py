@@ -163,7 +163,7 @@ def launches_table(records: Records) -> str:
 
 def targets_table(records: Records) -> str:
     scenes, trackers = (
-        ("easy", "hard", "boats"),
+        ("easy", "hard", "formation", "boats"),
         {
             "truth": "`jpda`, with truth",
             "alone": "`jpda`, from detections alone",

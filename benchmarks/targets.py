@@ -1,6 +1,6 @@
 """Many targets in clutter: our JPDA, the same with one mode, and Stone Soup's.
 
-    python benchmarks/targets.py DATA [easy hard boats speed growth] [--trackers truth alone]
+    python benchmarks/targets.py DATA [easy hard formation boats speed growth] [--trackers truth alone]
 
 DATA holds radar/. Finished runs are kept. Run `speed` and `growth` on an idle machine.
 """
@@ -22,13 +22,14 @@ from benchmarks.records import RESULTS, add_record, read_records
 from jmf_jax._utils.pytree import replace
 from jmf_jax.model.model import first_mode_only
 
-CUTOFFS = {"easy": 500, "hard": 500, "boats": 20}
+CUTOFFS = {"easy": 500, "hard": 500, "formation": 500, "boats": 20}
 TRACKERS = ("truth", "alone", "one mode", "stone soup")
 # Stone Soup starts from the true rates where they are known.
 AIRCRAFT = {"q": 45, "noise": 50, "speed": 100, "points": 4, "patience": 11}
 FIRST_SETTINGS = {
     "easy": AIRCRAFT | {"detection": 0.9, "clutter": 20 / 20e3**2},
     "hard": AIRCRAFT | {"detection": 0.7, "clutter": 50 / 20e3**2, "points": 5, "patience": 21},
+    "formation": AIRCRAFT | {"detection": 0.9, "clutter": 5 / 20e3**2},
     "boats": {
         "q": 0.3,
         "noise": 3,
@@ -43,8 +44,35 @@ TEST_BOATS = (4, 13)
 TUNING_SECONDS = 400  # Of each training scene, for Stone Soup, whose every try takes long.
 
 
+def formations(detections: pd.DataFrame, flights: pd.DataFrame) -> list[pd.DataFrame]:
+    """Each scene's two longest flights become fours, in a square with sides of two deviations."""
+    rng, keys, noise = np.random.default_rng(0), ["trajectory", "time"], AIRCRAFT["noise"]
+    lengths = flights.groupby(["trajectory", "target"]).size()
+    longest = lengths.groupby("trajectory", group_keys=False).nlargest(2).index
+    leaders = flights[flights.set_index(["trajectory", "target"]).index.isin(longest)]
+    truth = pd.concat(
+        leaders.assign(
+            target=leaders["target"].astype(str) + f"-{x}{y}",
+            x=leaders["x"] + 2 * noise * x,
+            y=leaders["y"] + 2 * noise * y,
+        )
+        for x, y in itertools.product((0, 1), repeat=2)
+    )
+    seen, scans = truth[rng.random(len(truth)) < 0.9], detections[keys].drop_duplicates()
+    alarms, names = scans.loc[scans.index.repeat(rng.poisson(5, len(scans)))], ["meas_x", "meas_y"]
+    points = np.vstack(
+        [
+            seen[["x", "y"]] + rng.normal(0, noise, (len(seen), 2)),
+            rng.uniform(detections[names].min(), detections[names].max(), (len(alarms), 2)),
+        ]
+    )
+    return [pd.concat([seen[keys], alarms]).assign(**dict(zip(names, points.T))), truth]
+
+
 def tables(folder: Path, name: str, part: str) -> list[pd.DataFrame]:
     """The detections and the truth."""
+    if name == "formation":
+        return formations(*tables(folder, "easy", part))
     stem = name if name == "boats" else f"{name}_{part}"
     both = [pd.read_csv(folder / f"{stem}{suffix}.csv") for suffix in ("", "_truth")]
     return [
@@ -53,23 +81,25 @@ def tables(folder: Path, name: str, part: str) -> list[pd.DataFrame]:
     ]
 
 
-def scores(folder: Path, name: str, kind: str, saved: Path) -> dict[str, object]:
+def scores(
+    folder: Path, name: str, kind: str, saved: Path, settings: dict[str, float] | None
+) -> dict[str, object]:
     (train, labels), (test, truth) = (tables(folder, name, part) for part in ("train", "test"))
+    model = jmf.read_model(folder / ("boat.toml" if name == "boats" else "aircraft.toml"))
+    scans = jmf.read_detections(test, model)
     if kind == "stone soup":
         from benchmarks import stone_soup
 
         early = (table[table["time"] < TUNING_SECONDS] for table in (train, labels))
-        settings = stone_soup.tuned(*early, CUTOFFS[name], FIRST_SETTINGS[name])
-        return jmf.gospa(stone_soup.tracked(test, settings), truth, CUTOFFS[name]) | {
-            "settings": settings
-        }
-    model = jmf.read_model(folder / ("boat.toml" if name == "boats" else "aircraft.toml"))
+        settings = settings or stone_soup.tuned(*early, CUTOFFS[name], FIRST_SETTINGS[name])
+        found = stone_soup.tracked(test, settings)
+        return jmf.gospa(found, truth, CUTOFFS[name], scans=scans) | {"settings": settings}
     model = first_mode_only(model) if kind == "one mode" else model
     tracker = jmf.fit(
         "jpda", model, jmf.read_detections(train, model), truth=None if kind == "alone" else labels
     )
     jmf.save(tracker, saved / f"{name}-{kind}", overwrite=True)
-    return jmf.gospa(jmf.targets(tracker, jmf.read_detections(test, model)), truth, CUTOFFS[name])
+    return jmf.gospa(jmf.targets(tracker, scans), truth, CUTOFFS[name], scans=scans)
 
 
 def ms_a_scan(tracker: jmf.JPDA, table: pd.DataFrame) -> float:
@@ -117,11 +147,17 @@ def main() -> None:
     parser.add_argument("--trackers", nargs="+", choices=TRACKERS, default=TRACKERS)
     parser.add_argument("--out", type=Path, default=RESULTS / "targets.jsonl")
     parser.add_argument("--saved", type=Path, default=Path("runs/targets"), help="for the trackers")
+    parser.add_argument("--again", action="store_true", help="keep only Stone Soup's tuning")
     args = parser.parse_args()
     folder = args.data / "radar"
     for name, kind in itertools.product([t for t in args.tasks if t in CUTOFFS], args.trackers):
-        if (key := f"{name}/{kind}") not in read_records(args.out):
-            add_record(args.out, key, result := scores(folder, name, kind, args.saved))
+        before = read_records(args.out).get(key := f"{name}/{kind}", {})
+        if args.again or not before:
+            add_record(
+                args.out,
+                key,
+                result := scores(folder, name, kind, args.saved, before.get("settings")),
+            )
             print(key, result, flush=True)
     if "speed" in args.tasks:
         settings = read_records(args.out)["easy/stone soup"]["settings"]

@@ -59,11 +59,20 @@ class Steady:
 
     Attributes:
         factor: Of the prior's correlations.
-        growth: What the step adds to the variances.
+        coupling: F without its diagonal, by which one state's error passes to another.
+        growth: What the step adds to the variances besides.
     """
 
     factor: Float[AnyArray, "mode state state"]
+    coupling: Float[AnyArray, "mode state state"]
     growth: Float[AnyArray, "mode state"]
+
+    def passed_on(
+        self, variances: Float[AnyArray, "mode state"], ratio: Array | float
+    ) -> Float[Array, "mode state"]:
+        """A position that stayed sure under an unsure velocity would make the gain unstable."""
+        factor = self.factor * jnp.sqrt(variances / total(self.factor**2, -1) + 1e-30)[..., None]
+        return total(jnp.square(factor + ratio * matmul(self.coupling, factor)), -1)
 
 
 class JMFNetState(NamedTuple):
@@ -209,8 +218,9 @@ class BaseJMFNet(AdaptiveIMM):
         self, mixed: Mixed, correlations: Array, growth: Array
     ) -> Float[Array, "mode state state"]:
         """These correlations, on the carried variances plus their growth; and the modes' spread."""
-        steps = equations.step_ratio(self.model, mixed.u) * jnp.exp(2 * growth) + 1e-6
-        variances = mixed.modes.variances + steps * self.steady.growth
+        ratio = equations.step_ratio(self.model, mixed.u)
+        variances = self.steady.passed_on(mixed.modes.variances, ratio)
+        variances += (ratio * jnp.exp(2 * growth) + 1e-6) * self.steady.growth
         factor = matmul(self.steady.factor, triangular(correlations))
         factor *= jnp.sqrt(variances / total(factor**2, -1))[..., None]
         factor = jnp.concatenate([matmul(mixed.turn, factor), transpose(mixed.spread)], -1)

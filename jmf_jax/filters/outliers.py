@@ -117,11 +117,22 @@ def robust_update(
 
 
 def predictive_log_density(
-    model: Model, tail: StudentT | None, prediction: Prediction, y: Float[Array, "obs"]
+    model: Model,
+    tail: StudentT | None,
+    prediction: Prediction,
+    y: Float[Array, "obs"],
+    seen: Bool[Array, "obs"] | None = None,
 ) -> Float[Array, ""]:
-    """log p(y), under the mixture of the modes' predictions."""
-    seen, innovation = is_seen(y), innovations(model, y, prediction.expected)
-    _, inverse, log_det = jax.vmap(solve)(_seen_cov(prediction, seen), innovation[..., None])
+    """log p(y), under the mixture of the modes' predictions.
+
+    Many `y` that are given one `seen` share the inverse of S.
+    """
+    seen, innovation = (
+        is_seen(y) if seen is None else seen,
+        innovations(model, y, prediction.expected),
+    )
+    S = _seen_cov(prediction, seen)
+    _, inverse, log_det = jax.vmap(solve)(S, jnp.zeros_like(S[..., :1]))
     nis = jnp.minimum(jnp.abs(total(innovation * matvec(inverse, innovation), -1)), _LARGEST_NIS)
     each = (
         log_density(nis, log_det, seen)

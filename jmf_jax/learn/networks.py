@@ -30,7 +30,7 @@ from jmf_jax.learn.config import Config, paper_input_size
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.tunable import Tunable, no_shifts
 from jmf_jax.model.constraints import constraints_of
-from jmf_jax.model.equations import state_error
+from jmf_jax.model.equations import state_error, step_ratio
 from jmf_jax.model.trajectories import real_rows
 
 _PAPER_WIDTH = 64  # Of the Transformer.
@@ -150,7 +150,7 @@ def _steady(setup: Setup, imm: AdaptiveIMM) -> Steady:
         for _, group, found in run_in_groups(as_device_floats(imm), sample, _priors_pass)
     ]
     growth, covs, weights = (np.nan_to_num(np.concatenate(each)) for each in zip(*parts))
-    growth = growth.reshape(*weights.shape, 2, -1)
+    growth = growth.reshape(*weights.shape, -1, covs.shape[-1])
     width = np.log(np.abs(np.einsum("tmii->tmi", covs)) + 1e-30).sum(-1)
     weights = weights * (width <= np.quantile(width, _STEADY_SHARE, 0)) + 1e-12
     growth, covs = (
@@ -158,11 +158,14 @@ def _steady(setup: Setup, imm: AdaptiveIMM) -> Steady:
     )
     variances = np.einsum("mii->mi", covs) + np.square(1e-6 * setup.calibration.scales.error)[None]
     correlations = np.where(np.eye(covs.shape[1]), 1.001, covs / np.sqrt(outer(variances)))
-    return Steady(np.linalg.cholesky(correlations), np.maximum(growth.max(1), 1e-6 * variances))
+    whole, least, carried = growth[:, :3].swapaxes(0, 1)
+    steady = Steady(np.linalg.cholesky(correlations), growth[:, 3:], whole)
+    rest = whole - (np.asarray(steady.passed_on(np.abs(carried), 1.0)) - carried)
+    return replace(steady, growth=np.maximum(np.maximum(rest, least), 1e-6 * variances))
 
 
 def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree) -> Estimate:
-    """In place of the mean: what each step adds to the variances, and Q's part of that."""
+    """In place of the mean: what a step adds to the variances, Q's part, the variances, and F."""
     model, plain = imm.model, GatedIMM(**plain_fields(imm))
 
     def step(state: PyTree, y: Array, u: PyTree) -> tuple[PyTree, Estimate]:
@@ -178,7 +181,11 @@ def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree
             diagonal(sandwich(to_body, before.covs)),
         )
         growth = diagonal(covs - sandwich(to_body, spread)) - matmul(weights, carried)
-        both = jnp.stack([growth, diagonal(sandwich(to_body, prior.Q))], 1)
+        rows = jnp.stack(
+            [growth, diagonal(sandwich(to_body, prior.Q)), matmul(weights, carried)], 1
+        )
+        coupling = sandwich(to_body, prior.F) * (1 - jnp.eye(covs.shape[1]))[None]
+        both = jnp.concatenate([rows, coupling / jnp.maximum(step_ratio(model, u), 1e-6)], 1)
         return after, Estimate(both.reshape(-1), covs, jnp.exp(belief.log_probs))
 
     return scan_recording(plain, step, x0, P0, ys, us)

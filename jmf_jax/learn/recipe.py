@@ -110,16 +110,22 @@ def _best(_: str, training: Training) -> Trained:
     if is_switching_linear(setup.model):
         return train("fitted-imm", training)
     for name in training.candidates():
-        if name != "mle":
-            found[name] = train(name, training)
-            continue
-        try:  # It holds nothing out, so a second fit stands in for it in the comparison.
-            found[name] = train(name, training)._replace(
-                validated=by_likelihood(name, training, setup.data.part).filter,
-                validation=setup.validation(training.config(name)),
-            )
+        try:
+            found[name] = _candidate(name, training)
         except (DivergenceError, InputError) as error:
+            if name == "fitted-imm":  # The others build on it, or on the same data.
+                raise
             warnings.warn(f"auto left out {name}: {error}", stacklevel=2)
     validation = next(iter(found.values())).validation
     name, verdict = chosen({name: each.validated for name, each in found.items()}, validation)
     return found[name]._replace(verdict=verdict)
+
+
+def _candidate(name: str, training: Training) -> Trained:
+    """`mle` holds nothing out, so a second fit stands in for it in the comparison."""
+    if name != "mle":
+        return train(name, training)
+    return train(name, training)._replace(
+        validated=by_likelihood(name, training, training.setup.data.part).filter,
+        validation=training.setup.validation(training.config(name)),
+    )

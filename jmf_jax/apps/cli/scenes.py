@@ -17,7 +17,7 @@ from jmf_jax.apps.gps.logs.output import plain_column
 from jmf_jax.apps.multitarget.detections import read_detections, read_truth
 from jmf_jax.apps.multitarget.gospa import gospa
 from jmf_jax.apps.multitarget.jpda import JPDA
-from jmf_jax.apps.multitarget.learning import learn_tracker, slots_for
+from jmf_jax.apps.multitarget.learning import learn_tracker
 from jmf_jax.apps.multitarget.scans import Scans
 from jmf_jax.apps.multitarget.targets import targets
 from jmf_jax.apps.multitarget.truth import at_scans
@@ -37,10 +37,13 @@ class SceneFiles(NamedTuple):
     data: Path
     truth: Path | None
     layout: Layout
+    sweep: float | None
 
     def read(self, model: Model) -> tuple[Scans, pd.DataFrame | None]:
         columns, unit, order, _ = self.layout
-        scans = read_detections(self.data, model, columns=columns, time_unit=unit, date_order=order)
+        scans = read_detections(
+            self.data, model, columns=columns, time_unit=unit, date_order=order, sweep=self.sweep
+        )
         return scans, None if self.truth is None else read_truth(
             self.truth, model, self.layout, scans
         )
@@ -75,7 +78,7 @@ def train_tracker(
                 f"{choices['by_likelihood']:.4g} to {choices['tuned_to_truth']:.4g}, "
                 f"and was {kept}."
             )
-            scores = gospa(found, at_scans(model, scans, truth), choices["cutoff"])
+            scores = gospa(found, truth, choices["cutoff"], scans=scans)
             print(f"On the training scenes: {gospa_text(scores, choices['cutoff'])}")
             metrics["train"] = {_NAME: scores}
         write_json(folder.path / METRICS, metrics)
@@ -88,9 +91,7 @@ def estimate_targets(
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--plot must end in .png, .svg or .pdf, not {plot.name!r}.")
     scans = files.read(tracker.model)[0]
-    found = targets(
-        _sized(tracker, scans, slots), scans, progress=sys.stderr.isatty() or out is not None
-    )
+    found = targets(_sized(tracker, slots), scans, progress=sys.stderr.isatty() or out is not None)
     write_table(out, [(str(name), plain_column(column)) for name, column in found.items()])
     if plot:
         _plot(plot, tracker.model, scans, found, None)
@@ -110,16 +111,17 @@ def evaluate_targets(
             "--cutoff, the distance from which a target counts as missed."
         )
     scans, truth = files.read(tracker.model)
-    truth = at_scans(tracker.model, scans, truth)
-    scores = gospa(targets(_sized(tracker, scans, slots), scans, progress=True), truth, cutoff)
+    scores = gospa(
+        targets(_sized(tracker, slots), scans, progress=True), truth, cutoff, scans=scans
+    )
     print(gospa_text(scores, cutoff))
     if out:
         write_json(out, {"test": {name: scores}, "cutoff": cutoff})
 
 
-def _sized(tracker: JPDA, scans: Scans, slots: int | None) -> JPDA:
+def _sized(tracker: JPDA, slots: int | None) -> JPDA:
     limits.check("--slots", slots or 0, limits.SLOTS, "Split the area into parts.")
-    return replace(tracker, slots=slots or max(tracker.slots, slots_for(scans)))
+    return replace(tracker, slots=slots or tracker.slots, grows=not slots)
 
 
 def _plot(

@@ -85,7 +85,7 @@ def tracker_text(tracker: JPDA) -> str:
         lines.append(
             [name, f"{detection:.3f}", f"{clutter:.3g}", " ".join(f"{n:.2f}" for n in noise)]
         )
-    return f"{_aligned(lines)}\nIt has room for {tracker.slots} targets at once."
+    return _aligned(lines)
 
 
 def gospa_text(scores: Mapping[str, float], cutoff: float) -> str:

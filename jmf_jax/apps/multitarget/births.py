@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jmf_jax._utils.linalg import diagonal, from_diagonal, matmul, total
+from jmf_jax._utils.linalg import diagonal, from_diagonal, matmul, solve, total, transpose
 from jmf_jax.filters.gaussian import Prediction
 from jmf_jax.filters.locating import locate
 from jmf_jax.filters.start import Start
@@ -14,6 +14,7 @@ from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import first_mode_only, is_timed, observes_linearly
 
 _WIDE = 30.0  # Of the noise. The detection then all but decides what it observes.
+_DAMPING = 1e-4
 _UNSEEN = 100.0  # A state that does not move the next detection starts with so many steps' Q.
 
 
@@ -22,8 +23,8 @@ def first_predictions(
 ) -> Prediction:
     """For each detection, a vague prediction that is centred on it, and ready for its update.
 
-    A state that one detection does not show, such as a velocity, starts at zero. Its deviation
-    would move the next detection by `reach` deviations of the noise.
+    A state that moves the observed ones, such as a velocity, is as near zero as the detection
+    allows. Its deviation would move the next detection by `reach` deviations of the noise.
     """
     model, size = first_mode_only(filter.model), len(filter.model.states)
     timed = is_timed(model)
@@ -33,27 +34,32 @@ def first_predictions(
     noise = jnp.sqrt(diagonal(typical.R)[0])
     depends_on = (typical.H[0] != 0).astype(float)
 
-    def guess(y: Array) -> tuple[Array, Array]:
+    def first(y: Array) -> tuple[Array, Array]:
         extent = jnp.abs(jnp.nan_to_num(y)).max() + jnp.abs(typical.expected).max() + 1
         vague = Start(jnp.zeros(size), jnp.full(size, extent), noise, depends_on, 0)
         x = locate(model, vague, y, u, iterations=2 if observes_linearly(model) else 12)
-        H, F = (
-            equations.linearise_h(model, x[None], u)[1][0],
-            equations.linearise_f(model, x[None], usual)[1][0],
-        )
-        slopes = jnp.stack([H, matmul(H, F)]) / noise[None, :, None]
-        return x, total(jnp.square(slopes), 1)
+        H = equations.linearise_h(model, x[None], u)[1][0] / noise[:, None]
+        coupling = equations.linearise_f(model, x[None], usual)[1][0] * (1 - jnp.eye(size))
+        now, next = total(H**2, 0), total(matmul(H, coupling) ** 2, 0)
+        # A range rate, for one, shows only a part of the velocity. The other part becomes zero.
+        spread = jax.lax.rsqrt(jnp.where(next > 0, next, 1))
+        scaled = H * equations.is_seen(y)[:, None] * (next > 0)[None]
+        cross = scaled * spread[None] ** 2
+        S = matmul(cross, transpose(scaled)) + _DAMPING * jnp.eye(len(y))
+        least = matmul(transpose(cross), solve(S, matmul(scaled, x[:, None])).x)[:, 0]
+        return jnp.where(next > 0, least, x), jnp.stack([now, next])
 
     # The gradient may change how vague the start is, but not where it lies.
-    xs, effects = jax.lax.stop_gradient(jax.vmap(guess)(ys))
+    xs, effects = jax.lax.stop_gradient(jax.vmap(first)(ys))
     now, next = effects[:, 0], effects[:, 1]
     variances = jnp.where(
-        next > 0, reach**2 / jnp.where(next > 0, next, 1), _UNSEEN * diagonal(typical.Q)[:1]
-    )
-    variances = jnp.where(
-        vague := depends_on.any(0)[None],
-        (_WIDE + reach) ** 2 / jnp.where(vague & (now > 0), now, 1),
-        variances,
+        next > 0,
+        reach**2 / jnp.where(next > 0, next, 1),
+        jnp.where(
+            now > 0,
+            (_WIDE + reach) ** 2 / jnp.where(now > 0, now, 1),
+            _UNSEEN * diagonal(typical.Q)[:1],
+        ),
     )
     instant = u * ~np.isin(model.inputs, "dt") if timed and u is not None else u
     return jax.vmap(lambda x, v: filter.predict(filter.init(x, from_diagonal(v)), instant))(

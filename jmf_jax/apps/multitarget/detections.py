@@ -8,9 +8,11 @@ import pandas as pd
 
 from jmf_jax._utils import limits
 from jmf_jax._utils.errors import InputError
+from jmf_jax._utils.names import fold
 from jmf_jax.apps.multitarget.scans import Scans
+from jmf_jax.apps.multitarget.sweeps import sweep_ends, sweep_period
 from jmf_jax.io.tables.cells import Cells, is_spelled, match_columns
-from jmf_jax.io.tables.clock import lay_out
+from jmf_jax.io.tables.clock import lay_out, step_of
 from jmf_jax.io.tables.numbers import decimal_mark, read_numbers
 from jmf_jax.io.tables.read import trajectory_numbers, wanted_columns
 from jmf_jax.io.tables.sheets import Source, read_sheet
@@ -26,6 +28,7 @@ def read_detections(
     columns: Mapping[str, str] | None = None,
     time_unit: str | None = None,
     date_order: str | None = None,
+    sweep: float | None = None,
 ) -> Scans:
     """Read scans of detections that have no identity. Rows of one time and sensor are one scan.
 
@@ -36,6 +39,8 @@ def read_detections(
         columns: As for `read_trajectories`.
         time_unit: Likewise.
         date_order: Likewise.
+        sweep: The seconds that a turning sensor takes for one scan, if it gives each detection its
+            own time. By default the detections show it. With 0, each time is a scan.
 
     Returns:
         One scene for each name in `trajectory`. Every scan is as wide as the fullest.
@@ -56,34 +61,38 @@ def read_detections(
         if "sensor" in cells.positions
         else pd.Series([""] * len(scene))
     )
-    sensor, sensors = pd.factorize(labels, sort=True)
+    spellings = labels.drop_duplicates()
+    usual = spellings.groupby(spellings.map(fold)).transform("first")
+    sensor, sensors = pd.factorize(labels.map(dict(zip(spellings, usual))), sort=True)
     if "" in sensors and len(sensors) > 1:
         raise cells.error(
             int((labels == "").argmax()), "sensor", "every row needs its sensor's name."
         )
 
-    # Scans are numbered in the order of scene, time and sensor. `first` is a row of each.
-    _, first, scan = np.unique(
-        np.stack([scene, times.seconds, sensor], 1), return_index=True, return_inverse=True, axis=0
-    )
-    begins = np.diff(scene[first], prepend=-1) != 0
+    ys = np.stack([read_numbers(cells, n, mark) * units.get(n, 1) for n in model.observations], 1)
+    ends = _scan_times(model, times.seconds, ys, scene * len(sensors) + sensor, sweep)
+    ages = ends - times.seconds
+
+    # Scans are numbered in the order of scene, time and sensor. `last` is the latest row of each.
+    scan = np.unique(np.stack([scene, ends, sensor], 1), return_inverse=True, axis=0)[1]
+    last = pd.Series(ages).groupby(scan).idxmin().to_numpy()
+    begins = np.diff(scene[last], prepend=-1) != 0
     of_scans = cells._replace(
         sheet=cells.sheet._replace(
-            columns=[c.take(first) for c in cells.sheet.columns], lines=cells.sheet.lines[first]
+            columns=[c.take(last) for c in cells.sheet.columns], lines=cells.sheet.lines[last]
         )
     )
-    previous = np.where(begins, -1, np.arange(len(first)) - 1)
-    clock = lay_out(of_scans, times._replace(seconds=times.seconds[first]), previous, model)
+    previous = np.where(begins, -1, np.arange(len(last)) - 1)
+    clock = lay_out(of_scans, times._replace(seconds=times.seconds[last]), previous, model)
     if not is_timed(model) and "dt" not in model.inputs and (clock.steps != 1).any():
         problem = (
             "the model takes fixed steps. Give each step one scan, with a row of empty cells for "
             "an empty one, or use the stock motions."
         )
         raise of_scans.error(int((clock.steps != 1).argmax()), "time", problem)
-    ys = np.stack([read_numbers(cells, n, mark) * units.get(n, 1) for n in model.observations], 1)
     seen = np.isfinite(ys).any(1)
     place = pd.Series(scan[seen]).groupby(scan[seen]).cumcount().to_numpy()
-    lengths, width = np.bincount(scene[first]), int(place.max(initial=0)) + 1
+    lengths, width = np.bincount(scene[last]), int(place.max(initial=0)) + 1
     limits.check(
         "the number of detections in a scan", width, limits.DETECTIONS, "Split the area into parts."
     )
@@ -94,32 +103,50 @@ def read_detections(
         limits.VALUES // 8,
         "Split the file.",
     )
-    at = scene[first], np.arange(len(first)) - (lengths.cumsum() - lengths)[scene[first]]
+    at = scene[last], np.arange(len(last)) - (lengths.cumsum() - lengths)[scene[last]]
 
     def by_scan(values: np.ndarray) -> np.ndarray:
         array = np.zeros((*shape, *values.shape[1:]), values.dtype)
         array[at] = values
         return array
 
-    detections = np.full((*shape, width, ys.shape[1]), np.nan)
-    detections[at[0][scan[seen]], at[1][scan[seen]], place] = ys[seen]
+    def by_detection(values: np.ndarray) -> np.ndarray:
+        array = np.full((*shape, width, *values.shape[1:]), np.nan)
+        array[at[0][scan[seen]], at[1][scan[seen]], place] = values[seen]
+        return array
+
     timing = {"dt": clock.elapsed, "time": clock.seconds}
     inputs = [
-        timing[n] if n in timing else _input(cells, n, mark, first, scan) * units.get(n, 1)
+        timing[n] if n in timing else _input(cells, n, mark, last, scan) * units.get(n, 1)
         for n in model.inputs
     ]
     return Scans(
-        detections,
+        by_detection(ys),
         by_scan(np.stack(inputs, 1)) if inputs else None,
-        by_scan(sensor[first]),
+        by_scan(sensor[last]),
         lengths,
-        by_scan(_as_given(cells, mark)[first]),
+        by_scan(_as_given(cells, mark)[last]),
         np.array(names, object),
         tuple(filter(None, sensors)),
         by_scan(clock.seconds),
         times.unit,
         layout.date_order,
+        by_detection(ages) if ages.any() and is_timed(model) else None,
     )
+
+
+def _scan_times(
+    model: Model, seconds: np.ndarray, ys: np.ndarray, source: np.ndarray, sweep: float | None
+) -> np.ndarray:
+    """The time of each row's scan. `source` numbers the pairs of a scene and a sensor."""
+    if sweep is not None and not 0 <= sweep < np.inf:
+        raise InputError(f"sweep must be a number of seconds, not {sweep!r}.")
+    ends, order, dt = seconds.copy(), np.lexsort((seconds, source)), step_of(model)
+    for rows in np.split(order, np.flatnonzero(np.diff(source[order])) + 1):
+        period = sweep_period(seconds[rows], ys[rows], dt) if sweep is None and dt else sweep
+        if period:
+            ends[rows] = sweep_ends(seconds[rows], period)
+    return ends
 
 
 def read_truth(path: Source, model: Model, layout: Layout, scans: Scans) -> pd.DataFrame:
@@ -182,10 +209,10 @@ def _as_given(cells: Cells, mark: str) -> np.ndarray:
     return text.to_numpy(object) if numbers.isna().any() else numbers.to_numpy()
 
 
-def _input(cells: Cells, name: str, mark: str, first: np.ndarray, scan: np.ndarray) -> np.ndarray:
+def _input(cells: Cells, name: str, mark: str, last: np.ndarray, scan: np.ndarray) -> np.ndarray:
     values = read_numbers(cells, name, mark)
-    if (wrong := ~np.isfinite(values) | (values != values[first][scan])).any():
+    if (wrong := ~np.isfinite(values) | (values != values[last][scan])).any():
         raise cells.error(
             int(wrong.argmax()), name, "an input must be known, and the same on all rows of a scan."
         )
-    return values[first]
+    return values[last]

@@ -12,24 +12,35 @@ from jmf_jax._utils import limits
 from jmf_jax._utils.arrays import as_array, as_floats
 from jmf_jax._utils.compiling import inside_transformation, tuned_jit
 from jmf_jax._utils.errors import InputError, unknown
+from jmf_jax._utils.names import fold
 from jmf_jax._utils.precision import (
     follows_precision,
 )
-from jmf_jax._utils.pytree import checked_pytree, is_traced, static
+from jmf_jax._utils.pytree import AnyArray, checked_pytree, is_traced, static
 from jmf_jax._utils.stored import stored_as
-from jmf_jax.apps.multitarget.scan_update import CANDIDATES, JPDAState, Targets, plain, scan_update
+from jmf_jax.apps.multitarget.scan_update import (
+    UPDATES,
+    JPDAState,
+    Targets,
+    plain,
+    scan_update,
+    usual_count,
+)
 from jmf_jax.filters.protocol import checked_inputs
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, is_timed
 
 _HYPOTHESES_PER_SLOT = 3  # Most are detections that may turn out to be clutter.
-_BIRTH_SHARE = 0.005  # Of the clutter, by default.
+_SLOTS = 32
+_BIRTH_SHARE = 0.05  # By default, the targets in the long run over the false alarms in a scan.
 _LEAST_DENSITY = 1e-20  # Of births, where there is no clutter.
 PROBABILITIES = ("detection", "survival")
 
 PerSensor = float | ArrayLike | Mapping[str, ArrayLike]
 
 
-@stored_as("JPDA", "model filter detection clutter slots birth noise survival reach extent sensors")
+@stored_as(
+    "JPDA", "model filter detection clutter slots birth noise survival reach extent sensors grows"
+)
 @checked_pytree
 class JPDA:
     """Tracks many targets through scans of unlabelled detections, misses and false alarms.
@@ -41,7 +52,9 @@ class JPDA:
         detection: The probability that a scan detects a target.
         clutter: False alarms in a scan, per unit volume of the observations.
         slots: The most targets at once. Twice as many unconfirmed ones are kept beside them.
-        birth: New targets in a usual step, per unit volume. By default 0.5% of the clutter.
+            By default `step` has 32, and `targets` as many as the scenes need.
+        birth: New targets in a usual step, per unit volume. By default the clutter times
+            (1 - survival) / 20.
         noise: A factor on the standard deviations of the filter's R.
         survival: The probability that a target lasts another usual step.
         reach: How far a new target may move in a usual step, as a standard deviation, in those of
@@ -63,6 +76,7 @@ class JPDA:
     reach: Float[Array, ""] | None
     extent: Float[Array, ""]
     sensors: tuple[str, ...] = dataclasses.field(init=False, metadata={"pytree_node": False})
+    grows: bool = dataclasses.field(init=False, metadata={"pytree_node": False})
     model: Model = dataclasses.field(init=False)
 
     def __init__(
@@ -70,7 +84,7 @@ class JPDA:
         filter: PyTree,
         detection: PerSensor = 0.9,
         clutter: PerSensor = 0.0,
-        slots: int = 32,
+        slots: int | None = None,
         *,
         birth: PerSensor | None = None,
         noise: PerSensor = 1.0,
@@ -85,6 +99,7 @@ class JPDA:
             raise InputError(
                 "JPDA wraps a filter with a state, predict and update, such as an IMM."
             )
+        grows, slots = slots is None, _SLOTS if slots is None else slots
         if not isinstance(slots, int | np.integer) or slots < 1:
             raise InputError(f"slots must be a positive whole number, not {slots!r}.")
         limits.check("slots", slots, limits.SLOTS, "Split the area into parts.")
@@ -96,17 +111,19 @@ class JPDA:
             for name, value in given.items()
             if value is not None
         }
-        fields.setdefault("birth", _BIRTH_SHARE * fields["clutter"] + _LEAST_DENSITY)
         common = {"survival": survival, "extent": extent, "reach": reach}
         fields |= {name: as_floats(name, v) for name, v in common.items() if v is not None}
         for name, values in fields.items():
             _check_range(name, values)
+        births = _BIRTH_SHARE * fields["clutter"] / usual_count(fields["survival"])
+        fields.setdefault("birth", births + _LEAST_DENSITY)
         vars(self).update(
             {"reach": None, **fields},
             filter=filter,
             model=filter.model,
             slots=int(slots),
             sensors=sensors,
+            grows=grows,
         )
 
     @follows_precision
@@ -130,7 +147,7 @@ class JPDA:
         xs = jnp.concatenate([jnp.asarray(known, float), jnp.ones((count - len(known), size))])
         tracks = jax.vmap(plain(self.filter).init, (0, None))(xs, P0)
         # A scene begins with as many targets as there usually are.
-        usual = 1 / jnp.maximum(1 - jnp.asarray(self.survival, float), 1e-3)
+        usual = usual_count(self.survival)
         numbers = jnp.where(np.arange(count) < len(known), np.arange(count, dtype=np.int32), -1)
         return JPDAState(
             tracks, (numbers >= 0).astype(float), numbers, jnp.int32(len(known)), usual
@@ -143,6 +160,7 @@ class JPDA:
         detections: ArrayLike,
         u: ArrayLike | None = None,
         sensor: int | str | Array = 0,
+        ages: ArrayLike | None = None,
     ) -> tuple[JPDAState, Targets]:
         """Predict every target, then correct them with a scan.
 
@@ -151,6 +169,7 @@ class JPDA:
             detections: [detection, obs], in any order. A row of NaN is padding.
             u: The scan's inputs, [input]. For a model file, the seconds since the last scan.
             sensor: The name or the index of the one that made the scan.
+            ages: How many seconds before the scan's time each detection was made, [detection].
 
         Returns:
             The new state, and the `Targets`.
@@ -176,34 +195,44 @@ class JPDA:
             "Split the area into parts.",
         )
         index = self.sensor_index(sensor) if isinstance(sensor, int | np.integer | str) else sensor
-        if inside_transformation():
-            return scan_update(
-                self,
-                state,
-                _padded(ys, max(len(ys), CANDIDATES)),
-                checked_inputs(self.model, u),
-                index,
-            )
+        if ages is not None:
+            ages = as_array("ages", ages)
+            if ages.shape != (len(ys),) or not is_timed(self.model):
+                raise InputError(
+                    "ages needs one for each detection, and a model with the input dt."
+                )
         # Padding to a power of two lets scans of any size share a few compiled programs.
-        ys = _padded(np.asarray(ys), max(1 << len(ys).bit_length(), 16))
-        return _compiled_step(self, state, ys, checked_inputs(self.model, u), index)
+        traced = inside_transformation()
+        count = max(len(ys), UPDATES) if traced else max(1 << len(ys).bit_length(), 16)
+        ys, ages = jax.tree.map(
+            lambda a: _padded(a if traced else np.asarray(a), count), (ys, ages)
+        )
+        update = scan_update if traced else _compiled_step
+        return update(self, state, ys, checked_inputs(self.model, u), index, ages)
 
     def sensor_index(self, sensor: int | np.integer | str) -> int:
         """With no named sensors, all are alike."""
         if not self.sensors:
             return 0
-        if sensor not in (*self.sensors, *range(len(self.sensors))):
-            raise unknown("sensor", sensor, self.sensors)
-        return self.sensors.index(sensor) if isinstance(sensor, str) else int(sensor)
+        if isinstance(sensor, str):
+            names = [fold(name) for name in self.sensors]
+            if sensor in self.sensors or fold(sensor) in names:
+                return (
+                    self.sensors.index(sensor)
+                    if sensor in self.sensors
+                    else names.index(fold(sensor))
+                )
+        elif 0 <= sensor < len(self.sensors):
+            return int(sensor)
+        raise unknown("sensor", sensor, self.sensors)
 
 
 _compiled_step = tuned_jit(scan_update)
 
 
-def _padded(ys: PyTree, count: int) -> PyTree:
-    return (jnp if is_traced(ys) else np).pad(
-        ys, ((0, count - len(ys)), (0, 0)), constant_values=np.nan
-    )
+def _padded(rows: AnyArray, count: int) -> AnyArray:
+    widths = [(0, count - len(rows)), (0, 0)][: rows.ndim]
+    return (jnp if is_traced(rows) else np).pad(rows * 1.0, widths, constant_values=np.nan)
 
 
 def _per_sensor(

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 from tqdm import tqdm
 
-from jmf_jax._utils import limits
 from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.errors import DivergenceError, InputError, unknown
 from jmf_jax._utils.precision import as_device_floats, keep_precision, precision
@@ -21,7 +19,7 @@ from jmf_jax.apps.multitarget.guesses import SceneGuess, first_scene_guess
 from jmf_jax.apps.multitarget.jpda import JPDA, PROBABILITIES
 from jmf_jax.apps.multitarget.losses import SceneLoss
 from jmf_jax.apps.multitarget.scans import Scans
-from jmf_jax.apps.multitarget.targets import scanned
+from jmf_jax.apps.multitarget.targets import scanned, slots_for
 from jmf_jax.apps.multitarget.truth import Truth, as_array, at_scans, usual_miss
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import Gate
@@ -33,7 +31,7 @@ from jmf_jax.learn.sgd import Monitor, fit_sgd
 from jmf_jax.learn.tunable import no_shifts
 from jmf_jax.learn.tunable_imm import TunableIMM, tunable_imm
 from jmf_jax.model.constraints import Constraints, constraints_of
-from jmf_jax.model.model import Model
+from jmf_jax.model.model import Model, state_angles
 from jmf_jax.model.noise_models import BodyNoise
 from jmf_jax.model.statistics import Statistics, known_entries
 
@@ -138,9 +136,7 @@ def learn_tracker(
         # 1) The noise level to start from, and 2) the likelihood's maximum.
         sample, tried = _windows(scans, None, scans.real, _SEARCH_WINDOWS, rng), []
         for r, q in _LEVELS:
-            trackers = _first_trackers(
-                model, scans, guess, constraints, options.slots or slots_for(scans), r, q, rng
-            )
+            trackers = _first_trackers(model, scans, guess, constraints, options.slots, r, q, rng)
             tried.append(
                 (np.nan_to_num(float(_evaluated(loss, trackers, sample)), nan=np.inf), trackers)
             )
@@ -156,7 +152,7 @@ def learn_tracker(
         # 3) A large body gives several detections, and only the truth shows that they are one.
         held_out = _held_out(scans, true_states)
         found = _confirmed(tracker, scans)
-        cutoff = options.cutoff or _CUTOFF * usual_miss(true_states, found)
+        cutoff = options.cutoff or _CUTOFF * usual_miss(model, true_states, found)
         if not cutoff > 0:
             raise InputError("No target was found to compare with the truth. Give a cutoff.")
         usable = scans.real & ~held_out & np.isfinite(true_states).any((1, 2, 3))[:, None]
@@ -167,7 +163,7 @@ def learn_tracker(
         loss = as_device_floats(SceneLoss(guess.volumes, _LIKELIHOOD_BESIDE_TRUTH, 1, cutoff))
         tuned = _tracker(descended(trackers, loss, usable, _RATE / 2))
         before, after = (
-            _error(each, true_states, held_out, cutoff)
+            _error(model, each, true_states, held_out, cutoff)
             for each in (found, _confirmed(tuned, scans))
         )
         tracker = tuned if after < before else tracker
@@ -197,7 +193,9 @@ def _windows(
     starts = np.argwhere(usable[:, rows - 1 :])
     scene, first = starts[rng.integers(len(starts), size=count)].T
     at = scene[:, None], first[:, None] + np.arange(rows)
-    return jax.tree.map(lambda a: a[at], (scans.detections, scans.inputs, scans.sensor, truth))
+    return jax.tree.map(
+        lambda a: a[at], (scans.detections, scans.inputs, scans.sensor, scans.ages, truth)
+    )
 
 
 def _held_out(scans: Scans, truth: Truth) -> Bool[np.ndarray, "scene scan"]:
@@ -218,7 +216,7 @@ def _with_best_extent(
     """That tracker, and the targets that it confirms."""
     trackers = [replace(tracker, extent=as_device_floats(cutoff * share)) for share in _EXTENTS]
     found = [_confirmed(each, scans) for each in trackers]
-    errors = np.array([_error(each, truth, chosen, cutoff) for each in found])
+    errors = np.array([_error(tracker.model, each, truth, chosen, cutoff) for each in found])
     best = np.argmax(errors <= (1 + _TIE) * errors.min())
     return trackers[best], found[best]
 
@@ -233,12 +231,12 @@ def _confirmed(tracker: JPDA, scans: Scans) -> Truth:
     return means
 
 
-def _error(found: Truth, truth: Truth, chosen: np.ndarray, cutoff: float) -> float:
+def _error(model: Model, found: Truth, truth: Truth, chosen: np.ndarray, cutoff: float) -> float:
     """GOSPA's RMS over the chosen scans."""
     known, squares = np.isfinite(truth).any((0, 1, 2)), []
     for pair in zip(found[chosen][..., known], truth[chosen][..., known]):
         ours, true = (points[np.isfinite(points).all(1)] for points in pair)
-        near = matched(ours, true, cutoff)[2]
+        near = matched(ours, true, cutoff, state_angles(model)[known])[2]
         squares.append(near.sum() + (len(ours) + len(true) - 2 * len(near)) * cutoff**2 / 2)
     return float(np.sqrt(np.mean(squares)))
 
@@ -256,7 +254,7 @@ def _first_trackers(
     scans: Scans,
     guess: SceneGuess,
     constraints: Constraints,
-    slots: int,
+    slots: int | None,
     r: float,
     q: float,
     rng: np.random.Generator,
@@ -286,7 +284,7 @@ def _first_trackers(
         imm,
         _FIRST_DETECTION,
         by_sensor(density / 2),
-        slots,
+        slots or slots_for(scans),
         birth=by_sensor(density * (1 - _FIRST_SURVIVAL) / 4),
         survival=_FIRST_SURVIVAL,
         reach=1.5 / r,
@@ -296,9 +294,6 @@ def _first_trackers(
         **tunable.params,
         "tracker": {name: np.zeros(getattr(template, name).shape) for name in names},
     }
-    return as_device_floats(_Trackers(replace(template, filter=None, model=None), tunable, params))
-
-
-def slots_for(scans: Scans) -> int:
-    """Nearly every detection of the fullest scan could be a target."""
-    return min(max(8, 8 * math.ceil(0.75 * scans.counts.max() / 8)), limits.SLOTS)
+    return as_device_floats(
+        _Trackers(replace(template, filter=None, model=None, grows=not slots), tunable, params)
+    )

@@ -1,6 +1,7 @@
 """One scan of a tracker of many targets.
 
-It is the track-oriented multi-Bernoulli filter of Williams, IEEE TAES 51(3), 2015.
+It is the multi-Bernoulli filter of Williams, IEEE TAES 51(3), 2015: track-oriented for confirmed
+targets, which keeps their identities, and measurement-oriented for the others.
 """
 
 from typing import NamedTuple
@@ -14,17 +15,17 @@ from jmf_jax._utils.linalg import diagonal, outer, total
 from jmf_jax._utils.pytree import replace
 from jmf_jax.apps.multitarget.association import associate
 from jmf_jax.apps.multitarget.births import first_predictions
+from jmf_jax.apps.multitarget.mixtures import NEGLIGIBLE, Update, gathered, merged
+from jmf_jax.apps.multitarget.scan import Detection, at_age, average, in_order
 from jmf_jax.filters.capabilities import HasSquareRoot, has_capability
-from jmf_jax.filters.gaussian import IMPOSSIBLE, Belief, Prediction, collapse, merge, safe_log
+from jmf_jax.filters.gaussian import IMPOSSIBLE, Prediction, safe_log
 from jmf_jax.filters.outliers import predictive_log_density
 from jmf_jax.model.equations import is_seen, step_ratio
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model
 
 CONFIRMED = 0.5  # The existence probability from which a target is reported.
-CANDIDATES = 3  # Detections that one target may take in a scan: its likeliest.
+UPDATES = 3  # Worked out for each confirmed target, and for each detection.
 _SUREST = 1 - 1e-6  # A detection probability of 1 would make a miss impossible.
-_NEGLIGIBLE = 1e-30
 
 
 class JPDAState(NamedTuple):
@@ -75,83 +76,118 @@ def scan_update(
     ys: Float[Array, "detection obs"],
     u: Inputs,
     sensor: Int[Array, ""] | int,
+    ages: Float[Array, "detection"] | None,
 ) -> tuple[JPDAState, Targets]:
     """`tracker` is a `JPDA`."""
     tracker, state = jax.tree.map(_at_this_precision, (tracker, state))
     filter, model, ratio = plain(tracker.filter), tracker.model, step_ratio(tracker.model, u)
-    ys, real = _in_order(ys.astype(float))
+    scan, real = in_order(ys.astype(float), ages)
 
     def as_this_sensor(prediction: Prediction) -> Prediction:
         return prediction._replace(R=prediction.R * outer(tracker.noise[sensor])[None, None])
 
-    # 1) Every hypothesis predicts, and is updated with nothing and with its likeliest detections.
+    def update(prediction: Prediction, detection: Detection) -> Update:
+        return filter.update(at_age(model, prediction, detection.age, u), detection.y)
+
+    def log_fit(prediction: Prediction, detection: Detection) -> Float[Array, ""]:
+        tail = getattr(getattr(filter, "statistics", None), "tail", None)
+        then = at_age(model, prediction, detection.age, u)
+        return predictive_log_density(model, tail, then, detection.y, is_seen(scan.y).any(0))
+
+    # 1) Every hypothesis predicts. Targets that are yet to be seen are born and die too.
     predictions = as_this_sensor(jax.vmap(filter.predict, (0, None))(state.tracks, u))
-    survival = tracker.survival**ratio
-    existence, undetected = survival * state.existence, survival * state.undetected + ratio
-    candidates = _likeliest(model, jax.lax.stop_gradient(predictions), ys, real)
-    tried = jnp.pad(ys[candidates], ((0, 0), (1, 0), (0, 0)), constant_values=jnp.nan)
-    updated = jax.vmap(jax.vmap(filter.update, (None, 0)))(predictions, tried)
+    existence, usual = tracker.survival**ratio * state.existence, usual_count(tracker.survival)
+    undetected = usual + (state.undetected - usual) * (1 - 1 / usual) ** ratio
 
     # 2) Weigh the joint hypotheses. A detection that no target claims is false, or a new target.
     detection = jnp.minimum(tracker.detection[sensor], _SUREST)
-    false = tracker.clutter[sensor] + _NEGLIGIBLE
+    false = tracker.clutter[sensor] + NEGLIGIBLE
     new = detection * undetected * tracker.birth[sensor]
-    log_fits = jnp.where(real[candidates], updated[1].log_likelihood[:, 1:], IMPOSSIBLE)
+    log_fits = jax.vmap(jax.vmap(log_fit, (None, 0)), (0, None))(predictions, scan)
     found = associate(
         jnp.log1p(-existence * detection),
-        safe_log(existence * detection)[:, None] + log_fits,
-        candidates,
+        safe_log(existence * detection)[:, None] + jnp.where(real[None], log_fits, IMPOSSIBLE),
         jnp.where(real, jnp.log(false + new), 0),
     )
     missed = found.missed * existence * (1 - detection) / (1 - existence * detection)
-    weights = jnp.hstack([missed[:, None], found.assigned])
 
-    # 3) Every detection starts a hypothesis. A confirmed target merges its updates. Each update of
-    # any other hypothesis goes on by itself, since they disagree on the velocity.
+    # 3) Every detection starts a hypothesis, and continues the unconfirmed ones that claim it.
     reach = tracker.reach
     reach = _usual_reach(tracker.clutter[sensor], predictions.R[0, 0]) if reach is None else reach
-    born = _hypotheses(
-        jax.vmap(filter.update)(as_this_sensor(first_predictions(filter, ys, u, reach)), ys),
-        jnp.where(real, found.unclaimed * new / (false + new), 0),
-        -1,
+    first = jax.vmap(update)(as_this_sensor(first_predictions(filter, scan.y, u, reach)), scan)
+    born = _hypotheses(first, jnp.where(real, found.unclaimed * new / (false + new), 0), -1)
+    nothing = jnp.full(ys.shape[1], jnp.nan)
+    unseen = jax.vmap(filter.update, (0, None))(predictions, nothing)
+    is_known = (state.existence > CONFIRMED) & (np.arange(len(existence)) < tracker.slots)
+
+    def continued(detection: Detection, claims: Float[Array, "hypothesis"]) -> _Hypotheses:
+        """They stay apart, since they may disagree on the velocity."""
+        weights, chosen = _heaviest(claims)
+        updates = jax.vmap(update, (0, None))(_rows(predictions, chosen), detection)
+        weights = weights.at[0].add(claims.at[chosen].set(0).sum())
+        return _hypotheses(updates, weights, state.target[chosen])
+
+    def followed(prediction: Prediction, unseen: Update, missed: Array, claims: Array) -> Update:
+        """A confirmed target's updates, merged. The last stands for all further detections."""
+        weights, chosen = _heaviest(claims)
+        further = claims.at[chosen[:-1]].set(0)
+        tried = jax.tree.map(
+            lambda a, b: a.at[-1].set(b),
+            _rows(scan, chosen),
+            average(model, scan, further, _rows(scan, chosen[-1])),
+        )
+        updates = jax.vmap(update, (None, 0))(prediction, tried)
+        weights = jnp.hstack([missed, weights[:-1], further.sum()])
+        updates = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), unseen, updates)
+        return merged(model, weights, updates)
+
+    leading = slice(tracker.slots)
+    known = _hypotheses(
+        jax.vmap(followed)(*_rows((predictions, unseen, missed, found.assigned), leading)),
+        ((missed + found.assigned.sum(1)) * is_known)[leading],
+        state.target[leading],
     )
-    is_known = state.existence > CONFIRMED
-    merged = jax.vmap(_merged, (None, 0, 0))(model, weights, updated)
-    known = _hypotheses(merged, weights.sum(1) * is_known, state.target)
-    apart, shares = jax.tree.map(
-        lambda a: a.reshape(weights.size, *a.shape[2:]), (updated, weights * ~is_known[:, None])
+    seen_again = jax.vmap(continued, (0, 1))(scan, found.assigned * ~is_known[:, None])
+    pool = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts),
+        born,
+        known,
+        jax.tree.map(lambda a: a.reshape(len(real) * UPDATES, *a.shape[2:]), seen_again),
+        _hypotheses(unseen, missed * ~is_known, state.target),
     )
-    tentative = _hypotheses(apart, shares, state.target.repeat(weights.shape[1]))
-    pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, known, tentative)
 
     # 4) Keep the likeliest. Among empty ones the fresh come first, so that no stale covariance
     # overflows.
-    ranks = jax.lax.stop_gradient(jnp.where(pool.existence > _NEGLIGIBLE, pool.existence, 0))
+    ranks = jax.lax.stop_gradient(jnp.where(pool.existence > NEGLIGIBLE, pool.existence, 0))
     order = jax.lax.top_k(ranks, len(existence) + 1)[1]
-    kept = jax.tree.map(lambda a: a[order[:-1]], pool)
+    kept = _rows(pool, order[:-1])
+    kept = kept._replace(
+        existence=gathered(model, kept.existence, *kept.estimates[:2], tracker.slots)
+    )
     # The states that the sensor depends on are the target's position.
     places = kept.estimates[0][: tracker.slots] * (predictions.H[0] != 0).any((0, 1))[None]
     near = total(jnp.square(places[:, None] - places[None]), 2) < tracker.extent**2
     numbers, next_target = _numbered(kept, near, state.next_target)
     left = undetected * (1 - detection)
     after = JPDAState(kept.tracks, kept.existence, numbers, next_target, left)
-    shown = jax.tree.map(lambda a: a[: tracker.slots], (*kept.estimates, kept.existence, numbers))
+    shown = _rows((*kept.estimates, kept.existence, numbers), leading)
     first_chance = new / (false + new)
     overflow = (kept.existence[tracker.slots] > CONFIRMED) | (ranks[order[-1]] > 0.9 * first_chance)
     return after, Targets._make((*shown, found.log_total, overflow))
 
 
-def _likeliest(
-    model: Model,
-    predictions: Prediction,
-    ys: Float[Array, "detection obs"],
-    real: Bool[Array, "detection"],
-) -> Int[Array, "hypothesis candidate"]:
-    def fits(prediction: Prediction) -> Float[Array, "detection"]:
-        return jax.vmap(lambda y: predictive_log_density(model, None, prediction, y))(ys)
+def usual_count(survival: ArrayLike) -> Float[Array, ""]:
+    """The number of targets in the long run, in births of one usual step."""
+    return 1 / jnp.clip(1 - jnp.asarray(survival, float), 1e-3, _SUREST)
 
-    ranked = jnp.where(real[None], jax.vmap(fits)(predictions), -jnp.inf)
-    return jax.lax.top_k(jax.lax.stop_gradient(ranked), CANDIDATES)[1]
+
+def _heaviest(weights: Float[Array, "n"]) -> tuple[Float[Array, "update"], Int[Array, "update"]]:
+    chosen = jax.lax.top_k(jax.lax.stop_gradient(weights), UPDATES)[1]
+    return weights[chosen], chosen
+
+
+def _rows(tree: PyTree, index: Array | slice) -> PyTree:
+    return jax.tree.map(lambda a: a[index], tree)
 
 
 def _numbered(
@@ -174,28 +210,8 @@ def plain(filter: PyTree) -> PyTree:
     return replace(filter, square_root=False) if has_capability(filter, HasSquareRoot) else filter
 
 
-def _merged(model: Model, weights: Float[Array, "n"], updates: PyTree) -> PyTree:
-    """Gaussians merge mode by mode. The rest, such as a GRU's state, is the likeliest's."""
-    weights += _NEGLIGIBLE**0.5 * (np.arange(len(weights)) == 0)
-    weights, (states, estimates) = weights / weights.sum(), updates
-
-    def one(part: PyTree) -> PyTree:
-        return (
-            merge(model, safe_log(weights), part)
-            if isinstance(part, Belief)
-            else part[weights.argmax()]
-        )
-
-    mean, cov = collapse(model, weights, estimates.mean, estimates.cov)
-    probs = (
-        None if estimates.mode_probs is None else (weights[:, None] * estimates.mode_probs).sum(0)
-    )
-    state = jax.tree.map(one, states, is_leaf=lambda part: isinstance(part, Belief))
-    return state, estimates._replace(mean=mean, cov=cov, mode_probs=probs)
-
-
 def _hypotheses(
-    update: PyTree, existence: Float[Array, "n"], numbers: Int[Array, "n"] | int
+    update: Update, existence: Float[Array, "n"], numbers: Int[Array, "n"] | int
 ) -> _Hypotheses:
     state, (mean, cov, probs, _) = update
     estimate = mean, cov, jnp.ones((len(mean), 1)) if probs is None else probs
@@ -203,19 +219,8 @@ def _hypotheses(
     return _Hypotheses(state, estimate, jnp.minimum(existence, 1), numbers)
 
 
-def _in_order(
-    ys: Float[Array, "detection obs"],
-) -> tuple[Float[Array, "detection obs"], Bool[Array, "detection"]]:
-    """Sorted, so that the order of a scan's rows decides no tie. Padding gets finite values."""
-    seen = is_seen(ys)
-    order = jnp.lexsort(jax.lax.stop_gradient(jnp.where(seen, ys, jnp.inf)).T)
-    real = seen.any(1)[order]
-    filler = jnp.where(real[0], ys[order[0]], 1)
-    return jnp.where(real[:, None], ys[order], filler[None]), real
-
-
 def _usual_reach(clutter: Float[Array, ""], R: Float[Array, "obs obs"]) -> Float[Array, ""]:
-    log_spacing = -(jnp.log(clutter + _NEGLIGIBLE) + jnp.log(diagonal(R)).sum() / 2) / len(R)
+    log_spacing = -(jnp.log(clutter + NEGLIGIBLE) + jnp.log(diagonal(R)).sum() / 2) / len(R)
     return jnp.clip(jnp.exp(jnp.minimum(log_spacing, 10)) / 8, 3, 30)
 
 

@@ -23,6 +23,8 @@ class Scans:
         seconds: Each scan's time, since 1970 where the date is known, [scene, scan].
         time_unit: In seconds, of times that were numbers. A truth's bare numbers are in it too.
         date_order: Likewise, if it was given.
+        ages: How long before its scan's time each detection was made, [scene, scan, detection].
+            None unless a sensor turns.
     """
 
     detections: Float[np.ndarray, "scene scan detection obs"]
@@ -35,6 +37,7 @@ class Scans:
     seconds: Float[np.ndarray, "scene scan"]
     time_unit: float | None = None
     date_order: str | None = None
+    ages: Float[np.ndarray, "scene scan detection"] | None = None
 
     def __len__(self) -> int:
         return len(self.lengths)

@@ -1,5 +1,6 @@
 """Run a tracker of many targets over whole scenes."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -8,12 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jmf_jax._utils import limits
 from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax._utils.precision import (
     is_double,
     precision,
 )
+from jmf_jax._utils.pytree import replace
 from jmf_jax.apps.multitarget.jpda import JPDA
 from jmf_jax.apps.multitarget.scan_update import JPDAState, Targets
 from jmf_jax.apps.multitarget.scans import Scans
@@ -40,21 +43,21 @@ def targets(tracker: JPDA, scans: Scans, progress: bool = False) -> "pd.DataFram
         InputError: If the scans are of another model or an unknown sensor.
 
     Warns:
-        UserWarning: If the tracker has too few `slots` for these scans.
+        UserWarning: If the tracker was given `slots`, and they are too few for these scans.
     """
     import pandas as pd
     from tqdm import tqdm
 
     if not isinstance(tracker, JPDA) or not isinstance(scans, Scans):
         raise InputError("targets takes a JPDA, then the scans from read_detections.")
-    frames, overflows = [], 0
+    frames, overflows, tracker = [], 0, _with_room(tracker, slots_for(scans))
     with tqdm(total=int(scans.lengths.sum()), unit=" scans", disable=not progress) as bar:
         for name, times, scene in zip(scans.names, scans.times, range(len(scans))):
-            parts = []
-            for part in scanned(tracker, scans, scene):
-                parts.append(part._replace(cov=None))  # type: ignore[arg-type]
-                bar.update(len(part.mean))
-            found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+            found = _whole_scene(tracker, scans, scene, bar)
+            while found.overflow.any() and tracker.grows and tracker.slots < limits.SLOTS:
+                tracker = _with_room(tracker, 2 * tracker.slots)
+                bar.total += len(found.mean)
+                found = _whole_scene(tracker, scans, scene, bar)
             if not np.isfinite(found.existence).all():
                 raise DivergenceError(f"The tracks of {name} are not finite. Check f, h and R.")
             # Of several sensors' scans at one time, the last has seen all.
@@ -78,7 +81,27 @@ def targets(tracker: JPDA, scans: Scans, progress: bool = False) -> "pd.DataFram
             "Give the tracker more slots.",
             stacklevel=2,
         )
-    return pd.concat(frames, ignore_index=True)
+    table = pd.concat(frames, ignore_index=True)
+    table.attrs["angles"] = [name for name in tracker.model.states if name in tracker.model.angles]
+    return table
+
+
+def slots_for(scans: Scans) -> int:
+    """A first guess: nearly every detection of the fullest scan could be a target."""
+    return min(8 * math.ceil(max(0.75 * scans.counts.max(), 1) / 8), limits.SLOTS)
+
+
+def _with_room(tracker: JPDA, slots: int) -> JPDA:
+    slots = min(max(tracker.slots, slots), limits.SLOTS)
+    return replace(tracker, slots=slots) if tracker.grows else tracker
+
+
+def _whole_scene(tracker: JPDA, scans: Scans, scene: int, bar: PyTree) -> Targets:
+    parts = []
+    for part in scanned(tracker, scans, scene):
+        parts.append(part._replace(cov=None))  # type: ignore[arg-type]
+        bar.update(len(part.mean))
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def scanned(tracker: JPDA, scans: Scans, scene: int) -> Iterator[Targets]:
@@ -97,6 +120,7 @@ def scanned(tracker: JPDA, scans: Scans, scene: int) -> Iterator[Targets]:
         scans.detections[scene],
         None if scans.inputs is None else scans.inputs[scene],
         indices[scans.sensor[scene]],
+        None if scans.ages is None else scans.ages[scene],
     )
     double, state = is_double(scans.detections), None
     for first in range(0, length, _SCANS_AT_ONCE):
@@ -108,7 +132,7 @@ def scanned(tracker: JPDA, scans: Scans, scene: int) -> Iterator[Targets]:
 
 
 def scan_through(tracker: JPDA, state: JPDAState, *rows: PyTree) -> tuple[JPDAState, PyTree]:
-    """`rows` are the detections, the inputs and the sensors of some scans."""
+    """`rows` are the detections, the inputs, the sensors and the ages of some scans."""
     return jax.lax.scan(lambda state, scan: tracker.step(state, *scan), state, rows)
 
 

@@ -107,7 +107,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "Regressed": (Regressed, "A B offset hidden"),
     "Lorenz96Step": (Lorenz96Step, "forcing"),
     "EveryOther": (EveryOther, ""),
-    "Steady": (Steady, "factor growth"),
+    "Steady": (Steady, "factor coupling growth"),
     "MixingJMFNet": (
         JMFNet,
         "model statistics start gate log_inflation params scales context steady mode_sizes "

@@ -28,6 +28,7 @@ _ADDED: dict[str, Fields] = {
         "geometry": None,
         "grid": None,
     },
+    "JPDA": {"grows": True},
     "Parameter": {"bounds": (None, None)},
     "BodyAxes": {"heading": None},
     "MapBias": {"fades": False},

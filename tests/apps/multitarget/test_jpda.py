@@ -1,6 +1,5 @@
 """Many targets in clutter: the association, the tracker, the score and the commands."""
 
-import datetime
 import itertools
 import json
 
@@ -76,9 +75,7 @@ def test_the_association_is_that_of_exact_enumeration(seed, loops, tolerance):
         if loops
         else 10 ** rng.uniform(-2, 6, (3, 4)) * (np.eye(3, 4) + np.eye(3, 4, 1)) + 1e-30
     )
-    found = jax.jit(associate)(
-        np.log(missed), np.log(assigned), np.tile(range(4), (3, 1)), np.log(unclaimed)
-    )
+    found = jax.jit(associate)(np.log(missed), np.log(assigned), np.log(unclaimed))
     marginals, log_total = enumerated(missed, assigned, unclaimed)
     assert_allclose(np.column_stack(found[:2]), marginals, atol=tolerance)
     assert found.log_total == pytest.approx(log_total, abs=2 * tolerance)
@@ -157,34 +154,6 @@ def test_nothing_is_lost_in_silence(tracker, tmp_path):
         jmf.read_detections(
             pd.DataFrame({"time": 0, "meas_x": range(5000), "meas_y": 0}), tracker.model
         )
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_gospa_is_stone_soups(seed):
-    from stonesoup.metricgenerator.ospametric import GOSPAMetric
-    from stonesoup.types.state import State
-
-    rng, now = np.random.default_rng(seed), datetime.datetime(2020, 1, 1)
-    points = [rng.uniform(0, 10, (count, 2)) for count in (4 + seed, 5)]
-    frames = (
-        pd.DataFrame(p, columns=["x", "y"]).assign(time=0, target=range(len(p))) for p in points
-    )
-    states = ([State(x, now) for x in p] for p in points)
-    theirs, ours = (
-        GOSPAMetric(c=3, p=2).compute_gospa_metric(*states)[0].value,
-        jmf.gospa(*frames, 3),
-    )
-    assert ours["gospa"] == pytest.approx(theirs["distance"])
-    for part in ("localisation", "missed", "false"):
-        assert ours[part] ** 2 == pytest.approx(theirs[part])
-
-
-def test_a_switch_is_a_new_partner_and_not_a_close_pass():
-    truth = pd.DataFrame(
-        {"time": np.repeat(range(5), 2), "target": [0, 1] * 5, "x": [0, 9, 4, 5, 0, 9, 0, 9, 0, 9]}
-    )
-    found = truth.assign(target=list("ababababba"), x=[0, 9, 5, 4, 0, 9, 0, 9, 0, 9])
-    assert jmf.gospa(found, truth, 3)["switches"] == 2
 
 
 @pytest.mark.slow

@@ -63,10 +63,14 @@ def execute(args: argparse.Namespace) -> None:
     if isinstance(filter, JPDA):
         refuse(args, ["x0", "segments", "smooth", "follow"], "a tracker of many targets")
         estimate_targets(
-            filter, SceneFiles(args.data, None, layout_of(args)), args.out, args.plot, args.slots
+            filter,
+            SceneFiles(args.data, None, layout_of(args), args.sweep),
+            args.out,
+            args.plot,
+            args.slots,
         )
         return
-    refuse(args, ["plot", "slots"], "a filter of one target")
+    refuse(args, ["plot", "slots", "sweep"], "a filter of one target")
     if args.follow:
         follow(filter, dt, args.x0, layout_of(args))
     else:

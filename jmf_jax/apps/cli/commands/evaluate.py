@@ -33,12 +33,12 @@ def execute(args: argparse.Namespace) -> None:
     for name, filter in filters.items():
         if isinstance(filter, JPDA):
             files, trained_with = (
-                SceneFiles(args.data, args.truth, layout_of(args)),
+                SceneFiles(args.data, args.truth, layout_of(args), args.sweep),
                 run.get("choices", {}).get(name, {}),
             )
             evaluate_targets(
                 name, filter, files, args.cutoff or trained_with.get("cutoff"), args.slots, args.out
             )
             return
-    refuse(args, ["truth", "cutoff", "slots"], "a filter of one target")
+    refuse(args, ["truth", "cutoff", "slots", "sweep"], "a filter of one target")
     evaluate_run(args.run, run, filters, args.data, args.out, layout_of(args))

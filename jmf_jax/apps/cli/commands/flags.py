@@ -71,6 +71,11 @@ def add_scene_arguments(parser: argparse.ArgumentParser, scores: bool) -> PyTree
     scenes.add_argument(
         "--slots", type=positive_count, help="the most targets at once (default: from the data)"
     )
+    scenes.add_argument(
+        "--sweep",
+        type=float,
+        help="the seconds of a turning sensor's scan (default: from the data)",
+    )
     return scenes
 
 

@@ -100,7 +100,7 @@ def execute(args: argparse.Namespace) -> None:
             raise InputError(f"{JPDA} learns from unlabelled detections. Train it by itself.")
         out = args.out or default_folder(args.data.stem, args.resume or args.overwrite)
         scenes, tuning = (
-            SceneFiles(args.data, args.truth, layout_of(args)),
+            SceneFiles(args.data, args.truth, layout_of(args), args.sweep),
             tuning | given(args, ["cutoff", "slots"]),
         )
         train_tracker(
@@ -111,7 +111,9 @@ def execute(args: argparse.Namespace) -> None:
             tuning,
         )
         return
-    refuse(args, ["truth", "cutoff", "slots"], "a filter of one target, but to --filter jpda")
+    refuse(
+        args, ["truth", "cutoff", "slots", "sweep"], "a filter of one target, but to --filter jpda"
+    )
     use_all_cores()
     if args.coordinator:
         join_hosts(args.coordinator, args.processes, args.process_id)
