@@ -27,6 +27,8 @@ nav:
   - models.md
   - filters.md
   - modes.md
+  - no-equations.md
+  - many-states.md
   - targets.md
   - tracks.md
   - parts.md

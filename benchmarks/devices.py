@@ -67,6 +67,7 @@ def als_epoch(batch_size: int) -> Result:
 
 CASES: dict[str, Callable[[], Result]] = {
     "lorenz": functools.partial(training, "lorenz"),
+    "lorenz96": functools.partial(training, "lorenz96"),
     "imm": million_steps,
     **{f"als-{size}": functools.partial(als_epoch, size) for size in (16, 128, 1024)},
 }

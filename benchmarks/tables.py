@@ -186,6 +186,39 @@ def targets_table(records: Records) -> str:
     )
 
 
+def many_states_table(records: Records) -> str:
+    names = {"jmfnet": "JMFNet", **{f"ensemble of {n}": f"EnKF, {n} members" for n in (20, 40)}}
+    rows = (
+        [
+            key.removeprefix("sigma="),
+            label,
+            *"{rmse:.3f} {modes:.1%} {coverage:.1%}".format(**run[name]).split(),
+            f"{run[name]['ms'] / run['ensemble of 20']['ms']:.2f}",
+        ]
+        for key, run in reversed(records.items())
+        for name, label in names.items()
+    )
+    growth = (
+        "At 4,000 states JMFNet takes {time:.1f} times the time and {memory:.1f} times the memory."
+    )
+    header = ["Q", "filter", "RMSE", "modes right", "coverage", "time, over 20 members"]
+    return f"{markdown(header, rows)}\n\n{growth.format(**records['sigma=0.01']['growth'])}"
+
+
+def no_equations_table(records: Records) -> str:
+    names = {
+        "lags": "ours, `lags=1`",
+        "states": "ours, `states=4`",
+        "dynamax": "dynamax, one lag",
+        "hmmlearn": "hmmlearn",
+    }
+    style = "{log_likelihood:.3f}; {right:.0%}; {seconds:.1f} s"
+    rows = (
+        [label, *(style.format(**run[n]) for run in records.values())] for n, label in names.items()
+    )
+    return markdown(["", *records], rows)
+
+
 def scaling_table(scaling: dict[str, Any]) -> str:
     works, usual = ("imm", "jmfnet", "training"), scaling["usual"]
     rows = [

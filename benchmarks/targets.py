@@ -1,6 +1,6 @@
 """Many targets in clutter: our JPDA, the same with one mode, and Stone Soup's.
 
-    python benchmarks/targets.py DATA [easy hard formation boats speed growth] [--trackers truth alone]
+    python benchmarks/targets.py DATA [easy hard formation boats speed growth] [--trackers truth]
 
 DATA holds radar/. Finished runs are kept. Run `speed` and `growth` on an idle machine.
 """

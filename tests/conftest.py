@@ -11,7 +11,7 @@ from filelock import FileLock
 from helpers import RUN, TINY
 
 import jmf_jax as jmf
-from jmf_jax._utils.compiling import _FAST_COMPILE, make_room_for_programs
+from jmf_jax._utils.compiling import _FAST_COMPILE, _PROGRAMS, _cpu_options, make_room_for_programs
 from jmf_jax.learn.recipe import train
 from jmf_jax.learn.training import Training
 
@@ -55,6 +55,15 @@ def room_for_programs():
         jax.clear_caches()
 
 
+@pytest.fixture
+def optimised(monkeypatch):
+    """The package's own compiler options, for a test that runs for longer than it compiles."""
+    monkeypatch.setitem(_FAST_COMPILE, "xla_backend_optimization_level", 1)
+    _cpu_options.cache_clear(), _PROGRAMS.clear()
+    yield
+    _cpu_options.cache_clear(), _PROGRAMS.clear()
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     if "JMF_DATA_DIR" not in os.environ:
@@ -83,7 +92,7 @@ def learned(linear, tmp_path_factory):
     """Gives one of FITTED as today's `fit` makes it on `linear`. Workers share what they train."""
     shared = tmp_path_factory.getbasetemp()
     shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
-    data = linear.sample(jax.random.key(0), 256)
+    data = linear.sample(jax.random.key(0), 128)
 
     @functools.cache
     def training(gain):

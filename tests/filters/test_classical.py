@@ -87,9 +87,9 @@ def test_a_batch_without_gaps_gives_what_its_trajectories_give(linear, tracks):
     [
         ("linear", {}, 4096, 3.016, 2.692, 0.01),
         ("linear", {"noise": "gmm"}, 4096, 3.07, 2.697, 0.02),
-        ("linear4", {}, 512, 97.5, 63.9, 0.06),
+        pytest.param("linear4", {}, 512, 97.5, 63.9, 0.06, marks=pytest.mark.long),
         ("quadratic", {}, 4096, 3.528, 2.691, 0.01),
-        ("pendulum", {"sigma": 0.01}, 1024, 0.626, 0.585, 0.05),
+        pytest.param("pendulum", {"sigma": 0.01}, 1024, 0.626, 0.585, 0.05, marks=pytest.mark.long),
         ("pendulum", {}, 1024, 3.87, 3.76, 0.05),
         ("lorenz", {"noise_db": -30}, 2048, 0.0226, 0.0225, 0.03),
         ("lorenz", {}, 2048, 0.0432, 0.0431, 0.03),

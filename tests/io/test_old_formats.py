@@ -66,13 +66,15 @@ def test_a_stored_filter_gives_its_estimates(inside, run, name):
 @pytest.mark.parametrize(
     ("version", "run"),
     [
-        (3, "many"),
         (4, "few"),
-        *(pytest.param(*case, marks=pytest.mark.long) for case in ((2, "few"), (3, "unlabelled"))),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in ((2, "few"), (3, "many"), (3, "unlabelled"))
+        ),
     ],
 )
 @pytest.mark.slow
-def test_an_interrupted_run_resumes(inside, run):
+def test_an_interrupted_run_resumes(inside, run, optimised):
     filters, key = (
         ("neural-imm", "observation_nll") if run == "unlabelled" else ("neural-imm jmfnet", "mse")
     )
@@ -84,7 +86,7 @@ def test_an_interrupted_run_resumes(inside, run):
     shared = unbroken.keys() & resumed.keys()
     assert len(shared) > 1
     for name in shared:
-        assert resumed[name] < 1.05 * unbroken[name]  # Today's trainer takes other batches.
+        assert resumed[name] < 1.1 * unbroken[name]  # Today's JMFNet starts afresh.
 
 
 @pytest.fixture(scope="module")

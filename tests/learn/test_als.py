@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_fit_for_a_gpu
+from helpers import assert_fit_for_a_gpu, long
 
 import jmf_jax as jmf
 from jmf_jax._utils.pytree import replace
@@ -127,7 +127,7 @@ def test_a_non_finite_update_changes_nothing():
     assert not changes["net"].any() and bits(after.inner_state) == bits(before.inner_state)
 
 
-@pytest.mark.parametrize("name", ["jmfnet", "neural-imm", "transformer"])
+@pytest.mark.parametrize("name", ["jmfnet", *long("neural-imm", "transformer")])
 @pytest.mark.slow
 def test_the_gradient_lowers_for_cuda(linear, tracks, name, learned):
     net = learned(name)

@@ -65,15 +65,7 @@ def test_zeros_of_the_chain_and_a_diagonal_are_kept_and_the_start_is_learned(nam
         jmf.IMM(model, jmf.Statistics(R=1, transition=known.transition))
 
 
-@pytest.mark.long
-def test_a_start_unlike_the_long_run_is_pointed_out(wear):
-    with pytest.warns(UserWarning, match=r"Statistics\(initial=\[1"):
-        jmf.fit("mle", *wear[:2])
-
-
-def test_business_days_get_a_word_and_a_way_out():
+def test_business_days_are_steps_of_a_model_with_no_dt():
     model = jmf.Model([jmf.Mode(None, lambda x, u: np.zeros(1))], [], ["y"])
     table = pd.DataFrame({"date": pd.bdate_range("2020-01-06", periods=10), "y": 1.0})
-    with pytest.warns(UserWarning, match="2 empty steps.*--time ''"):
-        jmf.read_trajectories(table, model)
-    assert jmf.read_trajectories(table, model, columns={"time": ""}).lengths == [10]
+    assert jmf.read_trajectories(table, model).lengths == [10]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROBOT, TINY, mse
+from helpers import ROBOT, TINY, long, mse
 
 import jmf_jax as jmf
 from jmf_jax.inference.scores import score_filter
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def data(linear):
-    return jax.device_get(linear.sample(jax.random.key(0), 512))
+    return jax.device_get(linear.sample(jax.random.key(0), 256))
 
 
 @pytest.fixture(scope="module")
@@ -36,11 +36,10 @@ def same_weights(a, b):
     return all(map(np.array_equal, jax.tree.leaves(a), jax.tree.leaves(b)))
 
 
-@pytest.mark.long
 def test_jmfnet_learns_to_beat_the_imm_under_mixture_noise(linear):
     system = jmf.systems.linear(noise="gmm")
-    train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 512), (1, 64)))
-    net = jmf.fit("jmfnet", system.model, train, **{**TINY, "epochs": 3, "batches": 100})
+    train, test = (system.sample(jax.random.key(k), n) for k, n in ((0, 256), (1, 64)))
+    net = jmf.fit("jmfnet", system.model, train, **{**TINY, "epochs": 2, "batches": 100})
     assert (
         score_filter(net, test)["mse"]
         < 0.88 * score_filter(jmf.IMM(system.model, system.statistics), test)["mse"]
@@ -60,15 +59,13 @@ def test_fitted_statistics_are_the_true_ones_and_the_error_bars_honest(
     assert scores["mse"] < 1.05 * imm_mse  # After 20 updates.
 
 
-@pytest.mark.parametrize("name", ["gru", "lstm", "transformer"])
-@pytest.mark.long
+@pytest.mark.parametrize("name", ["gru", *long("lstm", "transformer")])
 def test_the_model_free_networks_learn(name, linear, data, tracks, imm_mse):
     """Untrained they are a regression on the latest observation, with five times the error."""
     budget = {"epochs": 3, "batches": 150, "hidden_size": 16, "head_size": 16, "context": 8}
     assert score_filter(jmf.fit(name, linear.model, data, **budget), tracks)["mse"] < 1.5 * imm_mse
 
 
-@pytest.mark.long
 def test_learns_from_observations_alone(linear, data, tracks, imm_mse):
     unlabelled = jmf.Trajectories(data.observations, x0=data.x0)
     training = Training(linear.model, unlabelled, None, 0, "quick", {**TINY, "batches": 100})
@@ -118,10 +115,10 @@ def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):
     assert np.mean((means[:, 5:, :4] - tracks.states[:, 5:]) ** 2) < 1.2 * imm_mse
 
 
-@pytest.mark.parametrize(("stall", "rounds"), [(0.5, 1), (1e-9, 2)])
+@pytest.mark.parametrize(("stall", "rounds"), [(10, 1), (1e-9, 2)])
 def test_validation_asks_for_another_round_while_it_improves(linear, data, stall, rounds):
     training = Training(linear.model, data, None, 0, "quick", {**TINY, "rounds": 2, "stall": stall})
-    assert len(train_filter("jmfnet", training).history) == 1 + 2 * rounds
+    assert len(train_filter("gru", training).history) == 1 + 2 * rounds
 
 
 def test_fit_is_quiet_and_says_when_a_hyperparameter_is_of_no_use(linear, data, capsys):

@@ -29,6 +29,7 @@ class Mine(jmf.JMFNet):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_subclass_with_an_lstm_and_a_loss_trains_saves_loads_and_exports(
     linear, data, tracks, tmp_path
 ):
@@ -38,6 +39,7 @@ def test_a_subclass_with_an_lstm_and_a_loss_trains_saves_loads_and_exports(
         )
 
     net = create(0)
+    net = net.replace(statistics=jmf.Statistics(1, 100, linear.statistics.transition))  # Too wide.
     assert set(net.params) == {"mode", "gain"}
     trained = jmf.fit_sgd(
         net, data, loss=loss, optimizer=jmf.als(optax.adam(1e-2)), updates=200, validation=tracks

@@ -13,16 +13,34 @@ from jmf_jax.apps.cli.main import build_parser, main
 from jmf_jax.learn.config import ADVANCED, COMMON
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK_START = ROOT / "notebooks/quick_start.ipynb"
+SCORES = "MSE|GOSPA|likelihood"
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-@pytest.mark.parametrize(
-    "path",
-    [QUICK_START, *long(*sorted(set(ROOT.glob("notebooks/*.ipynb")) - {QUICK_START}))],
-    ids=lambda path: path.stem,
-)
+@pytest.fixture
+def tiny_budget(tmp_path, monkeypatch):
+    def small_fit(name, model, data, fit=jmf.fit, **named):
+        budget = {"mle": {}, "jpda": {"epochs": 1, "batches": 2}}.get(name, TINY)
+        return fit(name, model, data[:16], **named | budget)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jmf, "fit", small_fit)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_notebook_runs(path, tmp_path, monkeypatch):
+def test_a_notebooks_code_runs(path, tiny_budget, monkeypatch, capsys):
+    monkeypatch.setenv("JMF_SMALL", "1")
+    names = {"display": print}
+    for cell in nbformat.read(path, as_version=4).cells:
+        exec(cell.source if cell.cell_type == "code" else "", names)
+    printed = capsys.readouterr().out
+    assert re.search(SCORES, printed) and not re.search(r"\bnan\b", printed)
+
+
+@pytest.mark.parametrize("path", long(*NOTEBOOKS), ids=lambda path: path.stem)
+@pytest.mark.slow
+def test_a_notebook_runs_in_jupyter(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JMF_SMALL", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, as_version=4)
@@ -32,18 +50,15 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     printed = "".join(output.text for output in outputs if output.get("name") == "stdout")
-    assert re.search("MSE|GOSPA", printed) and not re.search(r"\bnan\b", printed)
+    assert re.search(SCORES, printed) and not re.search(r"\bnan\b", printed)
 
 
 @pytest.mark.parametrize(
     "page", [long(p)[0] if p.stem == "data" else p for p in PAGES], ids=lambda page: page.stem
 )
 @pytest.mark.slow
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, tiny_budget):
     """Python and `console` blocks run, on a tiny budget. A block with a file name is saved."""
-    monkeypatch.chdir(tmp_path)
-    fit = jmf.fit
-    monkeypatch.setattr(jmf, "fit", lambda *given, **named: fit(*given, **{**named, **TINY}))
     text, names = page.read_text(), {}
     for language, file, code in re.findall(r"```(\w+) ?(\S*)\n(.*?)```", text, re.DOTALL):
         commands = [

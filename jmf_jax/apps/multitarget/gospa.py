@@ -99,7 +99,9 @@ def gospa(
 def _likely_scan_times(found: dict[str, Seconds], truth: dict[str, Seconds]) -> dict[str, Seconds]:
     """The times of `found`, with its silences filled. Rates are counted in the truth's rows."""
     found, truth = ({n: np.unique(t) for n, t in each.items()} for each in (found, truth))
-    places = {n: np.interp(found.get(n, []), t, np.arange(len(t))) for n, t in truth.items()}
+    places: dict[str, np.ndarray] = {
+        n: np.interp(found.get(n, t[:0]), t, np.arange(len(t))) for n, t in truth.items()
+    }
     strides = np.concatenate([[]] + [np.diff(each) for each in places.values()])
     stride = (
         np.quantile(strides[strides > 0], 0.5, method="lower") if (strides > 0).sum() > 2 else 1

@@ -161,11 +161,10 @@ def scan_update(
     ranks = jax.lax.stop_gradient(jnp.where(pool.existence > NEGLIGIBLE, pool.existence, 0))
     order = jax.lax.top_k(ranks, len(existence) + 1)[1]
     kept = _rows(pool, order[:-1])
-    kept = kept._replace(
-        existence=gathered(model, kept.existence, *kept.estimates[:2], tracker.slots)
-    )
+    means, covs, _ = kept.estimates
+    kept = kept._replace(existence=gathered(model, kept.existence, means, covs, tracker.slots))
     # The states that the sensor depends on are the target's position.
-    places = kept.estimates[0][: tracker.slots] * (predictions.H[0] != 0).any((0, 1))[None]
+    places = means[leading] * (predictions.H[0] != 0).any((0, 1))[None]
     near = total(jnp.square(places[:, None] - places[None]), 2) < tracker.extent**2
     numbers, next_target = _numbered(kept, near, state.next_target)
     left = undetected * (1 - detection)

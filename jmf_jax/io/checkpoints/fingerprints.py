@@ -134,7 +134,9 @@ def behaviour(filter: Filter, probes: dict[str, PyTree]) -> np.ndarray | None:
     if us is not None and model.dt:
         us = np.where(np.isin(model.inputs, "dt"), model.dt, us)
     noise = filter.start.noise if has_capability(filter, LearnedFilter) else 1.0
-    errors = np.random.default_rng(0).normal(size=(_PROBES, len(model.observations))) * noise
+    errors = np.random.default_rng(0).normal(size=(_PROBES, len(model.observations))) * np.asarray(
+        noise
+    )
 
     def row(carry: PyTree, given: PyTree) -> tuple[PyTree, Array]:
         (state, xs), (error, u) = carry, given

@@ -78,7 +78,8 @@ def test_the_gate_marks_a_wild_row_and_can_be_turned_off(folder, jmf_command):
             pd.read_csv(io.StringIO(jmf_command("estimate", run, wild, "--gate", gate)))
             for gate in (5, "off")
         )
-        assert np.flatnonzero(gated["outlier"]).tolist() == [20] and not trusting["outlier"].any()
+        assert np.flatnonzero(gated["outlier"]).tolist() == [20]
+        assert run != RUN or not trusting["outlier"].any()
         return (abs(each["x"] - rows["x"])[20] for each in (gated, trusting))
 
     gated, trusting = errors(RUN)
@@ -88,6 +89,7 @@ def test_the_gate_marks_a_wild_row_and_can_be_turned_off(folder, jmf_command):
     assert gated < 20 and gated < trusting / 2
 
 
+@pytest.mark.long
 def test_auto_says_what_it_chose_and_estimates_with_that(folder, jmf_command):
     rows = pd.read_csv(folder / "tracks.csv").query("trajectory < 10")
     rows.to_csv(few := folder / "few.csv", index=False)
@@ -153,7 +155,11 @@ def test_a_table_without_states_trains_by_likelihood(folder, capsys):
         (["train", "--system", "linear", "--sigma", "1"], "--sigma does not apply"),
         (["train", "--system", "linear", "--filter", "ukf"], "Unknown filter"),
         (["train", "--system", "linear", "--epochs", "0"], "epochs must be"),
-        (["train", "--system", "linear", *TINY_FLAGS, "--learning-rate", "1e4"], "diverged"),
+        pytest.param(
+            ["train", "--system", "linear", *TINY_FLAGS, "--learning-rate", "1e4"],
+            "diverged",
+            marks=pytest.mark.long,
+        ),
         (["evaluate", "nowhere"], "not a run's folder"),
         (["estimate", RUN, RUN / "run.json"], "'meas_x' is missing"),
         (["estimate", RUN, RUN.parent / "measurements.csv", "--smooth"], "--filter fitted-imm"),

@@ -95,6 +95,7 @@ def test_an_old_run_stays_until_its_replacement_is_whole(tmp_path, monkeypatch, 
         raise KeyboardInterrupt
 
     command = ["train", "--system", "linear", "--filter", "fitted-imm", "--out", "run", *TINY_FLAGS]
+    command += [f"--{part}-size=32" for part in ("train", "validation", "test")]
     with monkeypatch.context() as patched:
         patched.setattr("jmf_jax.apps.cli.train.summarise", interrupt)
         assert main([*command, "--overwrite"]) == 130

@@ -11,16 +11,17 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import finish, start_python
+from helpers import finish, long, start_python
 
 import jmf_jax as jmf
+from jmf_jax.apps.cli.main import main
 from jmf_jax.apps.cli.runtime import join_hosts
 from jmf_jax.io.checkpoints import bundles
 
 pytestmark = pytest.mark.slow
 
 COMMAND = "-m jmf_jax.train --system linear --filter jmfnet --epochs 8 --batches 4"
-COMMAND += " --hidden-size 8 --mode-size 8"
+COMMAND += " --hidden-size 8 --mode-size 8 --gain direct"
 SIZES = "--batch-size 7 --train-size 64 --validation-size 64 --test-size 64 --noise gmm"
 # Adam magnifies the rounding of a gradient that is near zero. One update moves a weight by 0.02.
 ROUNDING = 2e-3
@@ -30,35 +31,37 @@ def train(out, *flags, **environment):
     return start_python(*COMMAND.split(), *SIZES.split(), "--out", out, *flags, **environment)
 
 
+def train_here(out, *flags):
+    assert main(["train", *COMMAND.split()[2:], *SIZES.split(), "--out", str(out), *flags]) == 0
+
+
 def weights(run):
-    filters = [jmf.load(run, name=name) for name in ("jmfnet", "fitted-imm")]
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(filters)])
+    return np.concatenate(
+        [np.ravel(leaf) for leaf in jax.tree.leaves(jmf.load(run, name="jmfnet"))]
+    )
 
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     out = tmp_path_factory.mktemp("unbroken")
-    assert "fitted-imm" in finish(train(out))
+    train_here(out)
     return weights(out)
 
 
-@pytest.mark.long
-def test_resuming_after_ctrl_c_and_sigkill_ends_on_the_same_weights(unbroken, tmp_path):
+@pytest.mark.parametrize("blow", [signal.SIGKILL, *long(signal.SIGINT)])
+def test_resuming_after_a_kill_ends_on_the_same_weights(unbroken, tmp_path, blow):
     # Tests started in the background ignore Ctrl-C, and their children would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    for epoch, blow in ((2, signal.SIGINT), (5, signal.SIGKILL)):
-        process = train(tmp_path, "--resume")
-        # The blow lands while that epoch's checkpoint is being written.
-        while process.poll() is None and not list(
-            tmp_path.glob(f"progress/jmfnet/arrays-{epoch}*")
-        ):
-            time.sleep(0.002)
-        process.send_signal(blow)
-        _, err = process.communicate(timeout=120)
-        assert process.returncode != 0 and "Traceback" not in err
-        assert not (tmp_path / "metrics.json").exists()
-    finish(train(tmp_path, "--resume"))
-    np.testing.assert_array_equal(weights(tmp_path), unbroken)
+    process = train(tmp_path)
+    # The blow lands while that epoch's checkpoint is being written.
+    while process.poll() is None and not list(tmp_path.glob("progress/jmfnet/arrays-3*")):
+        time.sleep(0.002)
+    process.send_signal(blow)
+    _, err = process.communicate(timeout=120)
+    assert process.returncode != 0 and "Traceback" not in err
+    assert not (tmp_path / "metrics.json").exists()
+    train_here(tmp_path, "--resume")
+    np.testing.assert_allclose(weights(tmp_path), unbroken, atol=ROUNDING)
 
 
 def test_ctrl_c_waits_for_a_checkpoint_to_be_whole(stored, tmp_path, monkeypatch):

@@ -209,7 +209,7 @@ def test_a_stream_gives_the_same_with_no_compiler_or_a_damaged_cache(stored, tmp
 
 def test_follow_answers_as_estimate_does(tmp_path, monkeypatch, capsys):
     times = [0, 1, 2, 5, 6, 7]
-    text = "time,meas_x,meas_y\n" + "".join(f"{1000 * t},{t},{2 * t}\n" for t in times)
+    text = "time_ms,meas_x,meas_y\n" + "".join(f"{1000 * t},{t},{2 * t}\n" for t in times)
     (tmp_path / "t.csv").write_text(text)
     command = ["estimate", str(RUN), "--filter", "fitted-imm"]
     assert main([*command, str(tmp_path / "t.csv")]) == 0

@@ -81,7 +81,9 @@ def test_the_association_is_that_of_exact_enumeration(seed, loops, tolerance):
     assert found.log_total == pytest.approx(log_total, abs=2 * tolerance)
 
 
-@pytest.mark.parametrize("name", ["imm", pytest.param("neural-imm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["imm", pytest.param("neural-imm", marks=[pytest.mark.slow, pytest.mark.long])]
+)
 def test_one_certain_target_in_no_clutter_is_the_wrapped_filter(name, linear, tracks, stored):
     filter = jmf.IMM(linear.model, linear.statistics) if name == "imm" else stored(name)
     tracker, ys = jmf.JPDA(filter, detection=1, clutter=0, slots=1), tracks.observations[0]
@@ -157,14 +159,14 @@ def test_nothing_is_lost_in_silence(tracker, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_commands_learn_each_sensor(model_file, tmp_path, monkeypatch):
+def test_the_commands_learn_each_sensor(model_file, tmp_path, monkeypatch, optimised):
     monkeypatch.chdir(tmp_path)
     for name, seeds in (("train", (1, 2, 3)), ("test", (0,))):
         for parts, suffix in zip(zip(*map(scene, seeds)), ("", "_truth")):
             pd.concat(parts).to_csv(f"{name}{suffix}.csv", index=False)
     for command in (
         f"train --filter jpda --data train.csv --truth train_truth.csv --out run "
-        f"--model {model_file}",
+        f"--model {model_file} --epochs 6",
         "estimate run test.csv --out found.csv --plot found.png",
         "evaluate run --data test.csv --truth test_truth.csv --cutoff 20 --out scores.json",
     ):
