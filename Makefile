@@ -9,14 +9,14 @@ lorenz: $(VENV)/.installed
 	$(BIN)/python -m jmf_jax.train --system lorenz
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "slow and not long"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "slow and not long"
 
 # Also the long tests, which CI has no time for. Run it before a release.
 test-all: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

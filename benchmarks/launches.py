@@ -11,6 +11,7 @@ import runpy
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -47,7 +48,8 @@ def counted(launches: Callable[..., int], system_name: str, name: str) -> dict[s
         changes, opt_state = optimizer.update(grads, opt_state, params)
         return optax.apply_updates(params, changes), opt_state
 
-    of_gradient = launches(gradient, net, given["loss"], batch)
+    with mock.patch("jax.default_backend", lambda: "gpu"):
+        of_gradient = launches(gradient, net, given["loss"], batch)
     of_update = of_gradient + launches(step, net.params, optimizer.init(net.params), net.params)
     return {
         "row": of_gradient / trainer.config.segment,

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from jmf_jax._utils.pytree import T
+
+_MOST_STORED = 2**15  # Values of one recording's states. Its intermediates are some 30 times more.
 
 
 @custom_vmap
@@ -38,3 +41,17 @@ def bounded_while(
         return jax.lax.scan(turn, state, length=turns[0])[0]
 
     return jax.lax.cond(in_any_lane(goes_on(state)), jax.checkpoint(block), lambda s: s, state)
+
+
+def scan_rows(
+    step: Callable[[T, PyTree], tuple[T, PyTree]], state: T, rows: PyTree
+) -> tuple[T, PyTree]:
+    """`lax.scan`, whose gradient redoes each step where that is cheaper than storing it.
+
+    On a GPU it always is: storing a step's hundred small intermediates takes more kernels.
+    A CPU stores them, for as long as they take little memory.
+    """
+    stored = len(jax.tree.leaves(rows)[0]) * sum(jnp.size(leaf) for leaf in jax.tree.leaves(state))
+    if jax.default_backend() != "cpu" or stored > _MOST_STORED:
+        step = jax.checkpoint(step, prevent_cse=False)
+    return jax.lax.scan(step, state, rows)

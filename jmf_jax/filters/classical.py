@@ -54,13 +54,13 @@ class _Classical(HasSquareRoot):
     @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> IMMState:
         """See `Filter.init`."""
-        x0, P0 = checked_start(self.model, x0, P0)
+        exact, (x0, P0) = P0 is None, checked_start(self.model, x0, P0)
         belief = initial_belief(self.model, self.statistics, x0, P0)
         if self.square_root is False or not self.model.states:
             return IMMState(belief, None)
         factors = Factor(*(for_each_mode(self.model, part) for part in factorise(P0)))
-        diffuse = None if self.square_root else self.is_diffuse(diagonal(P0).max())
-        return IMMState(belief._replace(factors=factors), diffuse)
+        diffuse = jnp.array(False) if exact else self.is_diffuse(diagonal(P0).max())
+        return IMMState(belief._replace(factors=factors), None if self.square_root else diffuse)
 
     @follows_precision
     def step(
@@ -88,7 +88,9 @@ class _Classical(HasSquareRoot):
             (belief, diffuse), estimate, _ = self.correct(prediction._replace(factors=None), y)
             return IMMState(belief._replace(factors=before.belief.factors), diffuse), estimate
 
-        return jax.lax.cond(before.diffuse, lambda: self.correct(prediction, y)[:2], plain)
+        state, found = jax.lax.cond(before.diffuse, lambda: self.correct(prediction, y)[:2], plain)
+        # A user's scan then sees that the flag never changes, and can compile one branch alone.
+        return state._replace(diffuse=before.diffuse), found
 
     def correct(
         self, prediction: Prediction, y: Float[Array, "obs"]

@@ -13,6 +13,7 @@ from jmf_jax._utils import limits
 from jmf_jax._utils.arrays import as_array
 from jmf_jax._utils.compiling import inside_transformation, tuned_jit
 from jmf_jax._utils.linalg import total
+from jmf_jax._utils.loops import scan_rows
 from jmf_jax._utils.meshes import on_any_mesh
 from jmf_jax._utils.precision import (
     as_device_floats,
@@ -81,9 +82,7 @@ def process_rows(
     """Step through the rows, for a gradient."""
     if has_capability(filter, ProcessesSequences):
         return filter.process_rows(state, ys, resolve_inputs(filter.model, us, ys.shape[:1]), key)
-    # Storing a step's hundred small intermediates costs a GPU more kernels than redoing the step.
-    step = jax.checkpoint(lambda state, row: filter.step(state, *row), prevent_cse=False)
-    return jax.lax.scan(step, state, (ys, us))
+    return scan_rows(lambda state, row: filter.step(state, *row), state, (ys, us))
 
 
 def filter_pass(

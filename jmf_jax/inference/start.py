@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jmf_jax._utils.loops import scan_rows
 from jmf_jax._utils.precision import in_working_precision
 from jmf_jax._utils.pytree import AnyArray, T, choose, is_traced, replace
 from jmf_jax.filters.capabilities import (
@@ -66,7 +67,7 @@ def scan_recording(
 
     if x0 is not None or has_capability(filter, StartsCold):
         first = cast(StartsCold, filter).cold() if x0 is None else filter.init(x0, P0)
-        return jax.lax.scan(advance, in_working_precision(first), (ys, us, *extras))[1]
+        return scan_rows(advance, in_working_precision(first), (ys, us, *extras))[1]
     start = cast(LearnedFilter, filter).start
     row, located = first_fix(filter.model, start, ys, us)
     fresh = cold_state(filter, located, P0)
@@ -75,7 +76,7 @@ def scan_recording(
         return advance(choose(each[0] == row, fresh, state), each[1:])
 
     first = fresh if look_ahead else cold_state(filter, start.mean, P0)
-    return jax.lax.scan(restarting, first, (jnp.arange(len(ys)), ys, us, *extras))[1]
+    return scan_rows(restarting, first, (jnp.arange(len(ys)), ys, us, *extras))[1]
 
 
 def cold_state(filter: Filter, guess: Float[AnyArray, "state"], P0: AnyArray | None) -> PyTree:

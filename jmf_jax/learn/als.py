@@ -1,9 +1,10 @@
 """Alternating least squares (the paper's Algorithm 2): one network learns at a time."""
 
 import functools
-import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
+import jax
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -42,16 +43,14 @@ def als(
             )
         turns = every if isinstance(every, Mapping) else dict.fromkeys(sorted(params), every)
 
-        def is_active(first: int, end: int, step: Int[Array, ""], **_: PyTree) -> Bool[Array, ""]:
-            place = step % sum(turns.values())
-            return (first <= place) & (place < end)
+        def is_active(group: int, step: Int[Array, ""], **_: PyTree) -> Bool[Array, ""]:
+            return _whose_turn(turns.values(), step) == group
 
-        bounds = itertools.pairwise(itertools.accumulate(turns.values(), initial=0))
         masked = {
             name: optax.conditionally_mask(
-                _on_group(optimizer, name, params), functools.partial(is_active, *turn), True
+                _on_group(optimizer, name, params), functools.partial(is_active, group), True
             )
-            for name, turn in zip(turns, bounds)
+            for group, name in enumerate(turns)
         }
         return optax.multi_transform(masked, type(params)({name: name for name in params}))  # type: ignore[call-arg]
 
@@ -63,6 +62,20 @@ def als(
     return optax.GradientTransformationExtraArgs(
         lambda params: in_turn(params).init(params), update
     )
+
+
+def moving_group(turns: Iterable[int], state: optax.OptState) -> Int[Array, ""]:
+    """The index of the group that the next update moves. `state` holds that of an `als`."""
+
+    def is_mask(node: PyTree) -> bool:
+        return isinstance(node, optax.ConditionallyMaskState)
+
+    return _whose_turn(turns, next(filter(is_mask, jax.tree.leaves(state, is_mask))).step)
+
+
+def _whose_turn(turns: Iterable[int], step: Int[Array, ""]) -> Int[Array, ""]:
+    ends = np.cumsum(list(turns))
+    return (step % ends[-1] >= ends).sum()
 
 
 def _on_group(

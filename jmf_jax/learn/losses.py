@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jmf_jax._utils.arrays import wrap
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.linalg import diagonal, from_diagonal
+from jmf_jax._utils.loops import scan_rows
 from jmf_jax._utils.pytree import AnyArray, ArrayType, choose, pytree, static
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.inference.forecast import forecasting_step
@@ -72,10 +73,7 @@ class SegmentLoss:
             if batch.states is not None or batch.hidden is None:
                 return process_rows(filter, state, ys, us, jax.random.key(seed))
             rows = ys, resolve_inputs(filter.model, us, ys.shape[:1])
-            step = jax.checkpoint(
-                lambda s, row: forecasting_step(filter, s, *row), prevent_cse=False
-            )
-            return jax.lax.scan(step, state, rows)
+            return scan_rows(lambda s, row: forecasting_step(filter, s, *row), state, rows)
 
         ys = jnp.where(alive[:, None, None], batch.observations, jnp.nan)
         ends, estimate = jax.vmap(one)(states, ys, batch.inputs, batch.seed)

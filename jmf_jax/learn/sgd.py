@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jmf_jax.learn import devices
 from jmf_jax.learn.batches import Batches, Windows
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.losses import plain_loss
-from jmf_jax.learn.optimisers import optimiser
+from jmf_jax.learn.optimisers import Turns, optimiser
 from jmf_jax.learn.precision import needs_float64
 from jmf_jax.learn.updates import Learner, guarded, train_updates, train_updates_for_hours
 from jmf_jax.model.mode import as_pytree
@@ -71,6 +71,7 @@ def fit_sgd(
     segment: int = 50,
     epochs: int = 10,
     seed: int = 0,
+    turns: Mapping[str, int] | None = None,
     monitor: Monitor | None = None,
 ) -> T:
     """Train the `params` of any pytree filter by stochastic gradient descent.
@@ -92,6 +93,8 @@ def fit_sgd(
         segment: Rows in a window. Shorter recordings are left out.
         epochs: How often to validate.
         seed: Fixes the batches.
+        turns: The `every` of an `als` optimiser. Only the moving group's gradient is then worked
+            out. That saves a quarter of an update, but compiles once for each group.
         monitor: How `fit` shows and stores its progress.
 
     Returns:
@@ -126,7 +129,9 @@ def fit_sgd(
         batches = data if isinstance(data, Batches) else windows(data)
         if not (validation is None or callable(validation)):
             validation = _mean_over(windows(validation), loss)
-        run = _Run(filter, batches, loss, optimizer, validation, monitor)
+        run = _Run(
+            filter, batches, loss, optimizer, validation, monitor, tuple((turns or {}).items())
+        )
         best = run.best_weights(np.linspace(0, updates, min(epochs, updates) + 1).round(), seed)
     with precision(double):
         trained = with_weights(filter, keep_precision(best))
@@ -149,6 +154,7 @@ class _Run(NamedTuple):
     optimizer: optax.GradientTransformation
     validation: Callable[[PyTree], float] | None
     monitor: Monitor
+    turns: Turns
 
     def best_weights(self, ends: np.ndarray, seed: int) -> PyTree:
         """An epoch depends only on the seed and on the `Learner` that it starts from."""
@@ -207,7 +213,7 @@ class _Run(NamedTuple):
             # Every call has one shape, and so one compiled program.
             batches = jax.tree.map(functools.partial(_padded, most), cut(first, size))
             learner, values, carried = update(
-                (self.optimizer.update, type(self.optimizer), mesh),
+                (self.optimizer.update, type(self.optimizer), mesh, self.turns),
                 filter,
                 loss,
                 learner,

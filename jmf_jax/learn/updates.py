@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.pytree import replace, with_weights
+from jmf_jax.learn.als import moving_group
 from jmf_jax.learn.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
+from jmf_jax.learn.optimisers import Turns
 
 _NEVER = 2**31 - 1  # Optax would accept a non-finite update after so many in a row.
 
@@ -28,7 +30,7 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
 
 
 def _train_updates(
-    fixed: tuple[optax.TransformUpdateFn, type, Mesh],
+    fixed: tuple[optax.TransformUpdateFn, type, Mesh, Turns],
     filter: PyTree,
     loss: Callable[..., PyTree],
     learner: Learner,
@@ -40,7 +42,7 @@ def _train_updates(
 
     If anything is `carried`, each batch is given it, and the loss returns it anew beside its value.
     """
-    update_function, kind, mesh = fixed
+    update_function, kind, mesh, turns = fixed
     optimizer: PyTree = guarded(kind(optax.init_empty_state, update_function))
 
     def on_device(shared: PyTree, batches: PyTree, carried: PyTree) -> PyTree:
@@ -55,7 +57,12 @@ def _train_updates(
             (params, opt_state), losses, carried = loop
             batch = jax.tree.map(lambda column: column[i], batches)
             of_params = functools.partial(value_of, batch=batch, carried=carried)
-            (value, carried), grads = jax.value_and_grad(of_params, has_aux=True)(params)
+            if turns:
+                ways = [functools.partial(_of_group, of_params, name) for name, _ in turns]
+                group = moving_group((count for _, count in turns), opt_state)
+                (value, carried), grads = jax.lax.switch(group, ways, params)
+            else:
+                (value, carried), grads = jax.value_and_grad(of_params, has_aux=True)(params)
             value, grads = jax.lax.pmean((value, grads), AXIS)
             with jax.default_matmul_precision("highest"):  # So that every device takes one path.
                 changes, opt_state = optimizer.update(
@@ -80,6 +87,13 @@ def _train_updates(
         check_vma=False,
     )
     return sharded((filter, loss, learner, count), batches, carried)
+
+
+def _of_group(loss: Callable[[PyTree], PyTree], name: str, params: PyTree) -> PyTree:
+    """The value and one group's gradient. The other groups' are zero."""
+    return jax.value_and_grad(
+        lambda free: loss({**jax.lax.stop_gradient(free), name: free[name]}), has_aux=True
+    )(params)
 
 
 def _over_devices(loss: Callable[[PyTree], PyTree]) -> Callable[[PyTree], Array]:

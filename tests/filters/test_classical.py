@@ -184,3 +184,13 @@ def test_the_rao_blackwellised_filter_agrees_with_enumeration():
     np.testing.assert_allclose(found.mean[-1], np.average(means, 0, weights), atol=5e-3)
     np.testing.assert_allclose(found.log_likelihood.sum(), np.log(sum(weights)), atol=5e-3)
     np.testing.assert_allclose(found.mode_probs[-1, 0], sum(weights[::2]) / sum(weights), atol=5e-3)
+
+
+def test_a_users_scan_from_an_exact_start_compiles_to_no_branch(linear, tracks):
+    """On a GPU a branch makes every row wait for the host."""
+
+    def own_scan(imm, ys):
+        return jax.lax.scan(imm.step, imm.init(linear.x0), ys)[1].mean
+
+    imm, ys = jmf.IMM(linear.model, linear.statistics), tracks.observations[0]
+    assert " conditional(" not in jax.jit(own_scan).lower(imm, ys).compile().as_text()

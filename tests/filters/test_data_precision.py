@@ -109,7 +109,8 @@ def test_a_seed_gives_the_same_draws_at_either_precision(linear):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("truth", [True, pytest.param(False, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("truth", [True, False])
 def test_training_is_as_good_in_map_coordinates(truth):
     ys, xs = drives(24, 60)
 

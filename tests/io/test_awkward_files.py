@@ -92,6 +92,8 @@ def test_quoted_line_breaks(tmp_path):
     assert found.observations.ravel().tolist() == [5, 6]
 
 
+@pytest.mark.long
+@pytest.mark.slow
 def test_standard_output_is_utf8_under_an_ascii_locale(tmp_path):
     (tmp_path / "t.csv").write_text("trajectory,time,meas_x,meas_y\nZoë,1,0,0\n", "utf-8")
     locale = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}

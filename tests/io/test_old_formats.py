@@ -65,14 +65,9 @@ def test_a_stored_filter_gives_its_estimates(inside, run, name):
 
 @pytest.mark.parametrize(
     ("version", "run"),
-    [
-        (4, "few"),
-        *(
-            pytest.param(*case, marks=pytest.mark.long)
-            for case in ((2, "few"), (3, "many"), (3, "unlabelled"))
-        ),
-    ],
+    [(2, "few"), (3, "many"), (3, "unlabelled"), (4, "few")],
 )
+@pytest.mark.long
 @pytest.mark.slow
 def test_an_interrupted_run_resumes(inside, run, optimised):
     filters, key = (

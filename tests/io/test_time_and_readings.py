@@ -133,10 +133,8 @@ def test_readings_of_one_instant_are_as_if_taken_in_turn(accuracy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    ["neural-imm", *(pytest.param(n, marks=pytest.mark.long) for n in ("jmfnet", "gru", "mle"))],
-)
+@pytest.mark.parametrize("name", ["neural-imm", "jmfnet", "gru", "mle"])
+@pytest.mark.long
 def test_readings_of_one_instant_can_be_trained_on(name):
     rng = np.random.default_rng(0)
     x = np.cumsum(np.cumsum(rng.normal(0, 0.1, 600))).repeat(2)

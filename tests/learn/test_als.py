@@ -3,6 +3,7 @@
 import dataclasses
 
 import flax.linen as nn
+import flax.struct
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +71,24 @@ def test_als_is_each_groups_own_optimiser_in_turn(every):
         change, alone[active] = adam.update(grads[active], alone[active], expected[active])
         expected[active] += change
         np.testing.assert_allclose(params[active], expected[active], rtol=1e-5)
+
+
+def test_the_moving_groups_gradient_alone_gives_the_same_weights(linear, tracks):
+    @flax.struct.dataclass
+    class Weights:
+        model: jmf.Model
+        params: dict
+
+    def loss(net, batch):
+        return jnp.square(net.params["a"] * net.params["b"] - batch.observations.mean())
+
+    every, first = {"b": 2, "a": 3}, Weights(linear.model, {"a": jnp.ones(()), "b": jnp.ones(())})
+    both, alone = (
+        jmf.fit_sgd(first, tracks, loss, jmf.als(optax.adam(0.1), every), 12, turns=turns).params
+        for turns in (None, every)
+    )
+    assert alone["a"] != 1 != alone["b"]
+    np.testing.assert_allclose(jax.tree.leaves(alone), jax.tree.leaves(both), rtol=1e-6)
 
 
 def test_gradients_agree_with_the_papers_closed_forms(trainer, linear):

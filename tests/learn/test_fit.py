@@ -115,12 +115,13 @@ def test_ragged_gappy_data_with_mixed_motions(data, tracks, imm_mse, tmp_path):
     assert np.mean((means[:, 5:, :4] - tracks.states[:, 5:]) ** 2) < 1.2 * imm_mse
 
 
-@pytest.mark.parametrize(("stall", "rounds"), [(10, 1), (1e-9, 2)])
+@pytest.mark.parametrize(("stall", "rounds"), [(0.99, 1), (1e-9, 2)])
 def test_validation_asks_for_another_round_while_it_improves(linear, data, stall, rounds):
     training = Training(linear.model, data, None, 0, "quick", {**TINY, "rounds": 2, "stall": stall})
     assert len(train_filter("gru", training).history) == 1 + 2 * rounds
 
 
+@pytest.mark.long
 def test_fit_is_quiet_and_says_when_a_hyperparameter_is_of_no_use(linear, data, capsys):
     jmf.fit("auto", linear.model, data, **TINY)
     assert capsys.readouterr() == ("", "")
@@ -135,6 +136,7 @@ def test_divergence_is_an_error(linear, data):
         jmf.fit("jmfnet", linear.model, data, **TINY, learning_rate=1e4)
 
 
+@pytest.mark.long
 def test_an_easy_first_batch_is_not_taken_for_divergence(linear, data):
     trainer = trainer_of("jmfnet", Training(linear.model, data, None, 0, "quick", TINY))
     history = [{"validation": 1, "train": 0.01}, {"validation": 2, "train": 0.1}]
@@ -144,6 +146,7 @@ def test_an_easy_first_batch_is_not_taken_for_divergence(linear, data):
         trainer._check_outcome(history, TrainingSet(data), False)
 
 
+@pytest.mark.long
 def test_non_finite_updates_are_skipped_and_counted(data):
     def f(x, u):  # Where the input is 1 the value is fine, but its derivative is not.
         return x + 0 * jnp.sqrt(1 - u[0] + 0 * x[0])

@@ -60,6 +60,8 @@ def test_a_regression_on_the_last_value():
         assert_allclose(flat(fitted, field, ["mean", "slope", "variance"]), expected[order], 0.01)
 
 
+@pytest.mark.long
+@pytest.mark.slow
 def test_a_switching_variance_reaches_the_maximum_from_every_seed():
     for seed in range(10):
         fitted = jmf.fit("mle", REGRESSION, ON_ITS_LAST, seed)
@@ -69,6 +71,8 @@ def test_a_switching_variance_reaches_the_maximum_from_every_seed():
     assert found == pytest.approx(fitted.log_likelihood, abs=0.01)
 
 
+@pytest.mark.long
+@pytest.mark.slow
 def test_names_follow_the_guesses_in_any_order():
     listed = (("low", "high"), (-0.5, 0.5)), (("high", "low"), (0.5, -0.5))
     one, other = (jmf.fit("mle", regression(*each), ON_ITS_LAST) for each in listed)
@@ -176,6 +180,8 @@ def with_levels(guesses, spread):
     return jmf.Model(modes, [], ["y"], parameters=parameters)
 
 
+@pytest.mark.long
+@pytest.mark.slow
 def test_six_levels_far_apart_are_all_found():
     ys = 100.0 * (np.arange(180) % 6) + np.random.default_rng(0).normal(size=180)
     fitted = jmf.fit("mle", with_levels(np.linspace(30, 450, 6), 100), jmf.Trajectories(ys))
@@ -183,6 +189,8 @@ def test_six_levels_far_apart_are_all_found():
     np.testing.assert_allclose(found, ys.reshape(30, 6).mean(0), atol=0.01)
 
 
+@pytest.mark.long
+@pytest.mark.slow
 def test_recordings_that_all_begin_in_one_mode_do_not_bias_the_switching():
     rng = np.random.default_rng(0)
     modes = np.cumsum((rng.random((200, 20)) < 0.05) * (np.arange(20) > 0), 1) % 2

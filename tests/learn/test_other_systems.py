@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import long
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
@@ -61,7 +60,8 @@ def test_an_estimate_stays_within_its_bounds():
     assert_allclose(found.mean[:, 0], [10, 10, 0, 0, 1], atol=0.03)
 
 
-@pytest.mark.parametrize("name", ["fitted-imm", *long("jmfnet")])
+@pytest.mark.parametrize("name", ["fitted-imm", "jmfnet"])
+@pytest.mark.long
 @pytest.mark.slow
 def test_forecasts_train_a_filter_with_no_truth(name, filling, tmp_path):
     model, data = tank(0.06, 0.04), jmf.Trajectories(filling.observations, inputs=filling.inputs)

@@ -107,6 +107,8 @@ def test_predict_and_update_are_step_and_the_likelihood_is_a_density(name, linea
     assert_allclose(found.mean[30 * 60 + 30], step(state, y)[1].mean, rtol=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.slow
 def test_declared_geometry_does_not_depend_on_names(linear, data):
     modes = list(linear.model.modes)
     declared = jmf.Model(modes, list("abcd"), positions=["a", "c"], velocities=["b", "d"])
@@ -135,6 +137,7 @@ def test_a_jmfnet_with_ruined_weights_stays_finite(learned, tracks):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_any_params_of_a_fitted_imm_are_valid_statistics_and_they_train(linear, data, tracks):
     imm, rng = jmf.FittedIMM.create(linear.model, data), np.random.default_rng(0)
     spoiled = imm.replace(params=jax.tree.map(lambda a: rng.normal(size=a.shape), imm.params))

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import long
 
 import jmf_jax as jmf
 from jmf_jax._utils.pytree import replace
@@ -63,7 +62,8 @@ def assert_learned(filter):
     assert filter.model.parameters["offset"].value == pytest.approx(0.15, abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["fitted-imm", *long("neural-imm", "jmfnet", "kalmannet")])
+@pytest.mark.parametrize("name", ["fitted-imm", "neural-imm", "jmfnet", "kalmannet"])
+@pytest.mark.long
 def test_parameters_are_learned_and_stored(name, training, tmp_path):
     jmf.save(train(name, training).filter, tmp_path)
     filter = jmf.load(tmp_path, MODEL)

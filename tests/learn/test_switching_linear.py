@@ -87,6 +87,7 @@ def test_forecasts_have_honest_bands_and_samples_look_like_the_data(fitted):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_hidden_states_see_through_sensor_noise():
     def noisy(seed):
         ys, modes = signal(seed)

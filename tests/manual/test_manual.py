@@ -18,8 +18,10 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 @pytest.fixture
-def tiny_budget(tmp_path, monkeypatch):
+def tiny_budget(tmp_path, monkeypatch, request):
     def small_fit(name, model, data, fit=jmf.fit, **named):
+        if name == "auto" and "README" not in request.node.name:  # It compiles three filters.
+            name = "fitted-imm"
         budget = {"mle": {}, "jpda": {"epochs": 1, "batches": 2}}.get(name, TINY)
         return fit(name, model, data[:16], **named | budget)
 

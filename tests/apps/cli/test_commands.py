@@ -137,6 +137,7 @@ def test_a_finished_run_is_not_overwritten_unasked(folder, jmf_command):
     assert (folder / "run/metrics.json").read_bytes() == before
 
 
+@pytest.mark.long
 def test_a_table_without_states_trains_by_likelihood(folder, capsys):
     table = pd.read_csv(folder / "tracks.csv").drop(columns=["x", "vx", "y", "vy"])
     table.to_csv(folder / "unlabelled.csv", index=False)

@@ -120,6 +120,7 @@ def test_a_scan_at_a_time_gives_the_same(tracker):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_ranges_and_bearings_serve_and_the_gradient_is_finite():
     h = jmf.sensors.combine(jmf.sensors.range(STATES, (0, 0)), jmf.sensors.bearing(STATES, (0, 0)))
     model = jmf.Model([jmf.Mode(jmf.motion.constant_velocity(STATES, 1.0), h)], STATES, ["r", "b"])
@@ -159,6 +160,7 @@ def test_nothing_is_lost_in_silence(tracker, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_commands_learn_each_sensor(model_file, tmp_path, monkeypatch, optimised):
     monkeypatch.chdir(tmp_path)
     for name, seeds in (("train", (1, 2, 3)), ("test", (0,))):
