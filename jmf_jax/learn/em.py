@@ -26,7 +26,6 @@ Labels = Float[np.ndarray, "trajectory time mode"]
 _SEARCH_ROWS, _MOST_ROWS = 2**12, 2**16  # To compare the starts on, and to finish the best on.
 _STARTS, _ITERATIONS = 8, 40
 _TOLERANCE = 1e-5  # Nats a row that an iteration must gain for another to follow.
-_TIE = 2e-3  # Nats a row. Within it an earlier start is kept, as it is nearer to the guesses.
 _OUTLIER_WIDTH, _OUTLIER_MEMORY = 2.0, 0.3
 
 
@@ -91,8 +90,13 @@ def best_fit(
     found = [
         each for each in found if not (_has_outlier_mode(each) or has_collapsed(each))
     ] or found
-    best = max(each.log_likelihood for each in found)
-    fit = next(each.fit for each in found if each.log_likelihood >= best - _TIE)
+    # An earlier start is nearer to the guesses. As in AIC, a later one must gain a nat for each
+    # number that it frees: each mode's R and its row of Π.
+    (modes, _, size), rows = model.shape, found[0].labels.sum()
+    least = (
+        max(each.log_likelihood for each in found) - modes * (modes + size * (size + 1) / 2) / rows
+    )
+    fit = next(each.fit for each in found if each.log_likelihood >= least)
     with precision(double=True):
         problem = _problem(model, windows(data, _MOST_ROWS), constraints)
         fit = _converged(

@@ -25,6 +25,9 @@ _SEARCH_ITERATIONS, _ITERATIONS, _TOLERANCE = 25, 100, 1e-5
 _ROWS_FOR_A_WEIGHT = 2  # The fewest complete rows for each regressor of each mode.
 # A mode's noise gets one more row with this share of the common variance, so none can collapse.
 _PRIOR_SHARE = 0.01
+# The search looks for regimes that last about so many rows. Row by row, the likeliest mode would be
+# one for the readings that a sensor holds, or rounds to the one before.
+_LASTING = 11
 _RIDGE = 1e-6
 _EXACT = 1e-4  # An autoregression's R, as a share of its noise. The filter needs some.
 _PARAMETER_SPREAD = 0.1  # Where states and inputs have a standard deviation of 1.
@@ -145,7 +148,7 @@ def _best_regressions(series: Trajectories, modes: int, lags: int, seed: int) ->
     _check_enough(whole.complete, modes * whole.regressors.shape[-1])
     labels = _first_labels(some, modes, np.random.default_rng(seed))
     chain = Chain(labels, np.tile(sticky(modes, 0.95), (len(labels), 1, 1)), np.array(-np.inf))
-    found = _converged(some, _regressed(some, chain), _SEARCH_ITERATIONS)
+    found = _converged(some, _regressed(some, chain), _SEARCH_ITERATIONS, _LASTING)
     best = found.chain.log_likelihood.argmax()
     first = Chain(labels[0], found.chain.transition[best], np.array(-np.inf))
     found = _converged(
@@ -190,15 +193,17 @@ def _first_labels(rows: _Rows, modes: int, rng: np.random.Generator) -> np.ndarr
     return 0.98 * np.eye(modes)[labels] + 0.02 / modes
 
 
-def _converged(rows: _Rows, found: Regressions, iterations: int) -> Regressions:
+def _converged(rows: _Rows, found: Regressions, iterations: int, pooled: int = 1) -> Regressions:
+    """Each row is judged by the mean log likelihood of the `pooled` rows around it."""
+    from scipy.ndimage import uniform_filter1d
+
     for _ in range(iterations):
         whiten = np.linalg.inv(np.linalg.cholesky(found.noise))
         squares = np.square(_errors(rows, found.weights) @ whiten.swapaxes(-1, -2)).sum(-1)
         emissions = np.linalg.slogdet(whiten)[1][..., None] - squares / 2
         emissions = emissions.swapaxes(-1, -2).reshape(*whiten.shape[:-3], *rows.real.shape, -1)
-        chain = reestimated(
-            emissions * rows.complete[..., None], found.chain.transition, rows.real, rows.modes
-        )
+        emissions = uniform_filter1d(emissions * rows.complete[..., None], pooled, -2)
+        chain = reestimated(emissions, found.chain.transition, rows.real, rows.modes)
         gain, found = chain.log_likelihood - found.chain.log_likelihood, _regressed(rows, chain)
         if gain.max() < _TOLERANCE * rows.complete.sum():
             break

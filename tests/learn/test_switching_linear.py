@@ -122,3 +122,13 @@ def test_what_cannot_be_fitted_is_named():
         fitted_to(signal(0)[0][:1, :30], lags=8)
     with pytest.raises(jmf.InputError, match="auto or fitted-imm"):
         jmf.fit("mle", jmf.Model.switching_linear(NAMES, 2), jmf.Trajectories(signal(0)[0]))
+
+
+def test_no_mode_is_spent_on_readings_that_the_logger_held():
+    rng, active = np.random.default_rng(0), np.arange(2000) // 200 % 2
+    ys = rng.normal(size=(2000, 2)) * (1 + 2 * active[:, None])
+    held = np.flatnonzero(rng.random(1999) < 0.15) + 1
+    ys[held] = ys[held - 1]
+    model = jmf.Model.switching_linear(["a", "b"], modes=2)
+    fitted = jmf.fit("auto", model, jmf.Trajectories(ys[None]))
+    assert np.mean(jmf.smooth(fitted, ys).mode_probs.argmax(1) == active) > 0.9
