@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jmf_jax._utils.compiling import inside_transformation, tuned_jit
 from jmf_jax._utils.errors import DivergenceError, InputError
+from jmf_jax._utils.linalg import largest
 from jmf_jax._utils.pytree import AnyArray
 from jmf_jax.filters.capabilities import Smoothable
-from jmf_jax.filters.gaussian import safe_log
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.inference.run import apply_pass
 from jmf_jax.inference.smooth import smoothable, smoothed_with_chain
@@ -101,12 +101,12 @@ def _likeliest_paths(
     probs: Float[Array, "time mode"], chain: Float[Array, "time mode mode"], length: Int[Array, ""]
 ) -> Int[Array, "time"]:
     """Viterbi's algorithm on the posterior, which is a Markov chain that runs backward."""
-    final = safe_log(probs[length - 1])
+    final = probs[length - 1]
 
     def best_ending(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        scores = row[0] + later[None]
-        best = jnp.where(row[1] < length - 1, scores.max(1), final)
-        return best - best.max(), scores.argmax(1)
+        scores = row[0] * later[None]
+        best = jnp.where(row[1] < length - 1, largest(scores, 1), final)
+        return best / largest(best, 0), scores.argmax(1)
 
     first, successors = jax.lax.scan(
         best_ending, final, (chain, jnp.arange(len(chain))), reverse=True

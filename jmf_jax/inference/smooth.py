@@ -12,7 +12,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.factors import conditioned
-from jmf_jax._utils.linalg import cholesky, matmul, matvec, outer, sandwich, solve, transpose
+from jmf_jax._utils.linalg import (
+    cholesky,
+    largest,
+    matmul,
+    matvec,
+    outer,
+    sandwich,
+    solve,
+    total,
+    transpose,
+)
 from jmf_jax._utils.pytree import choose, replace
 from jmf_jax.filters.capabilities import (
     HasSquareRoot,
@@ -75,7 +85,7 @@ def smooth_pass(
 def smoothed_with_chain(
     filter: Smoothable, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
 ) -> tuple[Estimate, Float[Array, "time mode mode"]]:
-    """Also the log probability of each row's mode, given the next row's mode and all the data."""
+    """Also the probability of each row's mode, given the next row's mode and all the data."""
 
     def forward(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, tuple[Estimate, ForwardStep]]:
         state, estimate, trace = filter.forward(state, y, u)
@@ -89,6 +99,10 @@ def smoothed_with_chain(
         filter = replace(filter, square_root=True)  # It stays exact over gaps of any length.
     filtered, traces = scan_recording(filter, forward, x0, P0, ys, us, look_ahead=True)
 
+    if not filter.model.states:
+        probs, chain = _modes_backward(traces)
+        return filtered._replace(mode_probs=None if filtered.mode_probs is None else probs), chain
+
     gap_free = has_capability(filter, SharesCovariance) and filter.gap_free
     informed = True if gap_free else jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
     smoothed, chain = backward_pass(filter.model, traces, informed)
@@ -101,7 +115,25 @@ def smoothed_with_chain(
     shown = None if filtered.mode_probs is None else probs
     return filtered._replace(
         mean=within_bounds(filter.model, mean), cov=cov, mode_probs=shown
-    ), chain
+    ), jnp.exp(chain)
+
+
+def _modes_backward(
+    steps: ForwardStep,
+) -> tuple[Float[Array, "time mode"], Float[Array, "time mode mode"]]:
+    """With no state: the smoothed probabilities, and p(mode | next mode)."""
+    filtered = steps.belief.log_probs
+    joint = filtered[:, :, None] + jnp.roll(steps.prediction.log_transition, -1, 0)
+    odds = jnp.exp(joint - largest(joint, 1)[:, None])
+    chain, last = odds / total(odds, 1)[:, None], jnp.exp(filtered[-1])
+
+    def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        probs = jnp.where(row[1], matvec(row[0], later), later)
+        probs /= total(probs, 0)
+        return probs, probs
+
+    has_next = np.arange(len(chain)) < len(chain) - 1
+    return jax.lax.scan(backward, last, (chain, has_next), reverse=True)[1], chain
 
 
 def backward_pass(
@@ -123,10 +155,7 @@ def backward_pass(
     ) -> tuple[Belief, tuple[Belief, Array]]:
         now, next, passes = row
         by_chain = normalise(now.log_probs[:, None] + next.log_transition)[0]
-        if not model.states:
-            log_probs = normalise((by_chain + later.log_probs[None]).T)[1]
-            found = now._replace(log_probs=normalise(log_probs)[0]), by_chain
-        elif len(model.modes) == 1:
+        if len(model.modes) == 1:
             found = one_mode(model, now, next, later), by_chain
         else:
             found = _step_back(model, now, next, later)

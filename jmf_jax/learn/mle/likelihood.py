@@ -19,6 +19,8 @@ from jmf_jax.learn.tunable_imm import TunableIMM
 from jmf_jax.model.equations import innovations, is_seen, resolve_inputs
 from jmf_jax.model.parameters import flattened, search_scale
 
+_cholesky = tuned_jit(cholesky)
+
 
 @pytree
 class Coordinates:
@@ -61,7 +63,7 @@ class Coordinates:
         for name in self.tunable.params["statistics"]:
             first, found = (np.asarray(getattr(f.statistics, name)) for f in (template, filter))
             if name in ("Q", "R"):
-                factor = np.linalg.solve(np.linalg.cholesky(first), cholesky(jnp.asarray(found)))
+                factor = np.linalg.solve(np.linalg.cholesky(first), _cholesky(found))
                 scale, eye = np.einsum("mii->mi", factor)[..., None], np.eye(factor.shape[-1]) > 0
                 changes[name] = np.where(eye, np.log(scale), factor / scale)
             else:

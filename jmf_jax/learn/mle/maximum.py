@@ -69,6 +69,10 @@ class Problem:
         (values, usage), _ = self.evaluate(points, labels)
         return points, np.where(_collapsed(usage) | np.isnan(values), np.inf, values)
 
+    def maximum_near(self, point: Vector) -> tuple[Points, np.ndarray]:
+        bases = np.tile(self.basis(point)[0], (self.width, 1, 1))
+        return self.descended(np.tile(point, (self.width, 1)), bases)
+
     def basis(
         self, point: Vector, labels: np.ndarray | None = None, rows: float = 1
     ) -> tuple[Basis, Vector]:

@@ -42,8 +42,13 @@ _FLAT = 1e-3  # Curvature, as a share of what the scores promise, below which a 
 
 
 def maximum_likelihood(
-    model: Model, data: Trajectories, constraints: Constraints, seed: int
+    model: Model,
+    data: Trajectories,
+    constraints: Constraints,
+    seed: int,
+    near: GatedIMM | None = None,
 ) -> tuple[MaximumLikelihoodIMM, dict[str, float], str]:
+    """Given a filter that is `near` the maximum, it tries no other start."""
     for name, column in zip(model.observations, np.moveaxis(np.asarray(data.observations), -1, 0)):
         if "R" not in constraints.known and len(np.unique(column[is_seen(column)])) < 2:
             raise InputError(
@@ -60,22 +65,27 @@ def maximum_likelihood(
         search = Problem(space, some, STARTS if model.states else EM_STARTS)
         whole = search if len(some) == len(data) else Problem(space, data, 1)
 
-        points, values = (
-            maxima(search, seed) if model.states else maxima_from_em(search, constraints, seed)
-        )
-        point = _best_maximum(search, points, values, data.modes is None and len(model.modes) > 1)
+        if near is None:
+            found = (
+                maxima(search, seed) if model.states else maxima_from_em(search, constraints, seed)
+            )
+            point = _best_maximum(search, *found, data.modes is None and len(model.modes) > 1)
+        else:
+            point = search.maximum_near(space.vector(near))[0][0]
         basis = search.basis(point, rows=float(np.sum(data.lengths)))[0]
         starts, bases = np.tile(point, (whole.width, 1)), np.tile(basis, (whole.width, 1, 1))
         (point, *_), (value, *_) = whole.descended(starts, bases, longest=np.inf)
         if not np.isfinite(value):
             raise DivergenceError(COLLAPSE)
         stationary = "initial" not in (*constraints.known, *space.names)
-        if not (again := stationary and _begin_in_one_mode(whole, point, value)):
+        if again := stationary and _begin_in_one_mode(whole, point, value):
+            near = _filter(space, point)
+        else:
             filter = _with_errors(
                 whole, point, *search.basis(point, rows=float(np.sum(data.lengths)))
             )
     if again:
-        return maximum_likelihood(model, data, constraints._replace(own_start=True), seed)
+        return maximum_likelihood(model, data, constraints._replace(own_start=True), seed, near)
     with jax.enable_x64(dtype == np.float64):
         figures = {key: float(getattr(filter, key)) for key in ("log_likelihood", "aic", "bic")}
         filter = replace(keep_precision(as_device_floats(filter)), **figures)
@@ -107,9 +117,7 @@ def _best_maximum(search: Problem, points: np.ndarray, values: np.ndarray, renam
     modes, best = ModeNames(space.tunable.template.model), _filter(space, points[values.argmin()])
     modes.warn_of_twins()
     if ((order := modes.nearest(best.model)) != np.arange(len(order))).any():
-        traded = space.vector(modes.reordered(best, order))
-        bases = np.tile(search.basis(traded)[0], (search.width, 1, 1))
-        more, reached = search.descended(np.tile(traded, (search.width, 1)), bases)
+        more, reached = search.maximum_near(space.vector(modes.reordered(best, order)))
         points, values = np.vstack([points, more]), np.append(values, reached)
     distances = np.square(points[:, space.is_parameter]).sum(1)
     return points[np.where(values < values.min() + _TIE, distances, np.inf).argmin()]
