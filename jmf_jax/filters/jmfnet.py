@@ -59,7 +59,7 @@ class Steady:
 
     Attributes:
         factor: Of the prior's correlations.
-        coupling: F without its diagonal, by which one state's error passes to another.
+        coupling: F less the identity, by which a state's error fades, or passes to another.
         growth: What the step adds to the variances besides.
     """
 

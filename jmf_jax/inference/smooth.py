@@ -132,7 +132,7 @@ def _modes_backward(
         probs /= total(probs, 0)
         return probs, probs
 
-    has_next = np.arange(len(chain)) < len(chain) - 1
+    has_next = jnp.arange(len(chain)) < len(chain) - 1
     return jax.lax.scan(backward, last, (chain, has_next), reverse=True)[1], chain
 
 

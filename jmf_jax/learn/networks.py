@@ -184,7 +184,7 @@ def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree
         rows = jnp.stack(
             [growth, diagonal(sandwich(to_body, prior.Q)), matmul(weights, carried)], 1
         )
-        coupling = sandwich(to_body, prior.F) * (1 - jnp.eye(covs.shape[1]))[None]
+        coupling = sandwich(to_body, prior.F) - jnp.eye(covs.shape[1])[None]
         both = jnp.concatenate([rows, coupling / jnp.maximum(step_ratio(model, u), 1e-6)], 1)
         return after, Estimate(both.reshape(-1), covs, jnp.exp(belief.log_probs))
 
