@@ -1,5 +1,6 @@
 """The statistics, the model's parameters and soft labels of the modes, by EM."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jmf_jax._utils.pytree import replace
 from jmf_jax._utils.robust import positive, robust_mean, robust_rms
 from jmf_jax.learn.em_large import is_large, large_labels, large_statistics
 from jmf_jax.learn.em_step import DOFS, PRIOR_ROWS, Fit, Problem, Rows, iterate
+from jmf_jax.learn.naming import reordered_statistics
 from jmf_jax.learn.splits import windows
 from jmf_jax.model.constraints import Constraints, constraints_of
 from jmf_jax.model.equations import is_seen
@@ -99,12 +101,25 @@ def best_fit(
     fit = next(each.fit for each in found if each.log_likelihood >= least)
     with precision(double=True):
         problem = _problem(model, windows(data, _MOST_ROWS), constraints)
-        fit = _converged(
-            problem, fit._replace(shared=fit.shared | {"transition": np.array(False)})
-        ).fit
+        free = fit._replace(shared=fit.shared | {"transition": np.array(False)})
+        fit = _best_trade(problem, _converged(problem, free)).fit
         # With the labels settled, each mode may have its own R.
         own = fit._replace(shared=_shared(model))
         return _converged(problem, own, iterations=1).fit
+
+
+def _best_trade(problem: Problem, found: Solution) -> Solution:
+    """Modes with like equations may have each other's statistics, and EM cannot trade them."""
+    modes = np.arange(len(problem.model.modes))
+    for i, j in itertools.combinations(modes, 2) if problem.model.states else ():
+        order = np.where(modes == i, j, np.where(modes == j, i, modes))
+        traded = reordered_statistics(found.fit.statistics, order)
+        moved = {name: getattr(traded, name) for name in problem.learned}
+        fit = found.fit._replace(statistics=replace(found.fit.statistics, **moved))
+        tried = _converged(problem, fit, iterations=2)
+        if tried.log_likelihood > found.log_likelihood + 10 * _TOLERANCE:
+            found = tried
+    return found
 
 
 def labels_under(model: Model, fit: Fit, data: Trajectories, constraints: Constraints) -> Labels:

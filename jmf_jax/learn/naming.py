@@ -83,7 +83,7 @@ class ModeNames:
         return replace(
             filter,
             model=replace(model, parameters=parameters),
-            statistics=_reordered(statistics, order),
+            statistics=reordered_statistics(statistics, order),
         )
 
     def _outputs(self, values: np.ndarray) -> Float[np.ndarray, "mode output"]:
@@ -113,7 +113,7 @@ def _reordered_odds(odds: Float[np.ndarray, "mode other *input"], order: Order) 
     return square[order][:, order][others].reshape(odds.shape)
 
 
-def _reordered(statistics: Statistics, order: Order) -> Statistics:
+def reordered_statistics(statistics: Statistics, order: Order) -> Statistics:
     """A function is the user's, so it stays as it is."""
     moved = {
         name: entry[order]

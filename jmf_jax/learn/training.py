@@ -49,8 +49,8 @@ class Training:
         self._variants: dict[tuple[bool, bool, str], Training] = {}
 
     def config(self, name: str) -> Config:
-        given = self.stored.get(name, self.hyperparameters)
-        return configured(name, self.of(name).setup, self.preset, given)
+        own = self.of(name)
+        return configured(name, own.setup, self.preset, self.stored.get(name, own.hyperparameters))
 
     def candidates(self) -> list[str]:
         horizon: PyTree = self.hyperparameters.get("horizon", 0)
@@ -75,6 +75,8 @@ class Training:
                 data = Recordings(data.given, *(replace(part, modes=None) for part in data[1:]))
             other = self._variants[key] = copy.copy(self)
             other.setup = Setup(model, data, known, self.setup.seed, gain)
+            if one_mode:  # What the other modes read would be dropped, unseen by the network.
+                other.hyperparameters = {"gate": "off", **self.hyperparameters}
             other.suffix, other.results, other._variants = "-of-one-mode" * one_mode, {}, {}  # noqa: SLF001
         return self._variants[key]
 

@@ -39,3 +39,10 @@ def test_with_no_state_the_labels_are_those_of_every_path_enumerated():
 def test_data_without_states_are_sent_elsewhere(linear, tracks):
     with pytest.raises(jmf.InputError, match="fitted-imm"):
         jmf.em(linear.model, jmf.Trajectories(tracks.observations))
+
+
+def test_modes_with_like_equations_get_their_own_noise():
+    """Going straight and turning slowly differ so little that the first rows cannot tell them."""
+    system = jmf.systems.linear4()
+    statistics, _ = jmf.em(system.model, system.sample(jax.random.key(0), 256)[:204])
+    np.testing.assert_allclose(statistics.Q[:, 0, 0], [0.5, 2, 0.5, 2], rtol=0.1)

@@ -24,10 +24,18 @@ from jmf_jax.model.noise_models import AccuracyCalibration, StudentT
 from jmf_jax.model.statistics import Entry, Statistics
 from jmf_jax.model.trajectories import Trajectories
 
-# Standard deviations and rows. A tight gate is used only if it clearly beats the wide one.
-WIDE_GATE, *_TIGHT_GATES = (
+# Standard deviations and rows. Another gate is used only if it clearly beats the wide one. The last
+# never takes a track for lost, which suits readings that the model cannot explain at times.
+WIDE_GATE, *_OTHER_GATES = (
     Gate(*np.array(each, float))
-    for each in ((100, 3, 100), (10, 10, 10), (5, 10, 5), (10, 50, 10), (5, 50, 5))
+    for each in (
+        (100, 3, 100),
+        (10, 10, 10),
+        (5, 10, 5),
+        (10, 50, 10),
+        (5, 50, 5),
+        (np.inf, 3, np.inf),
+    )
 )
 # Later recordings may have wild rows where these have none, so a few in a run are always dropped.
 _WILD_SIGMAS = 20.0
@@ -159,7 +167,7 @@ def best_imm(
     starts = _STARTS if labelled.any() and not only_q else _STARTS[:1]
     if searches:
         best = _least(descended(attempt(start * axes[-1], WIDE_GATE)) for start in starts)
-        gated = _least([best, *(attempt(best.point, gate) for gate in _TIGHT_GATES)])
+        gated = _least([best, *(attempt(best.point, gate) for gate in _OTHER_GATES)])
         best = best if gated is best else descended(gated)
     else:
         best = attempt(0 * axes[-1], WIDE_GATE)
