@@ -73,8 +73,11 @@ def decoded(path: Path, raw: bytes) -> tuple[str, str]:
     for magic, kind in _NOT_TEXT.items():
         if raw.startswith(magic):
             raise InputError(f"{path} is {kind}, not text. Save or unpack it as a text file.")
-    if (found := from_bytes(raw, threshold=1e9, cp_isolation=_ENCODINGS).best()) is None:
+    matches = from_bytes(raw, threshold=1e9, cp_isolation=_ENCODINGS)
+    if (found := matches.best()) is None:
         raise InputError(f"{path} is not text in UTF-8, UTF-16 or {CODE_PAGE}. Save it as UTF-8.")
+    if found.encoding == CODE_PAGE:  # Its text is hardly ever valid UTF-8 by chance.
+        found = next((each for each in matches if each.encoding == "utf_8"), found)
     return found.encoding, str(found).lstrip("\ufeff")
 
 

@@ -12,6 +12,7 @@ from helpers import RUN, python
 
 import jmf_jax as jmf
 from jmf_jax._utils import limits
+from jmf_jax.io.files import decoded
 
 
 def clock_model(dt=None):
@@ -137,3 +138,9 @@ def test_numbers_parse_alike_as_numbers_and_as_text(tmp_path, last):
         data = jmf.read_trajectories(tmp_path / "t.csv", model)
     np.testing.assert_array_equal(data.observations[0, :, 0], [2, np.nan, 1.234, np.nan])
     np.testing.assert_array_equal(data.states[0, :3, 0], [1.5, -0.5, 1000])
+
+
+@pytest.mark.parametrize("text", ["\u221222.5", "Zürich", "5 °C", "µ", "東京"])
+def test_a_short_utf8_file_is_not_taken_for_a_code_page(text):
+    table = f"trajectory,time,meas_x,meas_y\na,0,1.5,20.25\na,1,2.5,21.5\na,2,1203.75,{text}\n"
+    assert decoded("table.csv", table.encode())[1] == table
