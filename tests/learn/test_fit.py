@@ -76,6 +76,7 @@ def test_learns_from_observations_alone(linear, data, tracks, imm_mse):
         train_filter("jmfnet", training)
 
 
+@pytest.mark.long
 def test_the_seed_decides_the_result(linear, data, net):
     assert same_weights(net, jmf.fit("jmfnet", linear.model, data, **TINY))
     assert not same_weights(net, jmf.fit("jmfnet", linear.model, data, seed=1, **TINY))

@@ -56,7 +56,9 @@ def test_a_notebook_runs_in_jupyter(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [long(p)[0] if p.stem == "data" else p for p in PAGES], ids=lambda page: page.stem
+    "page",
+    [long(p)[0] if p.stem in ("data", "parts") else p for p in PAGES],
+    ids=lambda page: page.stem,
 )
 @pytest.mark.slow
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, tiny_budget):
