@@ -158,8 +158,8 @@ def scan_update(
 
     # 4) Keep the likeliest. Among empty ones the fresh come first, so that no stale covariance
     # overflows.
-    ranks = jax.lax.stop_gradient(jnp.where(pool.existence > NEGLIGIBLE, pool.existence, 0))
-    order = jax.lax.top_k(ranks, len(existence) + 1)[1]
+    ranks = jnp.where(pool.existence > NEGLIGIBLE, pool.existence, 0)
+    order = _largest(ranks, len(existence) + 1)
     kept = _rows(pool, order[:-1])
     means, covs, _ = kept.estimates
     kept = kept._replace(existence=gathered(model, kept.existence, means, covs, tracker.slots))
@@ -181,8 +181,13 @@ def usual_count(survival: ArrayLike) -> Float[Array, ""]:
 
 
 def _heaviest(weights: Float[Array, "n"]) -> tuple[Float[Array, "update"], Int[Array, "update"]]:
-    chosen = jax.lax.top_k(jax.lax.stop_gradient(weights), UPDATES)[1]
+    chosen = _largest(weights, UPDATES)
     return weights[chosen], chosen
+
+
+def _largest(values: Float[Array, "n"], count: int) -> Int[Array, "count"]:
+    """In float32, since XLA would sort the whole of a float64 array."""
+    return jax.lax.top_k(jax.lax.stop_gradient(values).astype(jnp.float32), count)[1]
 
 
 def _rows(tree: PyTree, index: Array | slice) -> PyTree:
