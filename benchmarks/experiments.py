@@ -75,8 +75,8 @@ PARTICLE_RUNS = {
 RB_PARTICLE_RUN = Run(setting("linear"), REFERENCES, 0, (("only", "rb-particle"),))
 
 # The paper's own design, on the `quick` preset's data. Each network gets 512 updates an epoch.
-PAPER_SYSTEMS = ("linear", "quadratic", "pendulum", "lorenz")
-AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 40), ("batches", 512))
+PAPER_SYSTEMS = ("linear", "linear4", "quadratic", "pendulum", "lorenz")
+AS_IN_THE_PAPER = (("preset", "paper"), ("epochs", 20), ("batches", 512))
 # The same design with all of its data and updates, which takes `--preset paper`.
 FULL_LENGTH = [
     Run(setting(system), name)
@@ -135,8 +135,13 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
     if experiment == "full-length":
         return FULL_LENGTH if preset == "paper" else []
     if experiment == "as-in-the-paper":
-        pairs = [(s, name) for s in PAPER_SYSTEMS for name in ("jmfnet", "kalmannet")]
-        return [Run(setting(s), f, 0, AS_IN_THE_PAPER) for s, f in pairs if preset == "quick"]
+        swept = dict.fromkeys(each for sweep in SWEEPS.values() for each in sweep.values())
+        return [
+            Run(each, name, 0, AS_IN_THE_PAPER)
+            for each in swept
+            for name in ("jmfnet", "kalmannet")
+            if each.system in PAPER_SYSTEMS and preset == "quick"
+        ]
     if experiment == "manual":
         runs = [run for name in SWEEPS for run in runs_of(name, preset) if not run.seed]
         return [run for run in runs if run.setting in (*IN_THE_MANUAL.values(), setting("traffic"))]

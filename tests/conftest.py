@@ -11,7 +11,7 @@ from filelock import FileLock
 from helpers import RUN, TINY
 
 import jmf_jax as jmf
-from jmf_jax._utils.compiling import _FAST_COMPILE, _PROGRAMS, _cpu_options, make_room_for_programs
+from jmf_jax._utils.compiling import _CPU_OPTIONS, _PROGRAMS, _cpu_options, make_room_for_programs
 from jmf_jax.learn.recipe import train
 from jmf_jax.learn.training import Training
 
@@ -29,11 +29,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The tests' programs run for far less time than they take to compile, so LLVM does not optimise
 # them. The commands and notebooks that run in other processes keep the package's own options.
-_FAST_COMPILE["xla_backend_optimization_level"] = 0
+_CPU_OPTIONS["xla_backend_optimization_level"] = 0
 # The same for the tests' own `jit` and eager operations.
 # XLA aborts on a flag that it does not know, so another process tries them first.
 QUICK_COMPILING = {
-    "XLA_FLAGS": " ".join(f"--{name}={value}".lower() for name, value in _FAST_COMPILE.items())
+    "XLA_FLAGS": " ".join(f"--{name}={value}".lower() for name, value in _CPU_OPTIONS.items())
 }
 if "XLA_FLAGS" not in os.environ:
     trial = sys.executable, "-c", "import jax; jax.numpy.ones(1)"
@@ -58,7 +58,7 @@ def room_for_programs():
 @pytest.fixture
 def optimised(monkeypatch):
     """The package's own compiler options, for a test that runs for longer than it compiles."""
-    monkeypatch.setitem(_FAST_COMPILE, "xla_backend_optimization_level", 1)
+    monkeypatch.setitem(_CPU_OPTIONS, "xla_backend_optimization_level", 1)
     _cpu_options.cache_clear(), _PROGRAMS.clear()
     yield
     _cpu_options.cache_clear(), _PROGRAMS.clear()

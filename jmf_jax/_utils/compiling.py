@@ -14,11 +14,14 @@ from jaxtyping import Array, PyTree
 
 from jmf_jax._utils.pytree import T
 
-# XLA hands sums and products to a library built for large arrays. Leaving it only the products lets
-# the sums fuse with their neighbours, which makes the IMM several times faster.
-_FAST_RUN = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-# These nearly halve the compile time. They cost a tenth of the speed of large batches of GRUs.
-_FAST_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_CPU_OPTIONS = {
+    # XLA hands sums and products to a library built for large arrays. Leaving it only the products
+    # lets the sums fuse with their neighbours, which makes the IMM several times faster.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # These nearly halve the compile time. They cost a tenth of the speed of large batches of GRUs.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 
 # For each `tuned_jit`: its program inside a transformation, and outside one.
 _PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., PyTree]]] = (
@@ -27,11 +30,10 @@ _PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., PyTree]]] 
 
 
 @functools.cache
-def _cpu_options(long_running: bool) -> dict[str, object]:
+def _cpu_options() -> dict[str, object]:
     """The options that this version of XLA accepts. They change only the speed."""
-    wanted: dict[str, object] = {**_FAST_RUN, **({} if long_running else _FAST_COMPILE)}
     supported = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0.0, compiler_options={name: value}).lower().compile()
             supported[name] = value
@@ -58,9 +60,7 @@ def inside_transformation() -> bool:
         return current != get_opaque_trace_state()
 
 
-def tuned_jit(
-    function: Callable[..., T], long_running: bool = False, static_argnums: int | tuple[()] = ()
-) -> Callable[..., T]:
+def tuned_jit(function: Callable[..., T], static_argnums: int | tuple[()] = ()) -> Callable[..., T]:
     """JAX accepts options only on the outermost `jit`, so inside another this is a plain one."""
 
     @functools.wraps(function)
@@ -69,7 +69,7 @@ def tuned_jit(
         if nested not in programs:
             # JAX keeps a program for as long as its function lives, so this wraps a new one.
             own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
-            options = None if nested else _cpu_options(long_running)
+            options = None if nested else _cpu_options()
             programs[nested] = jax.jit(own, static_argnums=static_argnums, compiler_options=options)
         if jax.config.read("jax_enable_x64"):
             arguments = jax.tree.map(_as_new_object, arguments)

@@ -1,6 +1,7 @@
 """The optimiser that the hyperparameters describe."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import optax
@@ -20,6 +21,19 @@ _SCHEDULES = {
 Turns = tuple[tuple[str, int], ...]  # Each group of weights and its updates, in the order of ALS.
 
 
+class LongTurns(NamedTuple):
+    """The `update` of an ALS by epoch, for which `fit_sgd` works out one group's gradient alone.
+
+    That saves a quarter of each update, but compiles once for each group.
+    """
+
+    update: optax.TransformUpdateFn
+    turns: Turns
+
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+        return self.update(*arguments, **keywords)
+
+
 def optimiser(
     config: Config, rate: float, updates: int, weight_decay: float = 0.0, turns: Turns = ()
 ) -> optax.GradientTransformation:
@@ -30,7 +44,9 @@ def optimiser(
     """
     fixed = config.optimizer, config.decay, config.clip_norm, turns
     own = _injected(*fixed)(float(rate), float(updates), float(weight_decay))
-    return optax.GradientTransformation(own.init, _shared_update(*fixed))
+    update = _shared_update(*fixed)
+    by_epoch = turns and config.alternate == "epoch"
+    return optax.GradientTransformation(own.init, LongTurns(update, turns) if by_epoch else update)
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,15 +20,14 @@ from jmf_jax.learn import devices
 from jmf_jax.learn.batches import Batches, Windows
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.losses import plain_loss
-from jmf_jax.learn.optimisers import Turns, optimiser
+from jmf_jax.learn.optimisers import optimiser
 from jmf_jax.learn.precision import needs_float64
-from jmf_jax.learn.updates import Learner, guarded, train_updates, train_updates_for_hours
+from jmf_jax.learn.updates import Learner, guarded, train_updates
 from jmf_jax.model.mode import as_pytree
 from jmf_jax.model.trajectories import Trajectories, checked_data
 
 _UPDATES_PER_CALL, _VALUES_PER_CALL = 100, 2**26  # These bound the batches that are held at once.
 _USUAL_UNITS = 32  # Of a network, for the memory that a gradient needs.
-_LONG_RUN = 20_000  # Updates. From here on, slower compilation pays for itself.
 _VALIDATION_WINDOWS = 256
 _DEFAULT_RATE = 3e-3
 
@@ -71,7 +70,6 @@ def fit_sgd(
     segment: int = 50,
     epochs: int = 10,
     seed: int = 0,
-    turns: Mapping[str, int] | None = None,
     monitor: Monitor | None = None,
 ) -> T:
     """Train the `params` of any pytree filter by stochastic gradient descent.
@@ -93,8 +91,6 @@ def fit_sgd(
         segment: Rows in a window. Shorter recordings are left out.
         epochs: How often to validate.
         seed: Fixes the batches.
-        turns: The `every` of an `als` optimiser. Only the moving group's gradient is then worked
-            out. That saves a quarter of an update, but compiles once for each group.
         monitor: How `fit` shows and stores its progress.
 
     Returns:
@@ -129,9 +125,7 @@ def fit_sgd(
         batches = data if isinstance(data, Batches) else windows(data)
         if not (validation is None or callable(validation)):
             validation = _mean_over(windows(validation), loss)
-        run = _Run(
-            filter, batches, loss, optimizer, validation, monitor, tuple((turns or {}).items())
-        )
+        run = _Run(filter, batches, loss, optimizer, validation, monitor)
         best = run.best_weights(np.linspace(0, updates, min(epochs, updates) + 1).round(), seed)
     with precision(double):
         trained = with_weights(filter, keep_precision(best))
@@ -154,7 +148,6 @@ class _Run(NamedTuple):
     optimizer: optax.GradientTransformation
     validation: Callable[[PyTree], float] | None
     monitor: Monitor
-    turns: Turns
 
     def best_weights(self, ends: np.ndarray, seed: int) -> PyTree:
         """An epoch depends only on the seed and on the `Learner` that it starts from."""
@@ -166,10 +159,9 @@ class _Run(NamedTuple):
         if not history or history[-1]["validation"] == math.inf:
             *earlier, last = history or [{}]
             history = [*earlier, last | {"validation": self.score(learner.params)}]
-        update = train_updates_for_hours if ends[-1] >= _LONG_RUN else train_updates
         for epoch in range(len(history) - 1, len(ends) - 1):
             rng, count = np.random.default_rng([seed, epoch]), int(ends[epoch + 1] - ends[epoch])
-            learner, losses = self.epoch(update, learner, epoch, count, rng)
+            learner, losses = self.epoch(learner, epoch, count, rng)
             if (taken := np.isfinite(losses)).sum() < count / 2:
                 raise DivergenceError(
                     f"Training diverged: in epoch {epoch + 1}, {(~taken).sum()} of {count} updates "
@@ -194,12 +186,7 @@ class _Run(NamedTuple):
         return value if math.isfinite(value) else math.inf
 
     def epoch(
-        self,
-        update: Callable[..., PyTree],
-        learner: Learner,
-        epoch: int,
-        count: int,
-        rng: np.random.Generator,
+        self, learner: Learner, epoch: int, count: int, rng: np.random.Generator
     ) -> tuple[Learner, Float[np.ndarray, "update"]]:
         mesh, cut = devices.all_devices(), self.batches.epoch(rng, count)
         filter, loss, learner = devices.place(
@@ -212,8 +199,8 @@ class _Run(NamedTuple):
             size = min(most, count - first)
             # Every call has one shape, and so one compiled program.
             batches = jax.tree.map(functools.partial(_padded, most), cut(first, size))
-            learner, values, carried = update(
-                (self.optimizer.update, type(self.optimizer), mesh, self.turns),
+            learner, values, carried = train_updates(
+                (self.optimizer.update, type(self.optimizer), mesh),
                 filter,
                 loss,
                 learner,

@@ -130,7 +130,6 @@ class Trainer(NamedTuple):
             "optimizer": optimiser(config, rate, updates, decay, turns),
             "updates": updates,
             "epochs": epochs,
-            "turns": dict(turns) if config.alternate == "epoch" else None,
         }
 
     def trained(

@@ -14,7 +14,7 @@ from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.pytree import replace, with_weights
 from jmf_jax.learn.als import moving_group
 from jmf_jax.learn.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
-from jmf_jax.learn.optimisers import Turns
+from jmf_jax.learn.optimisers import LongTurns
 
 _NEVER = 2**31 - 1  # Optax would accept a non-finite update after so many in a row.
 
@@ -30,7 +30,7 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
 
 
 def _train_updates(
-    fixed: tuple[optax.TransformUpdateFn, type, Mesh, Turns],
+    fixed: tuple[optax.TransformUpdateFn, type, Mesh],
     filter: PyTree,
     loss: Callable[..., PyTree],
     learner: Learner,
@@ -42,7 +42,8 @@ def _train_updates(
 
     If anything is `carried`, each batch is given it, and the loss returns it anew beside its value.
     """
-    update_function, kind, mesh, turns = fixed
+    update_function, kind, mesh = fixed
+    turns = update_function.turns if isinstance(update_function, LongTurns) else ()
     optimizer: PyTree = guarded(kind(optax.init_empty_state, update_function))
 
     def on_device(shared: PyTree, batches: PyTree, carried: PyTree) -> PyTree:
@@ -102,4 +103,3 @@ def _over_devices(loss: Callable[[PyTree], PyTree]) -> Callable[[PyTree], Array]
 
 
 train_updates = tuned_jit(_train_updates, static_argnums=0)
-train_updates_for_hours = tuned_jit(_train_updates, long_running=True, static_argnums=0)

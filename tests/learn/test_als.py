@@ -16,6 +16,7 @@ from jmf_jax._utils.pytree import replace
 from jmf_jax.apps.cli.tasks import sample_sizes
 from jmf_jax.filters.networks.layers import GRU
 from jmf_jax.learn.methods import preset_config
+from jmf_jax.learn.optimisers import LongTurns
 from jmf_jax.learn.recipe import trainer_of
 from jmf_jax.learn.segments import TrainingSet
 from jmf_jax.learn.training import Training
@@ -83,9 +84,10 @@ def test_the_moving_groups_gradient_alone_gives_the_same_weights(linear, tracks)
         return jnp.square(net.params["a"] * net.params["b"] - batch.observations.mean())
 
     every, first = {"b": 2, "a": 3}, Weights(linear.model, {"a": jnp.ones(()), "b": jnp.ones(())})
+    init, update = jmf.als(optax.adam(0.1), every)
     both, alone = (
-        jmf.fit_sgd(first, tracks, loss, jmf.als(optax.adam(0.1), every), 12, turns=turns).params
-        for turns in (None, every)
+        jmf.fit_sgd(first, tracks, loss, optax.GradientTransformation(init, each), 12).params
+        for each in (update, LongTurns(update, tuple(every.items())))
     )
     assert alone["a"] != 1 != alone["b"]
     np.testing.assert_allclose(jax.tree.leaves(alone), jax.tree.leaves(both), rtol=1e-6)
