@@ -55,3 +55,14 @@ def reestimated(
         switches / switches.sum(-1, keepdims=True),
         np.log(evidence).sum((0, -2, -1)) + peaks.sum((-3, -2, -1)),
     )
+
+
+def smoothed(
+    filtered: Float[np.ndarray, "trajectory time mode"],
+    transition: Float[np.ndarray, "mode mode"],
+    real: Bool[np.ndarray, "trajectory time"],
+) -> Float[np.ndarray, "trajectory time mode"]:
+    """A filter's probabilities, given the later rows too (Kim, J. Econometrics 60, 1994)."""
+    evidence = (filtered + 1e-9) / (np.roll(filtered, 1, 1) @ transition + 1e-9)
+    evidence[:, 0] = filtered[:, 0] + 1e-9
+    return reestimated(np.log(evidence) * real[..., None], transition, real).labels

@@ -39,7 +39,14 @@ def by_em(name: str, training: Training) -> Trained:
     verdict = f"fitted-imm: with over {LARGE} states or observations it took no gradient."
     validation, choices = setup.validation(config), {"gradient": False}
     return Trained(
-        with_params(filter), config, [], validated, validation, choices, verdict, (imm, imm)
+        with_params(filter),
+        config,
+        [],
+        validated,
+        validation,
+        choices,
+        verdict,
+        unscaled=(imm, imm),
     )
 
 

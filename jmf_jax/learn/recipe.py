@@ -34,7 +34,9 @@ def train(name: str, training: Training) -> Trained:
         make_room_for_programs()
         with precision(training.setup.double):
             found = _recipe(name, training.setup.model)(name, training)
-        training.results[name] = found._replace(filter=keep_precision(found.filter))
+        training.results[name] = found._replace(
+            filter=keep_precision(found.filter), double=training.setup.double
+        )
     return training.results[name]
 
 

@@ -93,4 +93,5 @@ class Trained(NamedTuple):
     validation: Validation
     choices: dict[str, PyTree]  # What the data decided.
     verdict: str | None = None
+    double: bool = False  # Whether it was trained in float64.
     unscaled: tuple[PyTree, ...] = ()  # `validated` and `filter`, with their own error bars.

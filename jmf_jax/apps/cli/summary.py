@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jmf_jax._utils.precision import precision
 from jmf_jax.apps.cli.tasks import Task
 from jmf_jax.apps.cli.text import forecast_table, parameter_table, score_table, statistics_text
 from jmf_jax.filters.capabilities import IgnoresModel, has_capability
@@ -43,16 +44,14 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
     assert task.train is not None
     filters = {name: _as_validated(result) for name, result in trained.items()}
     train = task.train if task.train.x0 is None else task.train[: len(task.test)]
-    return {
-        "test": task.test_scores(filters),
-        "validation": {
-            n: score_filter(r.validated, r.validation.data, task.subsets)
-            for n, r in trained.items()
-        },
-        "train": {
-            name: score_filter(filter, train, task.subsets) for name, filter in filters.items()
-        },
-    }
+    scores = {"test": task.test_scores(filters), "validation": {}, "train": {}}
+    for name, result in trained.items():
+        # In the precision of training, whose programs are compiled already.
+        with precision(result.double):
+            held_out = result.validation.data
+            scores["validation"][name] = score_filter(result.validated, held_out, task.subsets)
+            scores["train"][name] = score_filter(filters[name], train, task.subsets)
+    return scores
 
 
 def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> None:
