@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from jmf_jax.learn.config import Config
+from jmf_jax.learn.methods import METHODS
 
 MODEL_FREE = ("gru", "lstm", "transformer")
-SEEDED = ("jmfnet", "kalmannet", "neural-imm")
-MODEL_BASED = ("fitted-imm", *SEEDED)
+SEEDED = ("jmfnet", "kalmannet")
+MODEL_BASED = ("fitted-imm", "neural-imm", *SEEDED)
 EVERY = (*MODEL_BASED, *MODEL_FREE)
 REPORT_ORDER = ("jmfnet", "neural-imm", "fitted-imm", "kalmannet", *MODEL_FREE)
-_ERRATIC = "linear4"  # One lost track moves its mean by 5%, so every cell has three seeds.
+PAPER_DESIGNS = {"jmfnet": "the paper's JMFNet", "kalmannet": "the paper's KalmanNet"}
 REFERENCES = "references"  # The filters and baselines that need no training, scored together.
 
 
@@ -60,11 +61,10 @@ SWEEPS: dict[str, dict[Any, Setting]] = {
     "traffic": {"traffic": setting("traffic")},
 }
 
-# The columns of the manual's table, which has one seed.
+# The columns of the manual's first table.
 IN_THE_MANUAL = {
     **{f"`{name}`": setting(name) for name in SWEEPS if name not in ("noise", "traffic")},
     "`linear`, mixture noise": setting("linear", noise="gmm"),
-    "`quadratic`, biased model": setting("quadratic", mismatch=1.0),
 }
 
 # Whether the particle filter does badly only for want of particles.
@@ -103,17 +103,17 @@ def ablations(preset: str) -> dict[str, tuple[tuple[str, Any], ...]]:
 def sensitivity(preset: str) -> dict[str, list[Run]]:
     """Like the paper's, the learning rates span a decade, from a fifth to twice the preset's."""
     quick, base = preset == "quick", Run(setting("quadratic"), "jmfnet")
-    rate = Config.learning_rate
+    rate = METHODS["jmfnet"].quick["learning_rate"]
     values = {
         "learning_rate": [rate / 5, rate / 2, rate, 2 * rate]
         if quick
         else np.linspace(1e-4, 1e-3, 10).round(5).tolist(),
-        "batch_size": [32, 64, 128, 256] if quick else [8, 16, 32, 64],
+        "batch_size": [26, 52, 104, 208] if quick else [8, 16, 32, 64],
         "clip_norm": [1.0, 2.0, 3.5, 5.0] if quick else np.linspace(1, 5, 10).round(2).tolist(),
     }
     studies = {"seed": [dataclasses.replace(base, seed=seed) for seed in range(4 if quick else 25)]}
     for name, tried in values.items():
-        usual = getattr(Config, name) if quick else None
+        usual = METHODS["jmfnet"].quick.get(name, getattr(Config, name)) if quick else None
         studies[name] = [
             base if value == usual else dataclasses.replace(base, tuning=((name, value),))
             for value in tried
@@ -122,9 +122,17 @@ def sensitivity(preset: str) -> dict[str, list[Run]]:
 
 
 def seed_count(setting: Setting, preset: str) -> int:
-    if preset == "paper":
-        return 10
-    return 1 if setting.options and setting.system != _ERRATIC else 3
+    return 10 if preset == "paper" else 3
+
+
+def filters_of(setting: Setting) -> tuple[str, ...]:
+    """The model-free networks never see a mismatch, and the GRU stands for all in a long sweep."""
+    option = setting.options[0][0] if setting.options else None
+    if setting.system == "traffic":
+        return tuple(name for name in EVERY if name != "neural-imm")
+    if option in (None, "noise"):
+        return EVERY
+    return MODEL_BASED if setting.system in ("linear", "quadratic") else (*MODEL_BASED, "gru")
 
 
 def runs_of(experiment: str, preset: str) -> list[Run]:
@@ -139,12 +147,12 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         return [
             Run(each, name, 0, AS_IN_THE_PAPER)
             for each in swept
-            for name in ("jmfnet", "kalmannet")
+            for name in PAPER_DESIGNS
             if each.system in PAPER_SYSTEMS and preset == "quick"
         ]
     if experiment == "manual":
-        runs = [run for name in SWEEPS for run in runs_of(name, preset) if not run.seed]
-        return [run for run in runs if run.setting in (*IN_THE_MANUAL.values(), setting("traffic"))]
+        shown = *SWEEPS, "sensitivity", "as-in-the-paper"
+        return [run for name in shown for run in runs_of(name, preset)]
     if experiment == "ablations":
         tunings = ((), *ablations(preset).values())
         return [
@@ -152,15 +160,9 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
         ]
     runs = []
     for each in SWEEPS.get(experiment, {}).values():
-        # The model-free networks never see a mismatch, and the paper's noise sweep leaves them out.
-        filters = MODEL_BASED if each.options and experiment in ("noise", "quadratic") else EVERY
-        filters = [f for f in filters if each.system != "traffic" or "imm" not in f]
-        seeds = seed_count(each, preset)
         runs.append(Run(each, REFERENCES))
-        seeded = EVERY if each.system == _ERRATIC else SEEDED
-        runs += [
-            Run(each, f, seed) for seed in range(seeds) for f in filters if not seed or f in seeded
-        ]
+        for seed in range(seed_count(each, preset)):
+            runs += [Run(each, f, seed) for f in filters_of(each) if not seed or f in SEEDED]
     return runs
 
 

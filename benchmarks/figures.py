@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 import jmf_jax as jmf
-from benchmarks.experiments import REPORT_ORDER
+from benchmarks.experiments import PAPER_DESIGNS
 from jmf_jax.apps.cli.main import main
 from jmf_jax.io.figures import figure
 from jmf_jax.learn.recipe import train as train_filter
 from jmf_jax.learn.training import Training
+
+_SWEPT = ("jmfnet", "neural-imm", "kalmannet", *PAPER_DESIGNS.values(), "gru", "fitted-imm")
 
 
 def plot_sweeps(
@@ -22,7 +24,7 @@ def plot_sweeps(
     with figure(path, 11, 7) as canvas:
         lines = {}
         for axes, (name, sweep) in zip(canvas.subplots(2, 2).flat, sweeps.items()):
-            for colour, filter in enumerate(REPORT_ORDER):
+            for colour, filter in enumerate(_SWEPT):
                 points = {
                     x: np.mean(s[filter]) / s["imm"][0] for x, s in sweep.items() if filter in s
                 }
@@ -34,7 +36,7 @@ def plot_sweeps(
             title = "linear" if name == "noise" else name
             axes.set(title=title, xlabel=labels[name], ylabel="test MSE over the IMM's")
             axes.set_xticks(list(sweep))
-        canvas.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
+        canvas.legend(lines.values(), lines, loc="outside upper center", ncols=4)
 
 
 def plot_examples(path: Path) -> None:

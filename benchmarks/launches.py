@@ -23,8 +23,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import jmf_jax as jmf
 from benchmarks.records import RESULTS, add_record
 from jmf_jax._utils.pytree import replace
+from jmf_jax.learn.losses import plain_loss
 from jmf_jax.learn.recipe import trainer_of
-from jmf_jax.learn.segments import TrainingSet
 from jmf_jax.learn.training import Training
 from jmf_jax.learn.updates import guarded
 
@@ -34,10 +34,8 @@ def counted(launches: Callable[..., int], system_name: str, name: str) -> dict[s
     data = jax.device_get(system.sample(jax.random.key(0), 2048))
     training = Training(system.model, data, data[:256], 0, "quick", {})
     trainer, rng = trainer_of(name, training), np.random.default_rng(0)
-    net, given = (
-        trainer.filter,
-        trainer.arguments(TrainingSet(training.setup.data.part), trainer.config.epochs),
-    )
+    net, part = trainer.filter, trainer.training_set(training.setup.data.part)[0]
+    given = trainer.arguments(part, trainer.config.epochs)
     batch = jax.tree.map(lambda column: column[0], given["data"].epoch(rng, 1)(0, 1))
     batch, optimizer = replace(batch, carried=given["data"].idle(net)), guarded(given["optimizer"])
 
@@ -48,11 +46,16 @@ def counted(launches: Callable[..., int], system_name: str, name: str) -> dict[s
         changes, opt_state = optimizer.update(grads, opt_state, params)
         return optax.apply_updates(params, changes), opt_state
 
+    def of_run(net: PyTree, some: jmf.Trajectories) -> PyTree:
+        return jax.grad(lambda p: plain_loss(net.replace(params=p), some))(net.params)
+
     with mock.patch("jax.default_backend", lambda: "gpu"):
         of_gradient = launches(gradient, net, given["loss"], batch)
+        own = launches(of_run, net, data[:64])
     of_update = of_gradient + launches(step, net.params, optimizer.init(net.params), net.params)
     return {
         "row": of_gradient / trainer.config.segment,
+        "own": own / system.length,
         "update": of_update,
         "round": of_update * given["updates"],
     }

@@ -62,6 +62,9 @@ class Results:
             name: [run.get(split, {key: None}) for run in self.seeds(setting, name)]
             for name in REPORT_ORDER
         }
+        for name, label in experiments.PAPER_DESIGNS.items():
+            if found := self.of(Run(setting, name, 0, experiments.AS_IN_THE_PAPER)):
+                rows[label] = [found.get(split, {key: None})]
         if split == "test":
             rows |= {name: [row] for name, row in self.of(Run(setting, REFERENCES)).items()}
         return {
@@ -74,7 +77,10 @@ class Results:
 def by_filter(corner: str, columns: dict[Any, dict[str, list[float]]], style: str = "#.4g") -> str:
     found = dict.fromkeys(name for column in columns.values() for name in column)
     names = [name for name in dict.fromkeys([*REPORT_ORDER, *found]) if name in found]
-    rows = ([f"`{n}`", *(cell(column.get(n), style) for column in columns.values())] for n in names)
+    rows = (
+        [n if " " in n else f"`{n}`", *(cell(column.get(n), style) for column in columns.values())]
+        for n in names
+    )
     return markdown([corner, *columns], rows)
 
 
@@ -139,29 +145,17 @@ def manual_tables(results: Results) -> dict[str, str]:
     def columns(key: str) -> dict[str, dict[str, list[float]]]:
         return {name: results.scores(each, key) for name, each in experiments.IN_THE_MANUAL.items()}
 
-    def theirs(system: Setting, name: str) -> str:
-        return cell([results.of(Run(system, name, 0, experiments.AS_IN_THE_PAPER))["test"]["mse"]])
-
-    ours = ("jmfnet", "gru", "imm", "particle")
-    rows = [
-        [
-            f"`{system.name}`",
-            *(theirs(system, name) for name in ("jmfnet", "kalmannet")),
-            *(cell(results.scores(system).get(name)) for name in ours),
-        ]
-        for system in map(Setting, experiments.PAPER_SYSTEMS)
-    ]
+    shown = "jmfnet", "neural-imm", experiments.PAPER_DESIGNS["jmfnet"], "imm"
     modes = {
-        name: {f: found[f] for f in ("jmfnet", "neural-imm", "imm") if f in found}
+        name: {f: found[f] for f in shown if f in found}
         for name, found in columns("mode_accuracy").items()
     }
     return {
         "systems": by_filter("test MSE", columns("mse")),
         "mode_accuracy": by_filter("modes right", modes, ".0%"),
-        "traffic": experiment_tables(results)["traffic"],
-        "paper": markdown(
-            ["", "the paper's JMFNet", "its KalmanNet", *(f"`{n}`" for n in ours)], rows
-        ),
+        **{
+            name: experiment_tables(results)[name] for name in ("linear4", "sensitivity", "traffic")
+        },
     }
 
 
@@ -221,11 +215,10 @@ def write_report(folder: Path = RESULTS, preset: str = "quick") -> None:
         sections = (f"## {name}\n\n{table}\n" for name, table in experiment_tables(results).items())
         pictures.mkdir(parents=True, exist_ok=True)
         (pictures / "tables.md").write_text("\n".join(sections))
-        sweeps = {
-            name: {v: results.scores(each) for v, each in SWEEPS[name].items()}
-            for name in _HEADINGS
-        }
-        figures.plot_sweeps(pictures / "sweeps.png", sweeps, _HEADINGS)
+    sweeps = {
+        name: {v: results.scores(each) for v, each in SWEEPS[name].items()} for name in _HEADINGS
+    }
+    figures.plot_sweeps(pictures / "sweeps.png", sweeps, _HEADINGS)
     figures.plot_examples(pictures / "examples.png")
 
 

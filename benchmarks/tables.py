@@ -157,7 +157,8 @@ def launches_table(records: Records) -> str:
         [name, *(f"{count:,.0f}" for count in found.values())] for name, found in records.items()
     )
     return markdown(
-        ["launches", "a row, with the gradient", "an update", "a round of training"], rows
+        ["launches", "a row in training", "in a user's gradient of `run`", "an update", "a round"],
+        rows,
     )
 
 

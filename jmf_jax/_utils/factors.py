@@ -59,7 +59,6 @@ def orthogonalise(
     """
     n, weights = len(beside), joint.weights
 
-    # `beside` stays apart from the columns, so that under `vmap` a batch can share one factor.
     def stage(carried: tuple[Array, Array], masks: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         (rows, beside), (row, below, conditions) = carried, masks
         pivot, own = (jnp.where(row[:, None], part, 0).sum(0) for part in carried)
@@ -81,16 +80,15 @@ def conditioned(
     prior: Factor,
     H: Float[Array, "obs state"],
     R: Float[Array, "obs obs"],
-    residuals: Float[Array, "obs extra"],
-) -> tuple[Factor, Float[Array, "state extra"], Float[Array, "obs extra"], Float[Array, "obs"]]:
+) -> tuple[Factor, Float[Array, "state obs"], Float[Array, "obs obs"], Float[Array, "obs"]]:
     """The Kalman update.
 
-    Returns the posterior, the gain times `residuals`, those decorrelated, and their variances.
+    Returns the posterior, the gain, what decorrelates an innovation, and the variances then.
     """
     noise, (o, s) = factorise(R), H.shape
     columns = jnp.block(
         [[matmul(H, prior.columns), noise.columns], [prior.columns, jnp.zeros((s, o))]]
     )
     joint = Factor(columns, jnp.concatenate([prior.weights, noise.weights]))
-    (L, D), rest = orthogonalise(joint, jnp.pad(residuals, ((0, s), (0, 0))), o)
+    (L, D), rest = orthogonalise(joint, jnp.eye(o + s, o), o)
     return Factor(L[o:, o:], D[o:]), -rest[o:], rest[:o], D[:o]

@@ -135,6 +135,13 @@ class SharesCovariance(Filter):
     gap_free: bool | None
 
 
+def shares_covariance(filter: object) -> TypeGuard[SharesCovariance]:
+    """Where modes are mixed, a state's covariance depends on the observations themselves."""
+    return has_capability(filter, SharesCovariance) and (
+        len(filter.model.modes) == 1 or not filter.model.states
+    )
+
+
 class MarksOutliers(LearnedFilter):
     """Has an outlier gate, and can say what it made of the last observation."""
 

@@ -41,7 +41,7 @@ class IMMState(NamedTuple):
 
 
 @checked_pytree
-class _Classical(HasSquareRoot):
+class _Classical(HasSquareRoot, SharesCovariance):
     """`init` gives one pytree structure for every P0, so that `lax.cond` can reset a track."""
 
     model: Model
@@ -121,7 +121,7 @@ class IMM(_Classical):
 
 
 @checked_pytree
-class KalmanFilter(_Classical, SharesCovariance):
+class KalmanFilter(_Classical):
     """The Kalman filter, extended by autodiff where the mode is nonlinear.
 
     See Särkkä, Bayesian Filtering and Smoothing (2013), chapters 4 and 5.

@@ -80,8 +80,8 @@ class GatedIMM(MarksOutliers, Predicts):
     def apply_gate(self, state: PyTree, prediction: Prediction, y: Float[Array, "obs"]) -> Gated:
         least = diagonal(prediction.R)  # Rounding can make the prior's part negative.
         deviation = jnp.sqrt(jnp.maximum(diagonal(prediction.observation_cov), least))
-        sigmas = innovations(self.model, y, prediction.expected) / deviation
-        return self.gate.apply(state.rejections, y, sigmas)
+        innovation = innovations(self.model, y, prediction.expected)
+        return self.gate.apply(state.rejections, y, innovation, deviation)
 
     def gated_update(
         self, prediction: Prediction, gated: Gated, log_inflation: Float[Array, "state"] | None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmf_jax._utils.linalg import diagonal, largest, matvec, outer, solve, total
+from jmf_jax._utils.linalg import diagonal, matvec, outer, solve, total
 from jmf_jax._utils.pytree import pytree, replace
 from jmf_jax.filters.gaussian import (
     Belief,
@@ -33,6 +33,7 @@ _ROWS_BETWEEN_REACQUISITIONS = 20
 # Taken from the log likelihood for each component outside the gate, so that fitting by
 # likelihood gains nothing by dropping observations.
 _GATE_PENALTY = 50.0
+_PRIOR_SIGMAS = 5.0  # The gate's least width, however unsure the filter is.
 _OUTLIER_FACTOR = 4.0  # An observation whose variance is widened this much is marked an outlier.
 _LARGEST_NIS = 1e12  # R times this stays within float32.
 
@@ -53,21 +54,29 @@ class Gate:
     """Drops a component beyond `sigmas` standard deviations, for up to `patience` rows in a run.
 
     After that it is let in. Such a run beyond `lost_sigmas` means that the track is lost.
+
+    `sigmas` is wide because the noise may be misjudged, so it counts in `usual` innovations at
+    most. Otherwise the wide prior of a start or an outage would let a wild row in.
     """
 
     sigmas: Float[Array, ""]
     patience: Float[Array, ""]
     lost_sigmas: Float[Array, ""]
+    usual: Float[Array, "obs"] | None = None
 
     def apply(
         self,
         rejections: Float[Array, "2 obs"],
         y: Float[Array, "obs"],
-        sigmas: Float[Array, "mode obs"],
+        innovation: Float[Array, "mode obs"],
+        deviation: Float[Array, "mode obs"],
     ) -> Gated:
-        """`sigmas` are the innovations in standard deviations, and zero where `y` is missing."""
-        nearest = -largest(-jnp.abs(sigmas), 0)
-        outside = jnp.stack([nearest > self.sigmas, nearest > self.lost_sigmas])
+        """`innovation` is zero where `y` is missing."""
+        widths = [self.sigmas * deviation, self.lost_sigmas * deviation]
+        if self.usual is not None:
+            widest = _PRIOR_SIGMAS * deviation + self.sigmas * self.usual[None]
+            widths[0] = jnp.minimum(widths[0], widest)
+        outside = (jnp.abs(innovation)[None] > jnp.stack(widths)).all(1)
         rejections = jnp.where(is_seen(y)[None], jnp.where(outside, rejections + 1, 0), rejections)
         overdue = rejections - jnp.round(self.patience)
         lost = outside[1] & (overdue[1] > 0)
@@ -87,7 +96,7 @@ def with_threshold(gate: Gate, threshold: float | str) -> Gate:
     if threshold == "auto":
         return gate
     sigmas = np.asarray(np.inf if threshold == "off" else threshold, np.asarray(gate.sigmas).dtype)
-    return replace(gate, sigmas=sigmas, lost_sigmas=sigmas)
+    return replace(gate, sigmas=sigmas, lost_sigmas=sigmas, usual=None)
 
 
 def robust_update(

@@ -65,10 +65,9 @@ def gated(step: Step) -> Step:
             * ((1 + memory.age) * jnp.exp(memory.start_uncertainty / 2))[None]
         )
         row = self.row(state.x, y, u)
-        sigmas = (
-            row.innovation / usual / (1 if row.noise is None else jnp.maximum(row.noise, 1)[None])
-        )
-        y, rejections, dropped, lost, reacquire, _ = self.gate.apply(state.rejections, y, sigmas)
+        usual *= 1 if row.noise is None else jnp.maximum(row.noise, 1)[None]
+        gated = self.gate.apply(state.rejections, y, row.innovation, usual)
+        y, rejections, dropped, lost, reacquire, _ = gated
         gain = Fallback(self.gain.widened(reacquire), lost)
         state, estimate = step(replace(self, gain=gain), state, y, u)
         hidden = jax.tree.map(lambda part: jnp.where(lost, 0, part), state.gain_hidden)

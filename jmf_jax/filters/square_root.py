@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmf_jax._utils.factors import Factor, conditioned, factorise
+from jmf_jax._utils.linalg import matvec, total
 
 
 def mixed(
@@ -31,5 +32,7 @@ def update(
     prior = Factor(
         jnp.hstack([moved.columns, noise.columns]), jnp.concatenate([moved.weights, noise.weights])
     )
-    posterior, shift, whitened, variances = conditioned(prior, H, R, innovation[:, None])
-    return posterior, shift[:, 0], (whitened[:, 0] ** 2 / variances).sum(), jnp.log(variances).sum()
+    # The innovation stays out of the elimination, so a batch with no gaps shares all of it.
+    posterior, gain, decorrelating, variances = conditioned(prior, H, R)
+    nis = total(matvec(decorrelating, innovation) ** 2 / variances, 0)
+    return posterior, matvec(gain, innovation), nis, jnp.log(variances).sum()

@@ -27,9 +27,9 @@ from jmf_jax.filters.capabilities import (
     LearnedFilter,
     MarksOutliers,
     ProcessesSequences,
-    SharesCovariance,
     Smoothable,
     has_capability,
+    shares_covariance,
 )
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.inference.arguments import check_values, checked_arguments
@@ -127,7 +127,7 @@ def apply_pass(
         return on_any_mesh(functools.partial(_batched, process), filter, ys, x0, P0, inputs)[0]
 
     check_values(filter.model, x0, P0, inputs)
-    if has_capability(filter, SharesCovariance) and ys.ndim == 3:
+    if shares_covariance(filter) and ys.ndim == 3:
         filter = replace(filter, gap_free=bool(is_seen(np.asarray(ys)).all()))
     length = ys.shape[-2]
     # A filter that had to be trained in float64 has its start in float64.
@@ -195,7 +195,7 @@ def _process_batch(
         jax.vmap(one, (None, axis(x0, 1), axis(P0, 2), 0, axis(inputs, 2))) if ys.ndim == 3 else one
     )
     ways = [functools.partial(each, filter, x0, P0, ys, inputs)]
-    if has_capability(filter, SharesCovariance) and filter.gap_free is None and ys.ndim == 3:
+    if shares_covariance(filter) and filter.gap_free is None and ys.ndim == 3:
         ways.append(functools.partial(each, replace(filter, gap_free=True), x0, P0, ys, inputs))
     estimate = jax.lax.switch(is_seen(ys).all().astype(int), ways)
     size = sum(leaf.size for leaf in jax.tree.leaves(estimate[:2]))

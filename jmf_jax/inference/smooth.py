@@ -179,8 +179,8 @@ def _rts_step(model: Model, now: Belief, next: Prediction, later: Belief) -> Bel
 
 def _square_root_step(model: Model, now: Belief, next: Prediction, later: Belief) -> Belief:
     """The same from factors, which stays exact in float32 over any gap."""
-    factor, eye = jax.tree.map(lambda a: a[0], now.factors), jnp.eye(len(model.states))
-    given_next, gain, _, _ = conditioned(factor, next.F[0], next.Q[0], eye)
+    factor = jax.tree.map(lambda a: a[0], now.factors)
+    given_next, gain, _, _ = conditioned(factor, next.F[0], next.Q[0])
     means = now.means + matvec(gain[None], state_error(model, later.means, next.means))
     return Belief(means, given_next.cov[None] + sandwich(gain[None], later.covs), later.log_probs)
 

@@ -7,9 +7,11 @@ from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.methods import why_unsuitable
 from jmf_jax.learn.setup import Setup
-from jmf_jax.learn.validation import Validation, mean_loss
+from jmf_jax.learn.validation import MARGIN, Validation, mean_loss
 
 _LEAST_COVERAGE = 0.8  # Of 95% bands.
+# The margin on one recording, which may be unlike the next. It falls with their number squared.
+_MARGIN_ON_ONE = 1 / 3
 
 
 def candidates(setup: Setup, horizon: int) -> list[str]:
@@ -27,17 +29,26 @@ def candidates(setup: Setup, horizon: int) -> list[str]:
     return suited or names[-1:]
 
 
-def chosen(filters: Mapping[str, Filter], validation: Validation) -> tuple[str, str]:
-    """The first filter with honest error bars that no other such clearly beats, and why."""
-    sums = {name: validation.blocks(each, final=True) for name, each in filters.items()}
-    loss = {name: mean_loss(each) for name, each in sums.items()}
+def chosen(
+    filters: Mapping[str, Filter], validation: Validation, trained_on: Validation
+) -> tuple[str, str]:
+    """The first filter with honest error bars that no other such clearly beats, and why.
+
+    The best of many epochs may suit a few held-out recordings by chance. A real gain also shows on
+    those that the filters were `trained_on`.
+    """
+    checks = validation, trained_on
+    sums = {n: [check.blocks(each, final=True) for check in checks] for n, each in filters.items()}
+    loss = {name: mean_loss(each[0]) for name, each in sums.items()}
     honest = [n for n, each in filters.items() if validation.coverage(each) >= _LEAST_COVERAGE]
-    rivals = {name: sums[name] for name in honest or filters}
-    best = next(
-        name
-        for name, own in rivals.items()
-        if not any(validation.clearly_better(other, own, final=True) for other in rivals.values())
-    )
+    rivals = honest or list(filters)
+    margin = max(MARGIN, _MARGIN_ON_ONE / len(validation.data) ** 2)
+
+    def beats(name: str, other: str) -> bool:
+        pairs = zip(checks, sums[name], sums[other])
+        return all(check.clearly_better(new, old, margin=margin) for check, new, old in pairs)
+
+    best = next(name for name in rivals if not any(beats(other, name) for other in rivals))
     if len(filters) == 1:
         reason = "no other filter suits these data"
     elif best == (least := min(loss, key=loss.__getitem__)):

@@ -61,7 +61,7 @@ def option(
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """The defaults are those of JMFNet in the preset `quick`."""
+    """The defaults are those that the filters of the preset `quick` share."""
 
     epochs: int = option(5, "epochs in a round; each ends with a validation", least=1)
     batches: int = option(40, "updates in an epoch, for each network; 0 is a pass over the data")

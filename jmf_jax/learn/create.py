@@ -18,7 +18,7 @@ from jmf_jax.learn import networks
 from jmf_jax.learn.calibration.summary import with_summary
 from jmf_jax.learn.config import Config, Preset, check_hyperparameters
 from jmf_jax.learn.fitted_imm import first_imm
-from jmf_jax.learn.methods import adapts_imm, preset_config, why_unsuitable
+from jmf_jax.learn.methods import adapts_imm, calibration_for, preset_config, why_unsuitable
 from jmf_jax.learn.precision import with_whole_constants
 from jmf_jax.learn.recordings import prepared
 from jmf_jax.learn.setup import Setup
@@ -191,10 +191,9 @@ def _created(
     if problem := why_unsuitable(name, model, has_states=True):
         raise InputError(problem)
     recordings, known = prepared(model, data, data, False), known_entries(model, statistics)
-    is_local = preset_config(name, "quick", model, 1, hyperparameters).gain == "local"
-    if is_local and any(cells.values()):
+    gain = calibration_for(name, "quick", model, hyperparameters)
+    if gain == "local" and any(cells.values()):
         raise InputError("The local gain takes no cells of your own. Leave them out.")
-    gain = "local" if is_local else "dense" if name == "fitted-imm" else ""
     setup = Setup(model, recordings, known, seed, gain)
 
     def made(name: str) -> PyTree:
@@ -204,7 +203,7 @@ def _created(
 
     with precision(setup.double):
         filter = as_filter(first := made(name))
-        if name != "fitted-imm" and not is_local:
+        if name != "fitted-imm" and gain != "local":
             kind = cls if issubclass(cls, type(filter)) else type(filter)
             filter = networks.drawn(kind(**vars(filter) | dict(cells)), seed)
         filter = with_summary(filter, setup.data.whole, setup.calibration.structure)

@@ -124,7 +124,7 @@ def _best_trade(problem: Problem, found: Solution) -> Solution:
 
 def labels_under(model: Model, fit: Fit, data: Trajectories, constraints: Constraints) -> Labels:
     """In groups of the size that EM has been compiled for."""
-    if not fit.shared:
+    if is_large(model) and model.states:
         return large_labels(model, fit.statistics, data)
     count, parts = max(_MOST_ROWS // data.observations.shape[1], 1), []
     with precision(double=True):

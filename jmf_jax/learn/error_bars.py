@@ -16,7 +16,7 @@ from jmf_jax.learn.episodes import restarted
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.trajectories import Trajectories
 
-_ENOUGH = 16  # Recordings, for their errors to be typical.
+ENOUGH = 16  # Recordings, for their errors to be typical.
 _MOST_EXCESS = 2.0  # Of the joint variance. Making up for more would put the bands above 98%.
 
 
@@ -31,8 +31,8 @@ def with_calibrated_covariance(
         held_out.states is None and not horizon
     ):
         return validated, final
-    checks: list[PyTree] = [(held_out, None)] + [(trained_on[:_ENOUGH], None)] * (
-        len(held_out) < _ENOUGH
+    checks: list[PyTree] = [(held_out, None)] + [(trained_on[:ENOUGH], None)] * (
+        len(held_out) < ENOUGH
     )
     if held_out.states is None:
         factors = [_forecast_factor(validated, data, horizon) for data, _ in checks]

@@ -6,6 +6,7 @@ from jaxtyping import PyTree
 from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.learn.chain import smoothed
 from jmf_jax.learn.em import labels_under
+from jmf_jax.learn.em_large import large_labels
 from jmf_jax.learn.segments import Rows, TrainingSet
 from jmf_jax.learn.setup import Setup
 from jmf_jax.model.constraints import constraints_of
@@ -15,7 +16,9 @@ from jmf_jax.model.trajectories import real_rows
 def with_model_labels(given: TrainingSet, net: PyTree, setup: Setup) -> TrainingSet:
     """Each row's is drawn from EM's probabilities or, with no EM, from the fitted IMM's."""
     data, model = given.data, setup.model
-    if (fit := setup.calibration.em) is not None:
+    if (fit := setup.calibration.em) is not None and setup.gain == "local":
+        probs = large_labels(model, fit.statistics, data)
+    elif fit is not None:
         probs = labels_under(model, fit, data, constraints_of(model, setup.known, ""))
     else:
         probs = np.zeros((*data.observations.shape[:2], len(model.modes)))

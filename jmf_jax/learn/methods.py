@@ -16,6 +16,8 @@ from jmf_jax.learn.sizing import default_horizon, with_long_segments
 from jmf_jax.model.model import Model, is_switching_linear
 
 AUTO = "auto"
+# Rows. With more, too few segments fit in a batch to average out its noise.
+_LONGEST_SEGMENT, _LONGEST_FOR_JMFNET = 400, 20
 
 
 class Method(NamedTuple):
@@ -44,7 +46,15 @@ _STATISTICS: Preset = {
     "rounds": 1,
 }
 # A short first round suffices where the IMM is near the best. Longer ones follow where it is not.
-_JMFNET: Preset = {"growth": 2, "stall": 0.1, "stall_over": 1.0}
+# Short segments in a wide batch launch the fewest kernels on a GPU.
+_JMFNET: Preset = {
+    "segment": 12,
+    "batch_size": 104,
+    "learning_rate": 0.025,
+    "growth": 2,
+    "stall": 0.1,
+    "stall_over": 1.0,
+}
 # It starts close to its best, and soon overfits. Muon would learn a short record by heart.
 _NEURAL_IMM: Preset = {
     "batches": 160,
@@ -52,6 +62,8 @@ _NEURAL_IMM: Preset = {
     "learning_rate": 7e-3,
     "weight_decay": 5.0,
 }
+# Forecasts give a noisy gradient, along which Muon would still take a full step.
+_FORECASTS: Preset = {"optimizer": "adam", "learning_rate": 7e-3}
 # An update on a large state costs far more, and a few suffice.
 _LARGE: Preset = {
     "batch_size": 16,
@@ -62,6 +74,8 @@ _LARGE: Preset = {
 }
 _LOCAL: Preset = {
     "batches": 60,
+    "segment": 20,
+    "learning_rate": 0.02,
     "batch_size": 16,
     "hidden_size": 24,
     "weight_decay": 0.0,
@@ -163,6 +177,8 @@ def preset_config(name: str, preset: str, model: Model, length: int, given: Pres
         values |= _LOCAL
     elif preset == "quick" and not keeps_covariances(model):
         values |= _LARGE
+    elif preset == "quick" and has_gain and given.get("horizon"):
+        values |= _FORECASTS
     if given.keys() & {"epochs", "batches"}:  # The user has said how long to train.
         values["rounds"] = 1
     config = Config(**{**values, **given})
@@ -171,6 +187,13 @@ def preset_config(name: str, preset: str, model: Model, length: int, given: Pres
     if has_gain and gain == "auto" and (config.features == "paper" or not keeps_covariances(model)):
         gain = "direct" if keeps_covariances(model) else "factored"
     return dataclasses.replace(config, segment=segment, context=context, gain=gain)
+
+
+def calibration_for(name: str, preset: str, model: Model, given: Preset) -> str:
+    """The `gain` of the `Setup` that this filter needs."""
+    if name == "fitted-imm":
+        return "" if keeps_covariances(model) else "dense"
+    return "local" if preset_config(name, preset, model, 1, given).gain == "local" else ""
 
 
 def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
@@ -193,8 +216,9 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
             f"{tested // 2}, or longer recordings."
         )
     if config.segment < length:
-        memory = setup.calibration.memory if METHODS[name].is_imm else 0
-        config = with_long_segments(config, memory, length, given)
+        longest = _LONGEST_SEGMENT if METHODS[name].is_imm else _LONGEST_FOR_JMFNET
+        memory = setup.calibration.memory if METHODS[name].is_imm or adapts_imm(name, config) else 0
+        config = with_long_segments(config, memory, longest, length, given)
     size = (
         config.batch_size
         * config.segment

@@ -13,7 +13,7 @@ from jmf_jax.learn.calibration.summary import with_summary
 from jmf_jax.learn.choice import chosen
 from jmf_jax.learn.create import untrained, with_params
 from jmf_jax.learn.em_large import is_large
-from jmf_jax.learn.error_bars import with_calibrated_covariance
+from jmf_jax.learn.error_bars import ENOUGH, with_calibrated_covariance
 from jmf_jax.learn.fitted_imm import chosen_imm
 from jmf_jax.learn.methods import AUTO, adapts_imm, needs_imm
 from jmf_jax.learn.naming import with_nearest_names
@@ -87,7 +87,8 @@ def _by_gradient(name: str, training: Training) -> Trained:
             tuned = replace(tuned, **plain_fields(train("fitted-imm", training).unscaled[1]))
         if choices["epoch"]:
             last = trainer.in_round((len(history) - 2) // config.epochs)
-            tuned = last.refined(tuned, trainer.training_set(data.whole, tuned)[0], _REFINING_RATE)
+            whole = trainer.training_set(data.whole, tuned)[0]
+            tuned = last.refined(tuned, whole, _REFINING_RATE, validation)
     filter = as_filter(tuned)
     if name == "fitted-imm" and not setup.has_labels and len(model.modes) > 1:
         validated, filter = with_nearest_names(model, setup.known, validated, filter)
@@ -118,8 +119,9 @@ def _best(_: str, training: Training) -> Trained:
             if name == "fitted-imm":  # The others build on it, or on the same data.
                 raise
             warnings.warn(f"auto left out {name}: {error}", stacklevel=2)
-    validation = next(iter(found.values())).validation
-    name, verdict = chosen({name: each.validated for name, each in found.items()}, validation)
+    first, filters = next(iter(found.values())), {n: each.validated for n, each in found.items()}
+    own = setup.validation(first.config, setup.data.part[:ENOUGH])
+    name, verdict = chosen(filters, first.validation, own)
     return found[name]._replace(verdict=verdict)
 
 

@@ -22,6 +22,7 @@ from jmf_jax.model.constraints import constraints_of
 from jmf_jax.model.geometry import guessed_geometry
 from jmf_jax.model.model import Model
 from jmf_jax.model.statistics import Entry
+from jmf_jax.model.trajectories import Trajectories
 
 
 class Setup:
@@ -83,5 +84,6 @@ class Setup:
             return pooled(scales.error, structure.state_vectors if structure else ())
         return np.min(scales.innovation, 0) * np.sqrt(max(config.horizon, 1))
 
-    def validation(self, config: Config) -> Validation:
-        return Validation(self.data.held_out, self.calibration.start, self.unit(config), config)
+    def validation(self, config: Config, data: Trajectories | None = None) -> Validation:
+        data = self.data.held_out if data is None else data
+        return Validation(data, self.calibration.start, self.unit(config), config)

@@ -13,20 +13,19 @@ from jmf_jax.learn.config import Config, Preset
 from jmf_jax.model.equations import for_each_mode, move
 from jmf_jax.model.model import Model, accuracy_inputs
 
-# Errors build up over several memories, as in an outage. Past the longest segment, too few fit
-# in a batch to average out its noise.
-_MEMORIES_IN_A_SEGMENT, _LONGEST_SEGMENT, _SMALLEST_BATCH = 8, 400, 4
+_MEMORIES_IN_A_SEGMENT = 8  # Errors build up over several, as in an outage.
+_SMALLEST_BATCH = 4
 _USUAL_HORIZON = 50
 
 
-def with_long_segments(config: Config, memory: float, length: int, given: Preset) -> Config:
+def with_long_segments(
+    config: Config, memory: float, longest: int, length: int, given: Preset
+) -> Config:
     """The batch shrinks as the segment grows, so an update costs about the same."""
-    wanted = max(
-        min(math.ceil(_MEMORIES_IN_A_SEGMENT * memory), _LONGEST_SEGMENT), 2 * config.horizon
-    )
+    wanted = max(min(math.ceil(_MEMORIES_IN_A_SEGMENT * memory), longest), 2 * config.horizon)
     if "segment" in given or wanted <= config.segment:
         return config
-    segment = min(bucket(wanted), length)
+    segment = min(bucket(wanted), length, length if config.horizon else longest)
     batch = max(config.batch_size * config.segment // segment, _SMALLEST_BATCH)
     changes: Preset = {"segment": segment, "batch_size": batch}
     if config.optimizer == "muon":  # Unlike Adam's, its step does not shrink on a noisy gradient.

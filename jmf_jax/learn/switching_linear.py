@@ -14,9 +14,11 @@ from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.start import Start
 from jmf_jax.learn.chain import Chain, reestimated
+from jmf_jax.learn.em_step import DOFS
 from jmf_jax.learn.splits import windows
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.model import Model
+from jmf_jax.model.noise_models import StudentT
 from jmf_jax.model.statistics import Statistics, sticky
 from jmf_jax.model.trajectories import Trajectories, hold_latest, real_rows
 
@@ -72,7 +74,8 @@ def regressed_imm(model: Model, data: Trajectories, seed: int) -> GatedIMM:
     series = Trajectories(
         signal, None, None, inputs if inputs.size else None, data.lengths, data.modes
     )
-    weights, noise, chain = _best_regressions(series, len(model.modes), size // new, seed)
+    found, rows = _best_regressions(series, len(model.modes), size // new, seed)
+    weights, noise, chain = found
 
     # Back to the user's units.
     units = scale[:new, None] / np.concatenate([scale, u_scale, [1]])
@@ -93,6 +96,7 @@ def regressed_imm(model: Model, data: Trajectories, seed: int) -> GatedIMM:
     variances = R * y_scale**2 if hidden else _EXACT * np.einsum("mii->mi", Q)[:, :new].min(0)
     Q += 1e-6 * np.diag(np.tile(np.einsum("mii->mi", Q)[:, :new].min(0), size // new))
     statistics = Statistics(Q, np.diag(variances), chain.transition, chain.shares)
+    statistics = replace(statistics, tail=None if hidden else _tail(rows, found))
     reads = np.ones((len(y_mean), size)) if hidden else np.eye(len(y_mean), size)
     start = Start(mean, scale, np.sqrt(variances), reads, 1)
     gate = Gate(*np.array([20.0, 3, 100]))
@@ -143,7 +147,9 @@ def _rows(series: Trajectories, lags: int) -> _Rows:
     return _Rows._make((*known, complete, real_rows(series), series.modes))
 
 
-def _best_regressions(series: Trajectories, modes: int, lags: int, seed: int) -> Regressions:
+def _best_regressions(
+    series: Trajectories, modes: int, lags: int, seed: int
+) -> tuple[Regressions, _Rows]:
     some, whole = (_rows(_in_windows(series, n), lags) for n in (_SEARCH_ROWS, _MOST_ROWS))
     _check_enough(whole.complete, modes * whole.regressors.shape[-1])
     labels = _first_labels(some, modes, np.random.default_rng(seed))
@@ -159,11 +165,22 @@ def _best_regressions(series: Trajectories, modes: int, lags: int, seed: int) ->
             f"{unused} of the {modes} modes explain almost no rows. Use fewer.", stacklevel=2
         )
     if series.modes is not None:
-        return found
+        return found, whole
     order = np.argsort(np.linalg.slogdet(found.noise)[1])  # The quietest mode comes first.
     labels, transition, value = found.chain
     chain = Chain(labels[..., order], transition[order][:, order], value)
-    return Regressions(found.weights[order], found.noise[order], chain)
+    return Regressions(found.weights[order], found.noise[order], chain), whole
+
+
+def _tail(rows: _Rows, found: Regressions) -> StudentT | None:
+    """The likeliest. The noise keeps its size, so that bands and samples have the data's spread."""
+    from scipy.stats import multivariate_t
+
+    labels = (found.chain.labels * rows.complete[..., None]).reshape(rows.real.size, -1).T
+    white, eye = _whitened(rows, found), np.eye(found.noise.shape[-1])
+    fits = [(labels * multivariate_t.logpdf(white, None, eye, dof)).sum() for dof in DOFS]
+    dof = DOFS[np.argmax(fits)]
+    return StudentT(*np.array([dof, 0])) if dof < DOFS[-1] else None
 
 
 def _in_windows(series: Trajectories, rows: int) -> Trajectories:
@@ -198,10 +215,9 @@ def _converged(rows: _Rows, found: Regressions, iterations: int, pooled: int = 1
     from scipy.ndimage import uniform_filter1d
 
     for _ in range(iterations):
-        whiten = np.linalg.inv(np.linalg.cholesky(found.noise))
-        squares = np.square(_errors(rows, found.weights) @ whiten.swapaxes(-1, -2)).sum(-1)
-        emissions = np.linalg.slogdet(whiten)[1][..., None] - squares / 2
-        emissions = emissions.swapaxes(-1, -2).reshape(*whiten.shape[:-3], *rows.real.shape, -1)
+        squares = np.square(_whitened(rows, found)).sum(-1)
+        emissions = -(np.linalg.slogdet(found.noise)[1][..., None] + squares) / 2
+        emissions = emissions.swapaxes(-1, -2).reshape(*squares.shape[:-2], *rows.real.shape, -1)
         emissions = uniform_filter1d(emissions * rows.complete[..., None], pooled, -2)
         chain = reestimated(emissions, found.chain.transition, rows.real, rows.modes)
         gain, found = chain.log_likelihood - found.chain.log_likelihood, _regressed(rows, chain)
@@ -213,6 +229,11 @@ def _converged(rows: _Rows, found: Regressions, iterations: int, pooled: int = 1
 def _errors(rows: _Rows, weights: np.ndarray) -> Float[np.ndarray, "*start mode row new"]:
     regressors, targets = (part.reshape(rows.real.size, -1) for part in rows[:2])
     return targets - regressors @ weights.swapaxes(-1, -2)
+
+
+def _whitened(rows: _Rows, found: Regressions) -> Float[np.ndarray, "*start mode row new"]:
+    whiten = np.linalg.inv(np.linalg.cholesky(found.noise))
+    return _errors(rows, found.weights) @ whiten.swapaxes(-1, -2)
 
 
 def _regressed(rows: _Rows, chain: Chain) -> Regressions:

@@ -31,13 +31,8 @@ _BAR = "{desc:<15}{percentage:3.0f}%|{bar:20}| {elapsed} ETA {remaining}{postfix
 # only so many independent observations.
 _OBSERVATIONS_IN_A_SEGMENT = 4
 _LARGEST_SHARE = 0.15  # Of the data in a batch, for the weight decay. More would erase the weights.
-_GAIN_TURN = (
-    3  # Updates of the gain network, for each of the mode network, which has less to learn.
-)
-_LABEL_WEIGHT, _MODEL_LABEL_WEIGHT = (
-    3.0,
-    0.1,
-)  # Of the user's labels, and of those that a model gave.
+_GAIN_TURN = 3  # Updates of the gain network for each of the mode network, which learns less.
+_LABEL_WEIGHT, _MODEL_LABEL_WEIGHT = 3.0, 0.1  # Of the user's labels, and of a model's.
 _REFINING_SHARE = 0.35  # Of the epochs.
 _MEMORISING_PASSES = 10  # Over the data. In fewer, a small network does not learn its noise.
 
@@ -158,10 +153,13 @@ class Trainer(NamedTuple):
         best = int(np.argmin([entry["validation"] for entry in history]))
         return filter, history, best if self.is_network else len(history) - 1
 
-    def refined(self, filter: PyTree, given: TrainingSet, slower: float) -> PyTree:
-        """An epoch or more with a schedule of their own. The last weights are kept."""
+    def refined(
+        self, filter: PyTree, given: TrainingSet, slower: float, check: Validation | None = None
+    ) -> PyTree:
+        """An epoch or more with a schedule of their own. `check` may reject a network's."""
         epochs = max(1, round(_REFINING_SHARE * self.config.epochs))
-        return fit_sgd(filter, **self.arguments(given, epochs, slower), seed=self.setup.seed + 1)
+        arguments, check = self.arguments(given, epochs, slower), check if self.is_network else None
+        return fit_sgd(filter, **arguments, validation=check, seed=self.setup.seed + 1)
 
     def _check_outcome(self, history: History, given: TrainingSet, is_likelihood: bool) -> None:
         """Raise an error if training diverged, which keeping the best weights would hide."""

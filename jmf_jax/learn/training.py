@@ -8,10 +8,9 @@ from jaxtyping import PyTree
 
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.pytree import replace
-from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.choice import candidates
 from jmf_jax.learn.config import Config, Preset
-from jmf_jax.learn.methods import AUTO, configured, method_named, preset_config
+from jmf_jax.learn.methods import AUTO, calibration_for, configured, method_named
 from jmf_jax.learn.recordings import Recordings, prepared
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.sgd import History
@@ -58,31 +57,32 @@ class Training:
 
     def of(self, name: str) -> "Training":
         """The training that suits this filter. Most filters share this one."""
-        model, data, known = self.setup.model, self.setup.data, self.setup.known
         if name == AUTO:
             return self
-        one_mode = name == "kalmannet" and len(model.modes) > 1
+        one_mode = name == "kalmannet" and len(self.setup.model.modes) > 1
         unlabelled = self.setup.has_labels and not method_named(name).weighs_modes
-        gain = "dense" if name == "fitted-imm" and not keeps_covariances(model) else ""
-        gain = "local" if self._gain_of(name) == "local" else gain
-        key = one_mode, unlabelled, gain
+        given = self.stored.get(name, self.hyperparameters)
+        key = one_mode, unlabelled, calibration_for(name, self.preset, self.setup.model, given)
         if key == (False, False, self.setup.gain):
             return self
         if key not in self._variants:
-            if one_mode:  # Statistics that are known of several modes are not those of one.
-                model, known = replace(first_mode_only(model), assumed=None), {}
-            if unlabelled:
-                data = Recordings(data.given, *(replace(part, modes=None) for part in data[1:]))
-            other = self._variants[key] = copy.copy(self)
-            other.setup = Setup(model, data, known, self.setup.seed, gain)
-            if one_mode:  # What the other modes read would be dropped, unseen by the network.
-                other.hyperparameters = {"gate": "off", **self.hyperparameters}
-            other.suffix, other.results, other._variants = "-of-one-mode" * one_mode, {}, {}  # noqa: SLF001
+            self._variants[key] = self._variant(*key)
         return self._variants[key]
 
-    def _gain_of(self, name: str) -> str:
-        given = self.stored.get(name, self.hyperparameters)
-        return preset_config(name, self.preset, self.setup.model, 1, given).gain
+    def _variant(self, one_mode: bool, unlabelled: bool, gain: str) -> "Training":
+        model, data, known = self.setup.model, self.setup.data, self.setup.known
+        other = copy.copy(self)
+        other.results, other._variants = {}, {}  # noqa: SLF001
+        if one_mode:
+            # Statistics that are known of several modes are not those of one, and a gate would
+            # hide the other modes' rows from the network.
+            model, known = replace(first_mode_only(model), assumed=None), {}
+            other.hyperparameters = {"gate": "off", **self.hyperparameters}
+            other.suffix = "-of-one-mode"
+        if unlabelled:
+            data = Recordings(data.given, *(replace(part, modes=None) for part in data[1:]))
+        other.setup = Setup(model, data, known, self.setup.seed, gain)
+        return other
 
 
 class Trained(NamedTuple):

@@ -25,9 +25,7 @@ from jmf_jax.model.trajectories import Trajectories, hold_latest, real_rows
 
 Blocks = Float[np.ndarray, "block 2"]  # The summed loss of each stretch, and its number of terms.
 
-_MARGIN = 0.02  # A share of the loss, or nats for each observation. Less is not worth having.
-# The same on one recording, which may be unlike the next. It falls with the square of their number.
-_MARGIN_ON_ONE = 1 / 3
+MARGIN = 0.02  # A share of the loss, or nats for each observation. Less is not worth having.
 _BLOCKS = 16  # Few recordings are cut into about so many, to show how much a comparison varies.
 _LEAST_PROBABILITY = 1e-3  # So that a few confident mistakes do not decide.
 _WRONG_START_WEIGHT = 0.1
@@ -80,12 +78,11 @@ class Validation:
         return sums
 
     def clearly_better(
-        self, new: Blocks, old: Blocks, standard_errors: float = 1.0, final: bool = False
+        self, new: Blocks, old: Blocks, standard_errors: float = 1.0, margin: float = MARGIN
     ) -> bool:
         """By a margin over all, and by more than the standard error over the blocks."""
         new, old = new[old[:, 1] > 0], old[old[:, 1] > 0]
         before, after = mean_loss(old), mean_loss(new)
-        margin = max(_MARGIN, _MARGIN_ON_ONE / len(self.data) ** 2 * final)
         if not after < before - margin * (1 if self.is_likelihood else before):
             return bool(after < before == np.inf)
         losses = np.stack([old[:, 0], new[:, 0]]) / old[:, 1]

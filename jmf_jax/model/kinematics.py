@@ -166,7 +166,8 @@ class Drifting(StockMotion):
         return self.motion.moved_axes
 
     def advance(self, x: Float[Array, "state"], dt: Float[Array, ""]) -> Float[Array, "state"]:
-        return self.motion.advance(x, dt) * jnp.exp(-dt * self._rates(len(x)))
+        # A sensor's lag runs this backwards, where a short time constant would overflow.
+        return self.motion.advance(x, dt) * jnp.exp(jnp.minimum(-dt * self._rates(len(x)), 1))
 
     def process_noise(
         self, Q: Float[Array, "state state"], usual_dt: float, ratio: Float[Array, ""]

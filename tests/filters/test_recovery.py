@@ -144,3 +144,14 @@ def test_a_dropped_outlier_is_charged_once_however_many_rows_are_missing_after_i
         for rows in (60, 100)
     )
     assert padded["observation_nll"] == pytest.approx(short["observation_nll"], rel=1e-5)
+
+
+def test_a_wild_second_row_is_dropped_though_the_speed_is_not_yet_known():
+    model = jmf.Model([jmf.Mode.linear([[1, 1], [0, 1]], [[1, 0]])])
+    start = Start(np.zeros(2), np.array([1e4, 100]), np.ones(1), np.array([[1.0, 0]]), 1)
+    gate = Gate(*np.array([20.0, 3, 100]), usual=np.array([2.0]))
+    filter = GatedIMM(model, sized(model, jmf.Statistics(0.1, 1)), start, gate)
+    ys = 250 * np.arange(8, dtype=np.float32)  # Faster than was usual in training.
+    wild, missing = (np.where(np.arange(8) == 1, value, ys) for value in (1200, np.nan))
+    np.testing.assert_allclose(jmf.run(filter, wild).mean, jmf.run(filter, missing).mean)
+    np.testing.assert_allclose(jmf.run(filter, ys).mean[1], 250, rtol=1e-3)

@@ -52,10 +52,16 @@ def test_a_filter_whose_error_bars_are_far_too_narrow_is_passed_over():
     )
 
 
-def choice(recordings, coverages=None, **losses):
+@pytest.mark.parametrize(("own", "expected"), [(0.9, "simple"), (0.5, "network")])
+def test_a_win_must_also_show_on_the_training_recordings(own, expected):
+    trained_on = {"simple": [1, 1], "network": [own, own]}
+    assert choice(1, None, trained_on, simple=[1, 1], network=[0.1, 0.1]) == expected
+
+
+def choice(recordings, coverages=None, trained_on=None, **losses):
     class Given(Validation):
         def blocks(self, filter, final=False):
-            return np.stack([losses[filter.name], np.ones(2)], axis=1)
+            return np.stack([self.losses[filter.name], np.ones(2)], axis=1)
 
         def coverage(self, filter):
             return (coverages or {}).get(filter.name, 0.95)
@@ -63,4 +69,6 @@ def choice(recordings, coverages=None, **losses):
     model = jmf.Model([jmf.Mode.linear([[1]], [[1]])])
     data = jmf.Trajectories(*np.zeros((2, recordings, 3, 1)))
     filters = {name: SimpleNamespace(name=name, model=model) for name in losses}
-    return chosen(filters, Given(data, None, [1], Config()))[0]
+    held_out, own = (Given(data, None, [1], Config()) for _ in range(2))
+    held_out.losses, own.losses = losses, trained_on or losses
+    return chosen(filters, held_out, own)[0]

@@ -92,9 +92,10 @@ def test_the_wild_fixes_are_the_ones_set_aside(training):
 def test_auto_keeps_the_simpler_filter_unless_another_clearly_wins(training):
     found = train("fitted-imm", training)
     good, bad = found.validated, replace(found.validated, model=MODEL)
-    verdict = chosen({"first": bad, "second": good}, found.validation)[1]
+    checks = found.validation, found.validation
+    verdict = chosen({"first": bad, "second": good}, *checks)[1]
     assert "chose second: it did best" in verdict and "the latest reading" in verdict
-    assert chosen({"first": good, "second": good}, found.validation)[0] == "first"
+    assert chosen({"first": good, "second": good}, *checks)[0] == "first"
 
 
 @pytest.mark.long

@@ -132,3 +132,9 @@ def test_no_mode_is_spent_on_readings_that_the_logger_held():
     model = jmf.Model.switching_linear(["a", "b"], modes=2)
     fitted = jmf.fit("auto", model, jmf.Trajectories(ys[None]))
     assert np.mean(jmf.smooth(fitted, ys).mode_probs.argmax(1) == active) > 0.9
+
+
+def test_heavy_tails_are_found_where_the_data_have_them(fitted):
+    ys = signal(0)[0]
+    ys += 10 * (np.random.default_rng(1).random(ys.shape) < 0.01)
+    assert fitted.statistics.tail is None and fitted_to(ys).statistics.tail.dof <= 20

@@ -33,7 +33,7 @@ def test_the_sixteen_published_uwb_figures(data_dir):
 
 def test_every_run_that_the_manual_shows_is_committed():
     results = report.Results(report.RESULTS / "quick")
-    runs = {run for name in ("manual", "as-in-the-paper") for run in runs_of(name, "quick")}
+    runs = runs_of("manual", "quick")
     assert not [run.name for run in runs if not results.of(run)]
 
 

@@ -157,3 +157,11 @@ FILE = 'states = ["x", "vx"]\ndt = 1\n{}\n[observations]\nm = "x"\n[[modes]]\nmo
 def test_a_wrong_name_or_spread_is_named(text, message, tmp_path):
     with pytest.raises(jmf.InputError, match=message):
         model_of(FILE.format(text), tmp_path)
+
+
+def test_a_drift_that_is_far_quicker_than_a_sensors_lag_stays_finite():
+    states = ["x", "vx", "bias"]
+    motion = jmf.motion.drifting(jmf.motion.constant_velocity(states, 1.0), states, {"bias": 1e-3})
+    h = jmf.sensors.position(states, lag=0.5, motion=motion)
+    kalman = jmf.KalmanFilter(jmf.Model([jmf.Mode(motion, h)], states, ["y"]), jmf.Statistics(1, 1))
+    assert np.isfinite(jmf.run(kalman, np.ones(3, np.float32), [0, 1, 1]).cov).all()

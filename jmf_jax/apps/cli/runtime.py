@@ -1,6 +1,7 @@
 """The JAX settings that the commands make and that importing the library must not."""
 
 import contextlib
+import gc
 import os
 
 import jax
@@ -21,6 +22,11 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def collect_garbage_rarely() -> None:
+    """Tracing makes millions of objects. Python's default spends a twentieth of a run on them."""
+    gc.set_threshold(100_000)
 
 
 def join_hosts(coordinator: str, processes: int, process_id: int) -> None:

@@ -38,7 +38,8 @@ def associate(
     excess = jax.lax.stop_gradient(jnp.maximum(log_ratios.max(1) - _LARGEST_LOG_RATIO, 0))
     ratios = jnp.exp(log_ratios - excess[:, None]) * (log_ratios > _LEAST_LOG_RATIO)
 
-    offers = _settled_offers(jax.lax.stop_gradient(ratios))
+    # Float32 is enough to settle them, and faster.
+    offers = _settled_offers(jax.lax.stop_gradient(ratios).astype(jnp.float32)).astype(ratios.dtype)
     for _ in range(_PASSES_WITH_GRADIENT):
         offers = _next_offers(ratios, offers)
     claimed = _claims(ratios, offers)

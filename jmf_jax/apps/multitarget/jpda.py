@@ -214,15 +214,12 @@ class JPDA:
         """With no named sensors, all are alike."""
         if not self.sensors:
             return 0
-        if isinstance(sensor, str):
-            names = [fold(name) for name in self.sensors]
-            if sensor in self.sensors or fold(sensor) in names:
-                return (
-                    self.sensors.index(sensor)
-                    if sensor in self.sensors
-                    else names.index(fold(sensor))
-                )
-        elif 0 <= sensor < len(self.sensors):
+        # The exact spelling wins, as two names may differ only in case.
+        names = [*self.sensors, *map(fold, self.sensors)]
+        for known in (sensor, fold(sensor)) if isinstance(sensor, str) else ():
+            if known in names:
+                return names.index(known) % len(self.sensors)
+        if not isinstance(sensor, str) and 0 <= sensor < len(self.sensors):
             return int(sensor)
         raise unknown("sensor", sensor, self.sensors)
 

@@ -47,9 +47,9 @@ def gathered(
     unlikely ones, or eight targets nine fairly likely ones. The expected number stays the same.
     """
     means, variances = jax.lax.stop_gradient((means, diagonal(covs) + NEGLIGIBLE**0.5))
-    ours, theirs = variances[:count, None], variances[None]
-    offsets = state_error(model, means[:count, None], means[None])
-    # Bhattacharyya's distance, from the diagonals.
+    # Bhattacharyya's distance, from the diagonals. Float32 is enough for it, and faster.
+    offsets = state_error(model, means[:count, None], means[None]).astype(jnp.float32)
+    ours, theirs = (v.astype(jnp.float32) for v in (variances[:count, None], variances[None]))
     widths = jnp.log((2 + ours / theirs + theirs / ours) / 4)
     distance = total(offsets**2 / (ours + theirs) + widths, 2) / 4
     alike = (distance < _ALIKE) & ~np.tri(count, len(means), dtype=bool)

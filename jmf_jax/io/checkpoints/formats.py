@@ -137,7 +137,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "BodyAxes": (BodyAxes, "slow states observations velocity heading"),
     "BodyNoise": (BodyNoise, "axes Q R"),
     "MapBias": (MapBias, "offset slope centre reach fades"),
-    "Gate": (Gate, "sigmas patience lost_sigmas"),
+    "Gate": (Gate, "sigmas patience lost_sigmas usual"),
     "Scales": (
         Scales,
         "error innovation innovation_change observation_mean observation_spread observation_change",

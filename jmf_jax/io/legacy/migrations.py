@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 from flax import traverse_util
 from jaxtyping import PyTree
@@ -11,6 +12,7 @@ from jaxtyping import PyTree
 from jmf_jax._utils.pytree import replace
 from jmf_jax.filters.features import Context
 from jmf_jax.filters.jmfnet import BaseJMFNet
+from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.paper_jmfnet import PaperJMFNet
 from jmf_jax.io.legacy.networks import widened
 from jmf_jax.io.legacy.weighted_gain import WeightedGain
@@ -33,6 +35,7 @@ _ADDED: dict[str, Fields] = {
     "BodyAxes": {"heading": None},
     "MapBias": {"fades": False},
     "Context": {"oldest": 300},
+    "Gate": {"usual": None},
     "Start": {"usual": None},
     "Statistics": dict.fromkeys(["initial", "tail", "accuracy", "drift", "body", "bias"]),
     "KalmanFilter": {"unscented": False},
@@ -77,7 +80,13 @@ def with_todays_leaves(leaves: Mapping[str, np.ndarray]) -> dict[str, np.ndarray
 
 
 def as_stored(like: PyTree, leaves: Mapping[str, np.ndarray]) -> PyTree:
-    """Format 4's JMFNet with a user's cells, in the form that today's `like` no longer has."""
+    """`like` in the form that it had when these leaves were stored."""
+    if not any(name.endswith(".gate.usual") for name in leaves):
+        like = jax.tree.map(
+            lambda part: replace(part, usual=None) if isinstance(part, Gate) else part,
+            like,
+            is_leaf=lambda part: isinstance(part, Gate),
+        )
     if ".gain.state_factor" not in leaves or not isinstance(like, BaseJMFNet):
         return like
     gain = WeightedGain(

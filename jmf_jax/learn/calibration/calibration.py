@@ -194,7 +194,7 @@ def _by_filtering(
     return Calibration(
         scales,
         start,
-        filter.gate,
+        replace(filter.gate, usual=scales.innovation.max(0)),
         gain,
         filter.statistics,
         cov,

@@ -19,7 +19,12 @@ from jmf_jax.apps.cli.commands.flags import (
     seed_number,
 )
 from jmf_jax.apps.cli.no_equations import Regimes
-from jmf_jax.apps.cli.runtime import join_hosts, use_all_cores, use_compilation_cache
+from jmf_jax.apps.cli.runtime import (
+    collect_garbage_rarely,
+    join_hosts,
+    use_all_cores,
+    use_compilation_cache,
+)
 from jmf_jax.apps.cli.scenes import SceneFiles, train_tracker
 from jmf_jax.apps.cli.sources import DATA_FLAGS, SYSTEMS, Files, source_of
 from jmf_jax.apps.cli.tasks import GIVEN_TRUE_STATISTICS, SIZES, SYSTEM_OPTIONS, Settings
@@ -94,6 +99,7 @@ def execute(args: argparse.Namespace) -> None:
         args.system, options, sizes, args.preset, args.seed, args.particles, tuning, args.use_modes
     )
     use_compilation_cache()
+    collect_garbage_rarely()
     if JPDA in requested:
         refuse(args, ["system", "test", "validation", "use_modes", "coordinator", "modes"], JPDA)
         if len(requested) > 1:
