@@ -51,13 +51,14 @@ def recordings(table: pd.DataFrame, model: jmf.Model) -> jmf.Trajectories:
 
 
 def trained(task: Task, seed: int) -> Result:
-    """The scores of `auto`, and of each of its candidates."""
+    """The scores of `auto`, of each of its candidates, and of JMFNet."""
     model = task.model()
     data = task.read(task.table) if task.read else recordings(task.table, model)
     training = Training(
         model, data, None, seed, "quick", dict(task.hyperparameters), use_modes=task.use_modes
     )
-    results = {name: train_filter(name, training) for name in ("auto", *training.candidates())}
+    names = ["auto", *training.candidates(), *["jmfnet"] * training.setup.has_states]
+    results = {name: train_filter(name, training) for name in names}
     return {
         name: {**task.score(result.filter), "choices": result.choices, "verdict": result.verdict}
         for name, result in results.items()

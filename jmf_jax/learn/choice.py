@@ -25,6 +25,10 @@ def candidates(setup: Setup, horizon: int) -> list[str]:
         names = ["fitted-imm"] + ["jmfnet"] * (
             model.grid is not None or not keeps_covariances(model)
         )
+    elif setup.has_states and (axes := setup.calibration.context.axes) and not axes.observations:
+        # With no position fix, as with ranges, the errors' correlations change with the place.
+        # JMFNet carries none, and fails on a new route even where held-out recordings favour it.
+        names = [name for name in names if name != "jmfnet"]
     suited = [n for n in names if not why_unsuitable(n, model, setup.has_states, labelled, horizon)]
     return suited or names[-1:]
 

@@ -2,12 +2,15 @@
 
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jmf_jax as jmf
-from jmf_jax.learn.choice import chosen
+from jmf_jax.learn.choice import candidates, chosen
 from jmf_jax.learn.config import Config
+from jmf_jax.learn.training import Training
 from jmf_jax.learn.validation import Validation
 
 
@@ -72,3 +75,15 @@ def choice(recordings, coverages=None, trained_on=None, **losses):
     held_out, own = (Given(data, None, [1], Config()) for _ in range(2))
     held_out.losses, own.losses = losses, trained_on or losses
     return chosen(filters, held_out, own)[0]
+
+
+@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranges", "tried"), [(False, True), (True, False)])
+def test_auto_leaves_out_jmfnet_for_a_body_that_is_tracked_by_ranges(ranges, tried):
+    linear = jmf.systems.linear()
+    h = (lambda x, u: jnp.hypot(x[0] - np.array([0, 900]), x[2])) if ranges else lambda x, u: x[::2]
+    model = jmf.Model([jmf.Mode(linear.model.modes[0].f, h)], linear.model.states, ["a", "b"])
+    system = jmf.systems.System(model, jmf.Statistics(0.1, 1), linear.x0, 20)
+    setup = Training(model, system.sample(jax.random.key(0), 10), None, 0, "quick", {}).setup
+    assert ("jmfnet" in candidates(setup, 0)) is tried
