@@ -151,8 +151,9 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
             if each.system in PAPER_SYSTEMS and preset == "quick"
         ]
     if experiment == "manual":
-        shown = *SWEEPS, "sensitivity", "as-in-the-paper"
-        return [run for name in shown for run in runs_of(name, preset)]
+        ours = [run for name in SWEEPS for run in runs_of(name, preset) if not run.seed]
+        theirs = [r for r in runs_of("as-in-the-paper", preset) if r.setting.system != "lorenz"]
+        return [*ours, *runs_of("sensitivity", preset), *theirs]
     if experiment == "ablations":
         tunings = ((), *ablations(preset).values())
         return [

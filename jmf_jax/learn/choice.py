@@ -41,16 +41,18 @@ def chosen(
     The best of many epochs may suit a few held-out recordings by chance. A real gain also shows on
     those that the filters were `trained_on`.
     """
-    checks = validation, trained_on
-    sums = {n: [check.blocks(each, final=True) for check in checks] for n, each in filters.items()}
-    loss = {name: mean_loss(each[0]) for name, each in sums.items()}
+    sums, own = (
+        {name: check.blocks(each, final=True) for name, each in filters.items()}
+        for check in (validation, trained_on)
+    )
+    loss = {name: mean_loss(each) for name, each in sums.items()}
     honest = [n for n, each in filters.items() if validation.coverage(each) >= _LEAST_COVERAGE]
     rivals = honest or list(filters)
     margin = max(MARGIN, _MARGIN_ON_ONE / len(validation.data) ** 2)
 
     def beats(name: str, other: str) -> bool:
-        pairs = zip(checks, sums[name], sums[other])
-        return all(check.clearly_better(new, old, margin=margin) for check, new, old in pairs)
+        wins = validation.clearly_better(sums[name], sums[other], margin=margin)
+        return wins and mean_loss(own[name]) < mean_loss(own[other])
 
     best = next(name for name in rivals if not any(beats(other, name) for other in rivals))
     if len(filters) == 1:

@@ -55,7 +55,7 @@ def test_a_filter_whose_error_bars_are_far_too_narrow_is_passed_over():
     )
 
 
-@pytest.mark.parametrize(("own", "expected"), [(0.9, "simple"), (0.5, "network")])
+@pytest.mark.parametrize(("own", "expected"), [(1.1, "simple"), (0.9, "network")])
 def test_a_win_must_also_show_on_the_training_recordings(own, expected):
     trained_on = {"simple": [1, 1], "network": [own, own]}
     assert choice(1, None, trained_on, simple=[1, 1], network=[0.1, 0.1]) == expected
