@@ -21,7 +21,7 @@ from jmf_jax.io.checkpoints import bundles
 pytestmark = pytest.mark.slow
 
 COMMAND = "-m jmf_jax.train --system linear --filter jmfnet --epochs 8 --batches 4"
-COMMAND += " --hidden-size 8 --mode-size 8 --gain direct"
+COMMAND += " --hidden-size 8 --mode-size 8 --gain direct --segment 20 --learning-rate 0.02"
 SIZES = "--batch-size 7 --train-size 64 --validation-size 64 --test-size 64 --noise gmm"
 # Adam magnifies the rounding of a gradient that is near zero. One update moves a weight by 0.02.
 ROUNDING = 2e-3
