@@ -121,7 +121,7 @@ def sensitivity(preset: str) -> dict[str, list[Run]]:
     return studies
 
 
-def seed_count(setting: Setting, preset: str) -> int:
+def seed_count(preset: str) -> int:
     return 10 if preset == "paper" else 3
 
 
@@ -162,7 +162,7 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
     runs = []
     for each in SWEEPS.get(experiment, {}).values():
         runs.append(Run(each, REFERENCES))
-        for seed in range(seed_count(each, preset)):
+        for seed in range(seed_count(preset)):
             runs += [Run(each, f, seed) for f in filters_of(each) if not seed or f in SEEDED]
     return runs
 

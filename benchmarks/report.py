@@ -51,7 +51,7 @@ class Results:
 
     def seeds(self, setting: Setting, filter: str) -> list[dict[str, Any]]:
         """Those of the seeds that the experiment asks for and that have been run."""
-        count = experiments.seed_count(setting, self.folder.name)
+        count = experiments.seed_count(self.folder.name)
         return [found for seed in range(count) if (found := self.of(Run(setting, filter, seed)))]
 
     def scores(
@@ -145,6 +145,7 @@ def manual_tables(results: Results) -> dict[str, str]:
     def columns(key: str) -> dict[str, dict[str, list[float]]]:
         return {name: results.scores(each, key) for name, each in experiments.IN_THE_MANUAL.items()}
 
+    tables = experiment_tables(results)
     shown = "jmfnet", "neural-imm", experiments.PAPER_DESIGNS["jmfnet"], "imm"
     modes = {
         name: {f: found[f] for f in shown if f in found}
@@ -153,9 +154,7 @@ def manual_tables(results: Results) -> dict[str, str]:
     return {
         "systems": by_filter("test MSE", columns("mse")),
         "mode_accuracy": by_filter("modes right", modes, ".0%"),
-        **{
-            name: experiment_tables(results)[name] for name in ("linear4", "sensitivity", "traffic")
-        },
+        **{name: tables[name] for name in ("linear4", "sensitivity", "traffic")},
     }
 
 
