@@ -57,27 +57,20 @@ class AdaptiveIMM(GatedIMM):
         self,
         prediction: Prediction,
         row: Row,
-        log_odds: Float[Array, "mode"],
-        log_Q: Float[Array, "mode state"],
         R_factor: Float[Array, "mode obs obs"],
         shift: Float[Array, "mode state"],
     ) -> Prediction:
-        """Tilt the modes' odds and, in the body's frame, rescale the noise and move the means."""
+        """In the body's frame, rescale the observation noise and move the means."""
         unit = self.scales.innovation
-        D, L = from_diagonal(jnp.exp(log_Q)), R_factor * unit[..., None] / unit[:, None]
-        if row.frame is not None:
-            D, L = sandwich(row.frame.state, D), sandwich(row.frame.observation, L)
+        L = R_factor * unit[..., None] / unit[:, None]
+        L = L if row.frame is None else sandwich(row.frame.observation, L)
         if self.context.shift_unit is not None:
             shift = prediction_shift(self.model, self.context, row, shift)
             prediction = prediction._replace(
                 means=prediction.means + shift,
                 expected=prediction.expected + matvec(prediction.H, shift),
             )
-        return prediction._replace(
-            log_probs=normalise(prediction.log_probs + log_odds)[0],
-            Q=sandwich(D, prediction.Q),
-            R=sandwich(L, prediction.R),
-        )
+        return prediction._replace(R=sandwich(L, prediction.R))
 
     def remembered(self, memory: Memory, row: Row, fitted: FittedState) -> Memory:
         correction = state_error(self.model, fitted.belief.means, row.priors)
@@ -86,3 +79,16 @@ class AdaptiveIMM(GatedIMM):
     @property
     def shifted_states(self) -> int:
         return 0 if self.context.shift_unit is None else len(self.model.states)
+
+
+def tilted(
+    prediction: Prediction,
+    row: Row,
+    log_odds: Float[Array, "mode"],
+    log_Q: Float[Array, "mode state"],
+) -> Prediction:
+    """With other odds for the modes, and the process noise rescaled in the body's frame."""
+    D = from_diagonal(jnp.exp(log_Q))
+    D = D if row.frame is None else sandwich(row.frame.state, D)
+    log_probs = normalise(prediction.log_probs + log_odds)[0]
+    return prediction._replace(log_probs=log_probs, Q=sandwich(D, prediction.Q))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmf_jax._utils.arrays import unwrap_together
-from jmf_jax._utils.linalg import diagonal, matmul, matvec, total
+from jmf_jax._utils.linalg import diagonal, matmul, matvec, sandwich, total, transpose
 from jmf_jax._utils.pytree import AnyArray, pytree, static
 from jmf_jax.model.equations import (
     for_each_mode,
@@ -63,13 +63,20 @@ class Context:
     offsets_observations: bool = static(default=True)
     oldest: int = static(default=300)
 
-    def turn(
-        self, model: Model, xs: Float[Array, "mode state"], u: Inputs
-    ) -> Float[Array, "mode state state"]:
-        """Each mode's rotation from the body's frame to the map's."""
-        if self.axes is None:
-            return for_each_mode(model, jnp.eye(xs.shape[1]))
-        return self.axes.frame(model, xs, u).state
+    def turn(self, model: Model, xs: Float[Array, "mode state"], u: Inputs) -> "Turn":
+        return Turn(None if self.axes is None else self.axes.frame(model, xs, u).state)
+
+
+class Turn(NamedTuple):
+    """Each mode's rotation from the body's frame to the map's. With none, it costs nothing."""
+
+    rotation: Float[Array, "mode state state"] | None
+
+    def to_map(self, covs: Float[Array, "mode state state"]) -> Float[Array, "mode state state"]:
+        return covs if self.rotation is None else sandwich(self.rotation, covs)
+
+    def to_body(self, covs: Float[Array, "mode state state"]) -> Float[Array, "mode state state"]:
+        return covs if self.rotation is None else sandwich(transpose(self.rotation), covs)
 
 
 class Memory(NamedTuple):

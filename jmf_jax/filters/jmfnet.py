@@ -19,7 +19,6 @@ from jmf_jax._utils.linalg import (
     diagonal,
     from_diagonal,
     matmul,
-    matvec,
     outer,
     sandwich,
     total,
@@ -29,7 +28,7 @@ from jmf_jax._utils.linalg import (
 from jmf_jax._utils.precision import follows_precision
 from jmf_jax._utils.pytree import AnyArray, Params, choose, pytree, static
 from jmf_jax.filters.adaptive import AdaptiveIMM
-from jmf_jax.filters.features import Row, blank_row
+from jmf_jax.filters.features import Row, Turn, blank_row
 from jmf_jax.filters.gains import bounded
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.gaussian import (
@@ -101,7 +100,8 @@ class Mixed(NamedTuple):
     state: JMFNetState
     modes: Modes
     spread: Float[Array, "mode other state"]  # The means about each mode's start, weighted.
-    turn: Float[Array, "mode state state"]  # From the body's frame to the map's.
+    turn: Turn
+    carried: Float[Array, "mode state"]  # The variances that the step passes on.
     u: Inputs
 
 
@@ -152,8 +152,9 @@ class BaseJMFNet(AdaptiveIMM):
         moved = equations.move(model, means[:1] + modes.means, u)
         means = noise.with_drift(model, statistics, moved, u)
         expected, H = equations.linearise_h(model, means, u)
-        mixed = Mixed(state, modes, spread, self.context.turn(model, means, u), u)
-        covs = self._prior(mixed, jnp.zeros(self.steady.factor.shape), 0 * means)
+        carried = self.steady.passed_on(modes.variances, equations.step_ratio(model, u))
+        mixed = Mixed(state, modes, spread, self.context.turn(model, means, u), carried, u)
+        covs = self._prior(mixed, self.steady.factor, 1.0)
         return Prediction(
             *(means, covs, log_probs, log_transition),
             F=for_each_mode(model, jnp.eye(means.shape[1])),
@@ -181,15 +182,14 @@ class BaseJMFNet(AdaptiveIMM):
 
         # 4) The mode network amends Bayes' rule, and 5) the modes' estimates are fused.
         mode_hidden, belief, switches = self._weigh_modes(mixed.state, prediction, fitted.belief)
-        probs, to_body = jnp.exp(belief.log_probs), transpose(mixed.turn)
+        probs = jnp.exp(belief.log_probs)
         mean, cov = collapse(self.model, probs, belief.means, belief.covs)
-        scale = sandwich(mixed.turn, from_diagonal(jnp.exp(gain.inflation / 2)))
-        cov = sandwich(total(probs[:, None, None] * scale, 0), cov)
+        cov = _inflated(cov, probs, mixed.turn, jnp.exp(gain.inflation / 2))
         cov *= outer(jnp.exp(jnp.asarray(self.log_inflation)))
 
         widest = _WIDEST * jnp.square(self.start.spread)[None]
-        variances = jnp.minimum(jnp.abs(diagonal(sandwich(to_body, belief.covs))), widest)
-        corrections = matvec(to_body, state_error(self.model, belief.means, prediction.means))
+        variances = jnp.minimum(jnp.abs(diagonal(mixed.turn.to_body(belief.covs))), widest)
+        corrections = row.state_to_body(state_error(self.model, belief.means, prediction.means))
         modes = Modes(belief.means, variances, corrections, hidden)
         state = JMFNetState(modes, belief.log_probs, mode_hidden, switches, *fitted[1:])
         estimate = Estimate(mean, cov, probs, self.evidence(prediction, y, gated))
@@ -215,28 +215,24 @@ class BaseJMFNet(AdaptiveIMM):
         return {name: variables["params"] for name, variables in weights.items()}
 
     def _prior(
-        self, mixed: Mixed, correlations: Array, growth: Array
+        self, mixed: Mixed, factor: Float[AnyArray, "mode state state"], growth: Array | float
     ) -> Float[Array, "mode state state"]:
-        """These correlations, on the carried variances plus their growth; and the modes' spread."""
+        """This factor's correlations on the carried and grown variances, and the modes' spread."""
         ratio = equations.step_ratio(self.model, mixed.u)
-        variances = self.steady.passed_on(mixed.modes.variances, ratio)
-        variances += (ratio * jnp.exp(2 * growth) + 1e-6) * self.steady.growth
-        factor = matmul(self.steady.factor, triangular(correlations))
-        factor *= jnp.sqrt(variances / total(factor**2, -1))[..., None]
-        factor = jnp.concatenate([matmul(mixed.turn, factor), transpose(mixed.spread)], -1)
-        covs = matmul(factor, transpose(factor))
-        return covs + sandwich(mixed.turn, from_diagonal(_UNCORRELATED * variances))
+        variances = mixed.carried + (ratio * growth + 1e-6) * self.steady.growth
+        shape = matmul(factor, factor.swapaxes(1, 2))
+        own = shape * outer(jnp.sqrt(variances / diagonal(shape)))
+        own = mixed.turn.to_map(own + from_diagonal(_UNCORRELATED * variances))
+        return own + matmul(transpose(mixed.spread), mixed.spread)
 
     def _adapted(self, prediction: Prediction, row: Row, by: Gain) -> Prediction:
-        covs = self._prior(prediction.carried, by.correlations, by.growth)
-        R_factor = from_diagonal(jnp.exp(by.R))
-        shaped = self.adapted(
-            prediction, row, 0 * prediction.log_probs, 0 * by.growth, R_factor, by.shift
-        )
+        factor = matmul(self.steady.factor, triangular(by.correlations))
+        covs = self._prior(prediction.carried, factor, jnp.exp(2 * by.growth))
+        shaped = self.adapted(prediction, row, from_diagonal(jnp.exp(by.R)), by.shift)
         if self.context.offsets_observations and self.shifted_states:
             offset = row.observation_to_map(by.offset * self.scales.innovation)
             shaped = shaped._replace(expected=shaped.expected + offset)
-        return shaped._replace(covs=covs, Q=prediction.Q)
+        return shaped._replace(covs=covs)
 
     def _weigh_modes(
         self, state: JMFNetState, prior: Prediction, belief: Belief
@@ -265,7 +261,7 @@ class BaseJMFNet(AdaptiveIMM):
 
     def _features(self, prediction: Prediction, row: Row) -> Float[Array, "mode feature"]:
         mixed = prediction.carried
-        spread = matmul(mixed.spread, mixed.turn)
+        spread = jax.vmap(row.state_to_body, 1, 1)(mixed.spread)
         return gain_features(self, prediction, row, mixed.modes, spread, self.steady.growth)
 
     def _unpacked(self, output: Float[Array, "mode output"]) -> Gain:
@@ -287,6 +283,18 @@ class BaseJMFNet(AdaptiveIMM):
     def _mode_network(self) -> Recurrent:
         modes = len(self.model.modes)
         return ModeNetwork(self.mode_sizes[0], modes + modes**2, self.mode_cell, skip=True)
+
+
+def _inflated(
+    cov: Float[Array, "state state"],
+    probs: Float[Array, "mode"],
+    turn: Turn,
+    scales: Float[Array, "mode state"],
+) -> Float[Array, "state state"]:
+    """By the modes' mean of these factors, which are in the body's frame."""
+    if turn.rotation is None:
+        return cov * outer(total(probs[:, None] * scales, 0))
+    return sandwich(total(probs[:, None, None] * turn.to_map(from_diagonal(scales)), 0), cov)
 
 
 def _mixed(weights: Float[Array, "mode mode"], part: Float[Array, "mode *rest"]) -> Array:

@@ -21,7 +21,7 @@ from jmf_jax.model.equations import is_seen
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, state_angles, within_bounds
 
-_LONGEST_PARALLEL_SWEEP = 200  # Rows. Attention over more costs more than stepping.
+_BLOCK = 50  # Rows that attend in parallel. All of a long recording would take quadratic memory.
 
 
 @pytree
@@ -124,10 +124,13 @@ class TransformerFilter(IgnoresModel, ProcessesSequences):
     def process_rows(
         self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None
     ) -> tuple[TransformerState, Estimate]:
-        """Rows of a short sweep attend in parallel. In a long one that would be quadratic."""
-        if key is not None or len(ys) <= _LONGEST_PARALLEL_SWEEP:
+        if key is not None or len(ys) <= _BLOCK:
             return self._attend(state, ys, us, key)
-        return jax.lax.scan(lambda state, row: self.step(state, *row), state, (ys, us))
+        end = (len(ys) - 1) // _BLOCK * _BLOCK
+        blocks = jax.tree.map(lambda a: a[:end].reshape(-1, _BLOCK, a.shape[1]), (ys, us))
+        state, most = jax.lax.scan(lambda s, block: self._attend(s, *block, None), state, blocks)
+        state, rest = self._attend(state, ys[end:], None if us is None else us[end:], None)
+        return state, Estimate(jnp.concatenate([most.mean.reshape(end, -1), rest.mean]))
 
     def _attend(
         self, state: TransformerState, ys: Array, us: Array | None, key: PRNGKeyArray | None

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jmf_jax._utils.linalg import triangular
 from jmf_jax._utils.precision import follows_precision
 from jmf_jax._utils.pytree import Params, pytree, static
-from jmf_jax.filters.adaptive import AdaptiveIMM
+from jmf_jax.filters.adaptive import AdaptiveIMM, tilted
 from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
 from jmf_jax.filters.gains import bounded
 from jmf_jax.filters.gated_imm import FittedState
@@ -100,7 +100,7 @@ class BaseNeuralIMM(AdaptiveIMM):
 
     def _adapted(self, prediction: Prediction, row: Row, by: Adaptation) -> Prediction:
         R_factor = triangular(by.R_shape)[None] * jnp.exp(by.R)[..., None]
-        prediction = self.adapted(prediction, row, by.modes, by.Q, R_factor, by.shift)
+        prediction = tilted(self.adapted(prediction, row, R_factor, by.shift), row, by.modes, by.Q)
         if not self.context.offsets_observations:
             return prediction
         offset = row.observation_to_map(by.R_mean[None] * self.scales.innovation)

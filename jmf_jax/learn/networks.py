@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 from jmf_jax._utils import limits
 from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.errors import InputError
-from jmf_jax._utils.linalg import diagonal, matmul, outer, sandwich, total, transpose
+from jmf_jax._utils.linalg import diagonal, matmul, outer, total
 from jmf_jax._utils.precision import as_device_floats
 from jmf_jax._utils.pytree import replace
 from jmf_jax.filters.adaptive import AdaptiveIMM
@@ -170,21 +170,19 @@ def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree
 
     def step(state: PyTree, y: Array, u: PyTree) -> tuple[PyTree, Estimate]:
         before, (after, _, (prior, belief, _)) = state.belief, plain.forward(state, y, u)
-        to_body = transpose(imm.context.turn(model, prior.means, u))
+        to_body = imm.context.turn(model, prior.means, u).to_body
         weights = jnp.exp(normalise(before.log_probs[:, None] + prior.log_transition)[0]).T
         apart = state_error(
             model, before.means[None], mix(model, before, prior.log_transition).means[:, None]
         )
         spread = total(weights[..., None, None] * outer(apart), 1)
         covs, carried = (
-            sandwich(to_body, prior.covs + prior.Q),
-            diagonal(sandwich(to_body, before.covs)),
+            to_body(prior.covs + prior.Q),
+            diagonal(to_body(before.covs)),
         )
-        growth = diagonal(covs - sandwich(to_body, spread)) - matmul(weights, carried)
-        rows = jnp.stack(
-            [growth, diagonal(sandwich(to_body, prior.Q)), matmul(weights, carried)], 1
-        )
-        coupling = sandwich(to_body, prior.F) - jnp.eye(covs.shape[1])[None]
+        growth = diagonal(covs - to_body(spread)) - matmul(weights, carried)
+        rows = jnp.stack([growth, diagonal(to_body(prior.Q)), matmul(weights, carried)], 1)
+        coupling = to_body(prior.F) - jnp.eye(covs.shape[1])[None]
         both = jnp.concatenate([rows, coupling / jnp.maximum(step_ratio(model, u), 1e-6)], 1)
         return after, Estimate(both.reshape(-1), covs, jnp.exp(belief.log_probs))
 

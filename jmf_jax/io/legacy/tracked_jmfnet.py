@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jmf_jax._utils.linalg import triangular
 from jmf_jax._utils.precision import follows_precision
 from jmf_jax._utils.pytree import Params, pytree, static
-from jmf_jax.filters.adaptive import AdaptiveIMM
+from jmf_jax.filters.adaptive import AdaptiveIMM, tilted
 from jmf_jax.filters.features import Memory, Row, blank_row, initial_memory
 from jmf_jax.filters.gains import bounded
 from jmf_jax.filters.gated_imm import FittedState
@@ -75,7 +75,7 @@ class TrackedJMFNet(AdaptiveIMM):
         _, states, observations = self.model.shape
         q, r, shift = jnp.split(bounded(output), [states, states + observations**2], axis=1)
         R_factor = triangular(r.reshape(prediction.R.shape))
-        adapted = self.adapted(prediction, row, logits, q, R_factor, shift)
+        adapted = tilted(self.adapted(prediction, row, R_factor, shift), row, logits, q)
         fitted, estimate, record = self.gated_update(adapted, gated, self.log_inflation)
         estimate = estimate._replace(log_likelihood=self.evidence(prediction, y, gated))
         memory = self.remembered(state.memory, row, fitted)
