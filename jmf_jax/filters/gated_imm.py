@@ -19,9 +19,10 @@ from jmf_jax.filters.outliers import (
     robust_update,
 )
 from jmf_jax.filters.protocol import Estimate, checked_inputs, checked_start
+from jmf_jax.filters.slow_errors import SlowErrors
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import innovations, is_seen
-from jmf_jax.model.model import Model, observes_linearly
+from jmf_jax.model.model import Model, observes_linearly, with_hidden_states
 from jmf_jax.model.statistics import Statistics
 
 # P0 is capped at the training data's variance times this, over the float type's epsilon: some 30
@@ -44,6 +45,7 @@ class GatedIMM(MarksOutliers, Predicts):
     start: Start
     gate: Gate
     log_inflation: Float[Array, "state"] | None = None  # Fits the error bars to the errors.
+    slow: SlowErrors | None = None
 
     @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:
@@ -51,13 +53,15 @@ class GatedIMM(MarksOutliers, Predicts):
         widest = jnp.square(self.start.spread) * _SPARE_PRECISION / jnp.finfo(P0.dtype).eps
         P0 *= outer(jnp.sqrt(widest / jnp.maximum(diagonal(P0), widest)))
         belief = initial_belief(self.model, self.statistics, x0, P0)
+        belief = belief if self.slow is None else self.slow.added_to(belief)
         size = len(self.model.observations)
         return FittedState(belief, jnp.zeros((2, size)), jnp.zeros(size, bool))
 
     @follows_precision
     def predict(self, state: PyTree, u: ArrayLike | None = None) -> Prediction:
         u = checked_inputs(self.model, u)
-        return predict(self.model, self.statistics, state.belief, u)._replace(carried=state)
+        ahead = predict if self.slow is None else self.slow.predict
+        return ahead(self.model, self.statistics, state.belief, u)._replace(carried=state)
 
     def correct(
         self, prediction: Prediction, y: Float[Array, "obs"]
@@ -87,16 +91,21 @@ class GatedIMM(MarksOutliers, Predicts):
         self, prediction: Prediction, gated: Gated, log_inflation: Float[Array, "state"] | None
     ) -> tuple[FittedState, Estimate, ForwardStep]:
         """The robust update, after widening Q if the track is to be reacquired."""
-        widening = REACQUISITION_FACTOR**2 * diagonal(prediction.covs + prediction.Q)
+        carried, size = with_hidden_states(self.model, prediction.means), len(self.model.states)
+        widening = REACQUISITION_FACTOR**2 * diagonal(prediction.covs + prediction.Q)[:, :size]
         if not observes_linearly(self.model):
             # A linearised h holds only nearby, so an unbounded prior would overshoot.
             widening = jnp.minimum(widening, jnp.square(self.start.spread)[None])
         widening = jnp.where(gated.reacquire & self.start.observed[None], widening, 0)
-        prediction = prediction._replace(Q=prediction.Q + from_diagonal(widening), carried=None)
+        Q = prediction.Q + from_diagonal(
+            jnp.pad(widening, ((0, 0), (0, len(carried.states) - size)))
+        )
+        prediction = prediction._replace(Q=Q, carried=None)
         belief, (mean, cov, probs, _), outliers = robust_update(
-            self.model, self.statistics.tail, prediction, gated.y, is_seen(gated.y), gated.lost
+            carried, self.statistics.tail, prediction, gated.y, is_seen(gated.y), gated.lost
         )
         assert cov is not None
+        mean, cov = mean[:size], cov[:size, :size]
         if log_inflation is not None:
             cov *= outer(jnp.exp(log_inflation))
         return (
@@ -109,6 +118,11 @@ class GatedIMM(MarksOutliers, Predicts):
 def plain_fields(imm: GatedIMM) -> dict[str, PyTree]:
     """Without those of any subclass."""
     return {field.name: getattr(imm, field.name) for field in dataclasses.fields(GatedIMM)}
+
+
+def as_base(imm: GatedIMM) -> dict[str, PyTree]:
+    """The fields that a network builds on. Beside slow errors it would overfit its forecasts."""
+    return plain_fields(imm) | {"slow": None}
 
 
 @pytree

@@ -136,19 +136,23 @@ def predictive_log_density(
 
     Many `y` that are given one `seen` share the inverse of S.
     """
-    seen, innovation = (
-        is_seen(y) if seen is None else seen,
-        innovations(model, y, prediction.expected),
-    )
-    S = _seen_cov(prediction, seen)
+    each = mode_log_densities(model, tail, prediction, y, is_seen(y) if seen is None else seen)
+    return normalise(prediction.log_probs + each)[1]
+
+
+def mode_log_densities(
+    model: Model,
+    tail: StudentT | None,
+    prediction: Prediction,
+    y: Float[Array, "obs"],
+    seen: Bool[Array, "obs"],
+) -> Float[Array, "mode"]:
+    innovation, S = innovations(model, y, prediction.expected), _seen_cov(prediction, seen)
     _, inverse, log_det = jax.vmap(solve)(S, jnp.zeros_like(S[..., :1]))
     nis = jnp.minimum(jnp.abs(total(innovation * matvec(inverse, innovation), -1)), _LARGEST_NIS)
-    each = (
-        log_density(nis, log_det, seen)
-        if tail is None
-        else student_log_density(tail, nis, log_det, seen)
-    )
-    return normalise(prediction.log_probs + each)[1]
+    if tail is None:
+        return log_density(nis, log_det, seen)
+    return student_log_density(tail, nis, log_det, seen)
 
 
 def _seen_cov(prediction: Prediction, seen: Bool[Array, "obs"]) -> Float[Array, "mode obs obs"]:

@@ -21,7 +21,7 @@ from jmf_jax.inference.run import apply_pass
 from jmf_jax.inference.start import scan_recording
 from jmf_jax.model.equations import for_each_mode, observe
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import observation_angles
+from jmf_jax.model.model import observation_angles, with_hidden_states
 
 
 class Forecast(NamedTuple):
@@ -104,8 +104,10 @@ def forecasting_step(filter: Filter, state: PyTree, y: Array, u: Inputs) -> tupl
     if has_capability(filter, Smoothable):
         state, estimate, (prediction, belief, _) = filter.forward(state, y, u)
         # What a learned filter adds to the state's error bars belongs in the observations' too.
-        own = collapse(model, jnp.exp(belief.log_probs), *belief[:2])[1]
-        covs = prediction.covs + (cast(Array, estimate.cov) - own)[None]
+        carried, size = with_hidden_states(model, belief.means), len(model.states)
+        own = collapse(carried, jnp.exp(belief.log_probs), *belief[:2])[1]
+        added = cast(Array, estimate.cov) - own[:size, :size]
+        covs = prediction.covs + jnp.pad(added, (0, len(own) - size))[None]
         S = prediction._replace(covs=covs, R=_noise_cov(filter, prediction.R)).observation_cov
     else:
         state, estimate = filter.step(state, y, u)

@@ -37,7 +37,7 @@ from jmf_jax.inference.run import apply_pass
 from jmf_jax.inference.start import scan_recording
 from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.mode import Inputs
-from jmf_jax.model.model import Model, within_bounds
+from jmf_jax.model.model import Model, with_hidden_states, within_bounds
 
 
 def smooth(
@@ -100,16 +100,16 @@ def smoothed_with_chain(
     filtered, traces = scan_recording(filter, forward, x0, P0, ys, us, look_ahead=True)
 
     if not filter.model.states:
-        probs, chain = _modes_backward(traces)
+        probs, chain = modes_backward(traces.belief.log_probs, traces.prediction.log_transition)
         return filtered._replace(mode_probs=None if filtered.mode_probs is None else probs), chain
 
     gap_free = has_capability(filter, SharesCovariance) and filter.gap_free
     informed = True if gap_free else jnp.cumsum(is_seen(ys).any(-1)[::-1])[::-1] > 0
-    smoothed, chain = backward_pass(filter.model, traces, informed)
+    carried, size = with_hidden_states(filter.model, traces.belief.means), len(filter.model.states)
+    smoothed, chain = backward_pass(carried, traces, informed)
     probs = jnp.exp(smoothed.log_probs)
-    mean, cov = jax.vmap(collapse, (None, 0, 0, 0))(
-        filter.model, probs, smoothed.means, smoothed.covs
-    )
+    mean, cov = jax.vmap(collapse, (None, 0, 0, 0))(carried, probs, smoothed.means, smoothed.covs)
+    mean, cov = mean[:, :size], cov[:, :size, :size]
     if traces.log_inflation is not None:
         cov *= outer(jnp.exp(traces.log_inflation))
     shown = None if filtered.mode_probs is None else probs
@@ -118,12 +118,11 @@ def smoothed_with_chain(
     ), jnp.exp(chain)
 
 
-def _modes_backward(
-    steps: ForwardStep,
+def modes_backward(
+    filtered: Float[Array, "time mode"], log_transitions: Float[Array, "time mode mode"]
 ) -> tuple[Float[Array, "time mode"], Float[Array, "time mode mode"]]:
     """With no state: the smoothed probabilities, and p(mode | next mode)."""
-    filtered = steps.belief.log_probs
-    joint = filtered[:, :, None] + jnp.roll(steps.prediction.log_transition, -1, 0)
+    joint = filtered[:, :, None] + jnp.roll(log_transitions, -1, 0)
     odds = jnp.exp(joint - largest(joint, 1)[:, None])
     chain, last = odds / total(odds, 1)[:, None], jnp.exp(filtered[-1])
 

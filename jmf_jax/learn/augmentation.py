@@ -26,6 +26,7 @@ from jmf_jax.model.trajectories import Trajectories, real_rows
 _LEAST_TRUTH = 0.9  # Share of the rows. Rows without it lose their observations in a swap.
 _TYPICAL = 3.0  # Errors are capped at so many of their usual size, for fitting their trend.
 _OUTLIER_SAMPLES, _ROWS_PER_OUTLIER, _LONGEST_OUTLIER = 512, 400, 20
+_PHASES = 4
 
 
 def augmented(
@@ -49,6 +50,19 @@ def augmented(
     rows = _with_pooled_errors(filter, calibration, data)
     names = ["mirror images"] * (image is not None) + ["swapped errors"] * (rows is not None)
     return TrainingSet(data, rows, 1 + (image is not None)), names
+
+
+def thinned(data: Trajectories, spacing: int) -> TrainingSet:
+    """Copies that each keep only the first reading in every stretch of so many rows.
+
+    A sensor that smooths its own output looks exact from one row to the next.
+    """
+    seen, rows, copies = is_seen(data.observations), np.arange(data.observations.shape[1]), []
+    before = np.cumsum(seen, 1) - seen
+    for phase in np.arange(_PHASES) * spacing // _PHASES:
+        is_first = before == before[:, np.maximum(rows - (rows + phase) % spacing, 0)]
+        copies.append(replace(data, observations=np.where(is_first, data.observations, np.nan)))
+    return TrainingSet(jax.tree.map(lambda *each: np.concatenate(each), *copies), None, _PHASES)
 
 
 def _true_observations(

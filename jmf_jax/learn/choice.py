@@ -1,5 +1,6 @@
 """What `auto` tries, and which of those filters it keeps."""
 
+import functools
 from collections.abc import Mapping
 
 from jmf_jax.filters.protocol import Filter
@@ -41,18 +42,21 @@ def chosen(
     The best of many epochs may suit a few held-out recordings by chance. A real gain also shows on
     those that the filters were `trained_on`.
     """
-    sums, own = (
-        {name: check.blocks(each, final=True) for name, each in filters.items()}
-        for check in (validation, trained_on)
-    )
+    sums = {name: validation.blocks(each, final=True) for name, each in filters.items()}
     loss = {name: mean_loss(each) for name, each in sums.items()}
     honest = [n for n, each in filters.items() if validation.coverage(each) >= _LEAST_COVERAGE]
     rivals = honest or list(filters)
-    margin = max(MARGIN, _MARGIN_ON_ONE / len(validation.data) ** 2)
+    # A network gives up the slow errors, and forecasts cannot show what that does to its states.
+    has_slow = any(getattr(each, "slow", None) is not None for each in filters.values())
+    margin = max(MARGIN, _MARGIN_ON_ONE / (1 if has_slow else len(validation.data)) ** 2)
+
+    @functools.cache
+    def own_loss(name: str) -> float:
+        return mean_loss(trained_on.blocks(filters[name], final=True))
 
     def beats(name: str, other: str) -> bool:
         wins = validation.clearly_better(sums[name], sums[other], margin=margin)
-        return wins and mean_loss(own[name]) < mean_loss(own[other])
+        return wins and own_loss(name) < own_loss(other)
 
     best = next(name for name in rivals if not any(beats(other, name) for other in rivals))
     if len(filters) == 1:

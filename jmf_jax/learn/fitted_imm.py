@@ -10,6 +10,7 @@ from jmf_jax._utils.pytree import replace
 from jmf_jax._utils.robust import positive
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.outliers import with_threshold
+from jmf_jax.filters.slow_errors import SlowErrors
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.em_step import LEAST_DOF_BY_LIKELIHOOD
 from jmf_jax.learn.segments import TrainingSet
@@ -77,7 +78,13 @@ def first_imm(setup: Setup, config: Config) -> TunableIMM:
         changes["inflation"] = np.zeros(1)
     if statistics.accuracy is not None:
         changes["trust"] = np.zeros((2, len(model.observations)))
-    tunable = replace(tunable, template=replace(tunable.template, statistics=statistics))
+    slow = None
+    if config.spacing:
+        # Far readings cannot show which of their errors are white, so R stays as near ones have it.
+        changes.pop("R"), changes.pop("R_map", None)
+        changes["slow"], size = np.zeros((2, len(model.observations))), setup.unit(config) / 2
+        slow = SlowErrors(size, np.full(len(size), config.spacing))
+    tunable = replace(tunable, template=replace(tunable.template, statistics=statistics, slow=slow))
     return as_device_floats(tunable)
 
 

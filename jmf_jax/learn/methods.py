@@ -206,9 +206,9 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
     if name == "mle" or is_switching_linear(model) or (name == "fitted-imm" and is_large(model)):
         return config
     if not (setup.has_states or setup.has_labels or "horizon" in given):
-        config = dataclasses.replace(
-            config, horizon=default_horizon(model, min(length, 2 * tested))
-        )
+        horizon = default_horizon(model, min(length, 2 * tested))
+        spacing = horizon // 2 if name == "fitted-imm" and "R" not in setup.known else 0
+        config = dataclasses.replace(config, horizon=horizon, spacing=spacing)
     if config.horizon >= tested:
         raise InputError(
             f"A horizon of {config.horizon} rows cannot be tested on held-out recordings of "
@@ -218,7 +218,7 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
     if config.segment < length:
         longest = _LONGEST_SEGMENT if METHODS[name].is_imm else _LONGEST_FOR_JMFNET
         memory = setup.calibration.memory if METHODS[name].is_imm or adapts_imm(name, config) else 0
-        config = with_long_segments(config, memory, longest, length, given)
+        config = with_long_segments(config, max(memory, config.spacing), longest, length, given)
     size = (
         config.batch_size
         * config.segment

@@ -8,7 +8,7 @@ from jmf_jax._utils.compiling import make_room_for_programs
 from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax._utils.precision import keep_precision, precision
 from jmf_jax._utils.pytree import replace
-from jmf_jax.filters.gated_imm import plain_fields
+from jmf_jax.filters.gated_imm import as_base
 from jmf_jax.learn.calibration.summary import with_summary
 from jmf_jax.learn.choice import chosen
 from jmf_jax.learn.create import untrained, with_params
@@ -84,7 +84,7 @@ def _by_gradient(name: str, training: Training) -> Trained:
     # 3) Refine on all the recordings, on top of a fitted IMM that was refined too.
     if len(data.part) < len(data.whole):
         if adapts_imm(name, config):
-            tuned = replace(tuned, **plain_fields(train("fitted-imm", training).unscaled[1]))
+            tuned = replace(tuned, **as_base(train("fitted-imm", training).unscaled[1]))
         if choices["epoch"]:
             last = trainer.in_round((len(history) - 2) // config.epochs)
             whole = trainer.training_set(data.whole, tuned)[0]

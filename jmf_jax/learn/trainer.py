@@ -12,7 +12,7 @@ from jmf_jax._utils.errors import DivergenceError
 from jmf_jax._utils.precision import as_device_floats
 from jmf_jax._utils.pytree import replace
 from jmf_jax.filters.jmfnet import BaseJMFNet
-from jmf_jax.learn.augmentation import augmented
+from jmf_jax.learn.augmentation import augmented, thinned
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.labels import with_model_labels
 from jmf_jax.learn.losses import SegmentLoss
@@ -75,6 +75,8 @@ class Trainer(NamedTuple):
     ) -> tuple[TrainingSet, list[str]]:
         """With any augmentation, and its names. `tuned` is the filter, if it has changed."""
         config, setup, filter = self.config, self.setup, self.filter if tuned is None else tuned
+        if config.spacing:
+            return thinned(data, config.spacing), []
         seen = (
             config.epochs
             * config.batches
@@ -97,10 +99,9 @@ class Trainer(NamedTuple):
         config, data, filter = self.config, given.data, self.filter
         template = filter.template if isinstance(filter, Tunable) else filter
         start = getattr(template, "start", self.setup.calibration.start)
-        segments, rows = (
-            Segments(template.model, start, given, config),
-            np.sum(data.lengths),
-        )
+        # Thinned readings are fitted by their likelihood, and none is withheld.
+        config = dataclasses.replace(config, horizon=0) if config.spacing else config
+        segments, rows = Segments(template.model, start, given, config), np.sum(data.lengths)
         batches, distinct_rows = config.batches or segments.updates_in_a_pass, rows / given.copies
         # Few rows are seen many times over, so they need more weight decay in each update.
         decay = config.weight_decay * min(

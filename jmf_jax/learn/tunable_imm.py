@@ -15,6 +15,7 @@ from jmf_jax._utils.linalg import cholesky, diagonal, matmul, transpose, triangu
 from jmf_jax._utils.pytree import AnyArray, pytree, replace, static
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.gaussian import IMPOSSIBLE, safe_log
+from jmf_jax.filters.slow_errors import SlowErrors
 from jmf_jax.learn.tunable import Tunable
 from jmf_jax.model.constraints import Constraints
 from jmf_jax.model.equations import for_each_mode
@@ -76,6 +77,11 @@ class TunableIMM(Tunable):
             usual = stationary(transition_matrix(model, statistics, xs, self.first_inputs))
             initial = self.stationary_share * usual + (1 - self.stationary_share) * cast(
                 Array, first.initial
+            )
+        if (slow := template.slow) is not None and "slow" in changes:
+            size, time = jnp.exp(changes["slow"])
+            template = replace(
+                template, slow=SlowErrors(size * slow.deviation, time * slow.lasting)
             )
         if "inflation" in changes:
             template = replace(

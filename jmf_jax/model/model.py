@@ -224,6 +224,11 @@ def is_switching_linear(model: Model) -> bool:
     return isinstance(model.modes[0].f, Regressed)
 
 
+def with_hidden_states(model: Model, xs: Float[Array, "*batch carried"]) -> Model:
+    """With as many states as a filter carries. Its equations still take only their own."""
+    return replace(model, states=model.states + ("",) * (xs.shape[-1] - len(model.states)))
+
+
 def first_mode_only(model: Model) -> Model:
     return replace(model, modes=model.modes[:1])
 

@@ -30,7 +30,15 @@ STORED = {
     },
     4: {"few": ["auto", "jmfnet", "neural-imm", "fitted-imm"], "biased": ["fitted-imm"]},
 }
-NEW_IN_FORMAT_5 = {"MixingJMFNet", "Steady", "LocalJMFNet", "Fields", "EnsembleFilter", "Regressed"}
+NEW_IN_FORMAT_5 = {
+    "MixingJMFNet",
+    "Steady",
+    "LocalJMFNet",
+    "Fields",
+    "EnsembleFilter",
+    "Regressed",
+    "SlowErrors",
+}
 NEW_IN_FORMAT_5 |= {"Lorenz96Step", "EveryOther"}
 FIXTURES = ROOT / "tests" / "fixtures"
 SAVED = sorted(each.name for each in zipfile.Path(FIXTURES / "format4.zip", "saved/").iterdir())

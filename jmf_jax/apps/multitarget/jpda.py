@@ -99,6 +99,8 @@ class JPDA:
             raise InputError(
                 "JPDA wraps a filter with a state, predict and update, such as an IMM."
             )
+        if getattr(filter, "slow", None) is not None:
+            raise InputError("JPDA takes no filter with slow errors. Fit it with a horizon.")
         grows, slots = slots is None, _SLOTS if slots is None else slots
         if not isinstance(slots, int | np.integer) or slots < 1:
             raise InputError(f"slots must be a positive whole number, not {slots!r}.")

@@ -22,6 +22,7 @@ from jmf_jax.filters.model_free import RecurrentFilter, Regression, TransformerF
 from jmf_jax.filters.outliers import Gate
 from jmf_jax.filters.paper_jmfnet import PaperJMFNet
 from jmf_jax.filters.particle import ParticleFilter
+from jmf_jax.filters.slow_errors import SlowErrors
 from jmf_jax.filters.start import Start, TrainingSummary
 from jmf_jax.io.legacy.migrations import migrated
 from jmf_jax.io.legacy.motion import TabulatedMotion
@@ -92,7 +93,8 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "KnownMode": (KnownMode, "model statistics"),
     "IMM": (IMM, "model statistics unscented"),
     "ParticleFilter": (ParticleFilter, "model statistics particles seed"),
-    "FittedIMM": (GatedIMM, "model statistics start gate log_inflation"),
+    "FittedIMM": (GatedIMM, "model statistics start gate log_inflation slow"),
+    "SlowErrors": (SlowErrors, "deviation lasting"),
     "NeuralIMM": (
         NeuralIMM,
         "model statistics params scales start gate log_width=log_inflation sizes sees_current "

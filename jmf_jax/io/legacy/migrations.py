@@ -40,7 +40,7 @@ _ADDED: dict[str, Fields] = {
     "Statistics": dict.fromkeys(["initial", "tail", "accuracy", "drift", "body", "bias"]),
     "KalmanFilter": {"unscented": False},
     "IMM": {"unscented": False},
-    "FittedIMM": {"log_inflation": None},
+    "FittedIMM": {"log_inflation": None, "slow": None},
     "NeuralIMM": {"context": Context()},
     "TrackedJMFNet": {"context": Context()},
     "JMFNet": {"trust": None, "context": Context()},
