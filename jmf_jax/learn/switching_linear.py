@@ -176,10 +176,13 @@ def _tail(rows: _Rows, found: Regressions) -> StudentT | None:
     """The likeliest. The noise keeps its size, so that bands and samples have the data's spread."""
     from scipy.stats import multivariate_t
 
-    labels = (found.chain.labels * rows.complete[..., None]).reshape(rows.real.size, -1).T
     white, eye = _whitened(rows, found), np.eye(found.noise.shape[-1])
-    fits = [(labels * multivariate_t.logpdf(white, None, eye, dof)).sum() for dof in DOFS]
-    dof = DOFS[np.argmax(fits)]
+
+    def log_likelihood(dof: float) -> float:
+        emissions = _emissions(rows, found, multivariate_t.logpdf(white, None, eye, dof))
+        return float(reestimated(emissions, found.chain.transition, rows.real, rows.modes)[2])
+
+    dof = max(DOFS, key=log_likelihood)
     return StudentT(*np.array([dof, 0])) if dof < DOFS[-1] else None
 
 
@@ -215,15 +218,22 @@ def _converged(rows: _Rows, found: Regressions, iterations: int, pooled: int = 1
     from scipy.ndimage import uniform_filter1d
 
     for _ in range(iterations):
-        squares = np.square(_whitened(rows, found)).sum(-1)
-        emissions = -(np.linalg.slogdet(found.noise)[1][..., None] + squares) / 2
-        emissions = emissions.swapaxes(-1, -2).reshape(*squares.shape[:-2], *rows.real.shape, -1)
-        emissions = uniform_filter1d(emissions * rows.complete[..., None], pooled, -2)
+        emissions = _emissions(rows, found, -np.square(_whitened(rows, found)).sum(-1) / 2)
+        emissions = uniform_filter1d(emissions, pooled, -2)
         chain = reestimated(emissions, found.chain.transition, rows.real, rows.modes)
         gain, found = chain.log_likelihood - found.chain.log_likelihood, _regressed(rows, chain)
         if gain.max() < _TOLERANCE * rows.complete.sum():
             break
     return found
+
+
+def _emissions(
+    rows: _Rows, found: Regressions, of_whitened: Float[np.ndarray, "*start mode row"]
+) -> Float[np.ndarray, "*start trajectory time mode"]:
+    """The rows' log densities, from those of their whitened errors."""
+    each = of_whitened - np.linalg.slogdet(found.noise)[1][..., None] / 2
+    each = each.swapaxes(-1, -2).reshape(*each.shape[:-2], *rows.real.shape, -1)
+    return each * rows.complete[..., None]
 
 
 def _errors(rows: _Rows, weights: np.ndarray) -> Float[np.ndarray, "*start mode row new"]:

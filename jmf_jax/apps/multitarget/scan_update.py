@@ -186,8 +186,9 @@ def _heaviest(weights: Float[Array, "n"]) -> tuple[Float[Array, "update"], Int[A
 
 
 def _largest(values: Float[Array, "n"], count: int) -> Int[Array, "count"]:
-    """In float32, since XLA would sort the whole of a float64 array."""
-    return jax.lax.top_k(jax.lax.stop_gradient(values).astype(jnp.float32), count)[1]
+    """XLA would sort the whole array if it were float64, or if it saw the result being sliced."""
+    top = jax.lax.top_k(jax.lax.stop_gradient(values).astype(jnp.float32), count)
+    return jax.lax.optimization_barrier(top)[1]
 
 
 def _rows(tree: PyTree, index: Array | slice) -> PyTree:

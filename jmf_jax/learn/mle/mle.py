@@ -62,7 +62,8 @@ def maximum_likelihood(
         rows = _SEARCH_ROWS if model.states else _STATELESS_SEARCH_ROWS
         count = max(1, rows // data.observations.shape[1])
         some = data[np.unique(np.linspace(0, len(data) - 1, count).astype(int))]
-        search = Problem(space, some, STARTS if model.states else EM_STARTS)
+        width = STARTS if model.states else EM_STARTS
+        search = Problem(space, some, width if near is None else 1)
         whole = search if len(some) == len(data) else Problem(space, data, 1)
 
         if near is None:
