@@ -79,10 +79,8 @@ def task_named(data: Path, name: str, fold: int) -> Task:
     if name in files:
         return tracking(fold, *files[name])
     if name == "valve":
-        model, (train, held) = (
-            jmf.read_model(real.MODELS / "valve.toml"),
-            split(data / "valve/train.csv", fold),
-        )
+        model = jmf.read_model(real.MODELS / "valve.toml")
+        train, held = split(data / "valve/train.csv", fold)
         return Task(
             model, real.recordings(train, model), functools.partial(real.rows_right, held), True
         )

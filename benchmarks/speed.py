@@ -173,10 +173,8 @@ def imm_batch() -> Result:
     """`run` follows the sharding of its observations."""
     system, data = linear_data(BATCH)
     by_trajectory = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "b"), jax.P("b"))
-    imm, ys = (
-        jmf.IMM(system.model, system.statistics),
-        jax.device_put(data.observations, by_trajectory),
-    )
+    imm = jmf.IMM(system.model, system.statistics)
+    ys = jax.device_put(data.observations, by_trajectory)
     long = np.asarray(system.sample(jax.random.key(1), 1, 500).observations[0], float)
     ours = jmf.run(imm, long[:50], system.x0).mean
     np.testing.assert_allclose(ours, filterpy_imm(system, long[:50]), atol=2e-3)

@@ -163,15 +163,13 @@ def launches_table(records: Records) -> str:
 
 
 def targets_table(records: Records) -> str:
-    scenes, trackers = (
-        ("easy", "hard", "formation", "boats"),
-        {
-            "truth": "`jpda`, with truth",
-            "alone": "`jpda`, from detections alone",
-            "one mode": "`jpda` with one mode, with truth",
-            "stone soup": "Stone Soup's JPDA, tuned with truth",
-        },
-    )
+    scenes = ("easy", "hard", "formation", "boats")
+    trackers = {
+        "truth": "`jpda`, with truth",
+        "alone": "`jpda`, from detections alone",
+        "one mode": "`jpda` with one mode, with truth",
+        "stone soup": "Stone Soup's JPDA, tuned with truth",
+    }
     rows = (
         [label, *("{gospa:.4g}; {switches}".format(**records[f"{s}/{key}"]) for s in scenes)]
         for key, label in trackers.items()

@@ -122,10 +122,8 @@ def speed(folder: Path, tracker: jmf.JPDA, settings: dict[str, float]) -> dict[s
 
 def growth(folder: Path, tracker: jmf.JPDA) -> dict[str, dict[str, float]]:
     """Scenes laid side by side: more targets and clutter, at the same density."""
-    scenes, found = (
-        [rows for _, rows in tables(folder, "easy", "test")[0].groupby("trajectory")],
-        {},
-    )
+    scenes = [rows for _, rows in tables(folder, "easy", "test")[0].groupby("trajectory")]
+    found = {}
     for count in (1, 10):
         tiles = zip(range(count), itertools.cycle(scenes))
         table = pd.concat(t.assign(trajectory=0, meas_x=t["meas_x"] + 2e4 * n) for n, t in tiles)

@@ -77,9 +77,7 @@ def orthogonalise(
 
 
 def conditioned(
-    prior: Factor,
-    H: Float[Array, "obs state"],
-    R: Float[Array, "obs obs"],
+    prior: Factor, H: Float[Array, "obs state"], R: Float[Array, "obs obs"]
 ) -> tuple[Factor, Float[Array, "state obs"], Float[Array, "obs obs"], Float[Array, "obs"]]:
     """The Kalman update.
 

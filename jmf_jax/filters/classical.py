@@ -21,12 +21,7 @@ from jmf_jax.filters.gaussian import (
     safe_log,
 )
 from jmf_jax.filters.outliers import robust_update
-from jmf_jax.filters.protocol import (
-    Estimate,
-    checked_inputs,
-    checked_observation,
-    checked_start,
-)
+from jmf_jax.filters.protocol import Estimate, checked_inputs, checked_observation, checked_start
 from jmf_jax.model.equations import for_each_mode, is_seen
 from jmf_jax.model.mode import Mode
 from jmf_jax.model.model import Model

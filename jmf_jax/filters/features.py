@@ -8,12 +8,7 @@ from jaxtyping import Array, Float
 from jmf_jax._utils.arrays import unwrap_together
 from jmf_jax._utils.linalg import diagonal, matmul, matvec, sandwich, total, transpose
 from jmf_jax._utils.pytree import AnyArray, pytree, static
-from jmf_jax.model.equations import (
-    for_each_mode,
-    innovations,
-    is_seen,
-    step_ratio,
-)
+from jmf_jax.model.equations import for_each_mode, innovations, is_seen, step_ratio
 from jmf_jax.model.frames import BodyAxes, Frame, to_body
 from jmf_jax.model.mode import Inputs
 from jmf_jax.model.model import Model, observes_linearly, state_angles

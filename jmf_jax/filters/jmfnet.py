@@ -239,10 +239,8 @@ class BaseJMFNet(AdaptiveIMM):
     ) -> tuple[Hidden, Belief, Float[Array, "mode mode"]]:
         if not self.mode_sizes:
             return state.mode_hidden, belief, state.switches
-        weights, features = (
-            {"params": self.params["mode"]},
-            mode_features(prior.log_probs, belief.log_probs),
-        )
+        weights = {"params": self.params["mode"]}
+        features = mode_features(prior.log_probs, belief.log_probs)
         hidden, output = self._mode_network.apply(weights, state.mode_hidden, features)
         odds = bounded(output).reshape(-1, len(self.model.modes))
         return hidden, belief._replace(log_probs=normalise(belief.log_probs + odds[0])[0]), odds[1:]

@@ -128,7 +128,7 @@ class TransformerFilter(IgnoresModel, ProcessesSequences):
             return self._attend(state, ys, us, key)
         end = (len(ys) - 1) // _BLOCK * _BLOCK
         blocks = jax.tree.map(lambda a: a[:end].reshape(-1, _BLOCK, a.shape[1]), (ys, us))
-        state, most = jax.lax.scan(lambda s, block: self._attend(s, *block, None), state, blocks)
+        state, most = jax.lax.scan(lambda s, b: self._attend(s, b[0], b[1], None), state, blocks)
         state, rest = self._attend(state, ys[end:], None if us is None else us[end:], None)
         return state, Estimate(jnp.concatenate([most.mean.reshape(end, -1), rest.mean]))
 

@@ -66,10 +66,8 @@ class RaoBlackwellisedFilter(ParticleFilter):
             (extended.log_probs + cast(Array, evidence)[:, None]).ravel()
         )
         weights, (key, draw) = jnp.exp(log_weights), jax.random.split(state.key)
-        probs, log_likelihood = (
-            weights.reshape(-1, modes).sum(0),
-            log_total - jnp.log(self.particles),
-        )
+        probs = weights.reshape(-1, modes).sum(0)
+        log_likelihood = log_total - jnp.log(self.particles)
         # Ordered by mode, so that the even spacing of the draws is spread over the modes' shares.
         by_mode = np.arange(len(weights)).reshape(-1, modes).T.ravel()
         kept = jnp.asarray(by_mode)[systematic_resample(draw, weights[by_mode], self.particles)]

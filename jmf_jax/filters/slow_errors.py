@@ -19,7 +19,7 @@ class SlowErrors:
     """First-order Gauss-Markov processes, which fade by a factor e in `lasting` usual steps."""
 
     deviation: Float[AnyArray, "obs"]
-    lasting: Float[AnyArray, "obs"]
+    lasting: Float[AnyArray, ""]
 
     def added_to(self, belief: Belief) -> Belief:
         means = jnp.pad(belief.means, ((0, 0), (0, len(self.deviation))))
@@ -32,7 +32,7 @@ class SlowErrors:
         own = belief._replace(means=belief.means[:, :size], covs=belief.covs[:, :size, :size])
         plain = predict(model, statistics, own, u)
         mixed = mix(with_hidden_states(model, belief.means), belief, plain.log_transition)
-        kept = jnp.exp(-step_ratio(model, u) / self.lasting)
+        kept = jnp.full(self.deviation.shape, jnp.exp(-step_ratio(model, u) / self.lasting))
         errors, F = kept[None] * mixed.means[:, size:], _extended(plain.F, kept)
         return plain._replace(
             means=jnp.hstack([plain.means, errors]),

@@ -10,9 +10,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from jmf_jax._utils.compiling import inside_transformation
 from jmf_jax._utils.errors import InputError
-from jmf_jax._utils.precision import (
-    precision,
-)
+from jmf_jax._utils.precision import precision
 from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import TrainingSummary

@@ -63,7 +63,7 @@ def chain_pass(
 ) -> Estimate:
     """The smoothed modes' probabilities in place of the mean, and their chain in place of `cov`."""
     if not filter.model.states and has_capability(filter, SharesCovariance):
-        return Estimate(*_hidden_markov_chain(filter, filter.init(x0, P0), ys, us))
+        return Estimate(*_hidden_markov_chain(filter, filter.init(np.zeros(0)), ys, us))
     estimate, chain = smoothed_with_chain(filter, x0, P0, ys, us)
     return Estimate(
         jnp.ones((len(ys), 1)) if estimate.mode_probs is None else estimate.mode_probs, chain

@@ -31,11 +31,9 @@ def signatures(filter: PyTree, group: Trajectories, means: np.ndarray) -> Iterat
 
     That needs no covariance, so it serves every filter.
     """
-    model, ys, us = (
-        filter.model,
-        np.asarray(group.observations),
-        named_inputs(filter.model, group.inputs),
-    )
+    model = filter.model
+    ys = np.asarray(group.observations)
+    us = named_inputs(filter.model, group.inputs)
     if us is None:
         us = np.full((*ys.shape[:2], len(model.inputs)), model.dt or 0.0)
     before = np.concatenate([means[:, :1], means[:, :-1]], 1)

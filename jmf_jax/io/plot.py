@@ -60,10 +60,8 @@ def plot(
             raise InputError("Give the frame that segments returns, and then the observations.")
         data = states if isinstance(states, Trajectories) else Trajectories(states)
         data = (data if model is None else checked_data(model, data))[trajectory]
-        ys, own = (
-            np.asarray(data.observations)[0, : data.lengths[0]],
-            estimate["trajectory"] == trajectory,
-        )
+        ys = np.asarray(data.observations)[0, : data.lengths[0]]
+        own = estimate["trajectory"] == trajectory
         labels = model.observations if model else dict(data.labels).get("observations")
         labels = labels or tuple(f"y{i}" for i in range(ys.shape[1]))
         modes = model.mode_names if model else list(estimate["mode"].unique())
@@ -84,10 +82,8 @@ def plot(
         raise InputError("Give at least one estimate to plot.")
     example = resized(data[trajectory], steps)
     if model is None:
-        size, counts = (
-            each.mean.shape[-1],
-            [e.mode_probs.shape[-1] for e in shown.values() if e.mode_probs is not None],
-        )
+        size = each.mean.shape[-1]
+        counts = [e.mode_probs.shape[-1] for e in shown.values() if e.mode_probs is not None]
         model = Model([Mode.linear(np.eye(size), np.zeros((1, size)))] * max(counts, default=1))
         example = replace(example, observations=np.full((1, steps, 1), np.nan))
     draw = plots.plot_estimates if show == "states" else plots.plot_modes

@@ -122,10 +122,8 @@ def _with_pooled_errors(
         return None
     assert calibration.structure is not None and data.states is not None
     model = filter.model
-    errors, xs = (
-        _errors(model, data, ideal),
-        np.nan_to_num(data.states - robust_mean(np.asarray(data.states))),
-    )
+    errors = _errors(model, data, ideal)
+    xs = np.nan_to_num(data.states - robust_mean(np.asarray(data.states)))
     real = real_rows(data)
     local = xs[..., calibration.structure.local_states]
     trend = local @ np.linalg.lstsq(local[real], _capped(errors[real]))[0]

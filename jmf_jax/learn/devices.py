@@ -8,11 +8,9 @@ from jaxtyping import ArrayLike
 from jmf_jax._utils.pytree import T
 
 AXIS = "slot"
-EVERYWHERE, BY_SLOT, BY_UPDATE_AND_SLOT = (
-    PartitionSpec(),
-    PartitionSpec(AXIS),
-    PartitionSpec(None, AXIS),
-)
+EVERYWHERE = PartitionSpec()
+BY_SLOT = PartitionSpec(AXIS)
+BY_UPDATE_AND_SLOT = PartitionSpec(None, AXIS)
 
 
 def all_devices() -> Mesh:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.errors import DivergenceError, InputError
@@ -253,10 +253,17 @@ def _made_up_labels(data: Trajectories, modes: int, count: int, seed: int) -> li
         np.digitize(values, np.quantile(values[real], np.arange(1, modes) / modes))
         for values in (standard.sum(-1), activity)
     ]
-    row, longest = real.cumsum().reshape(real.shape), real.sum() / modes
-    for length in np.geomspace(longest, min(10, longest), count - len(turns)):
-        turns.append(rng.permutation(modes)[(row / length + rng.random()).astype(int) % modes])
+    turns += stretches_in_turn(real, modes, count - len(turns), rng)
     return [np.eye(modes)[each] for each in turns]
+
+
+def stretches_in_turn(
+    real: np.ndarray, modes: int, count: int, rng: np.random.Generator
+) -> list[Int[np.ndarray, "trajectory time"]]:
+    """Made-up labels in which the modes take turns, in stretches from long to short."""
+    row, longest = real.cumsum().reshape(real.shape), real.sum() / modes
+    lengths = np.geomspace(longest, min(10, longest), count)
+    return [rng.permutation(modes)[(row / n + rng.random()).astype(int) % modes] for n in lengths]
 
 
 def has_collapsed(found: Solution) -> bool:

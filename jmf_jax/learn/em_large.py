@@ -137,10 +137,8 @@ def _shrunk_correlations(
     size, found = standard.shape[-1], []
     off = ~np.eye(size, dtype=bool)
     for mode in range(labels.shape[-1]):
-        z, weights = (
-            np.nan_to_num(standard[:, :, mode]).reshape(-1, size),
-            labels[..., mode].ravel(),
-        )
+        z = np.nan_to_num(standard[:, :, mode]).reshape(-1, size)
+        weights = labels[..., mode].ravel()
         count = weights.sum() + 1
         moment = (z.T * weights) @ z / count
         chance = ((z.T**2 * weights) @ z**2 / count - moment**2) / count

@@ -67,7 +67,7 @@ def first_imm(setup: Setup, config: Config) -> TunableIMM:
         least = 1.0 if setup.has_states else LEAST_DOF_BY_LIKELIHOOD
         statistics = replace(statistics, tail=StudentT(*np.array([least, 0])))
         changes["tail"] = np.zeros(2)
-        if calibration.em is not None and first.tail is not None:
+        if calibration.em_labels and first.tail is not None:
             changes["tail"][0] = tail_weight(float(first.tail.dof), least)
     if config.correction == "learned" and "Q" not in known:
         changes["drift"] = np.zeros(model.shape[:2])
@@ -82,8 +82,11 @@ def first_imm(setup: Setup, config: Config) -> TunableIMM:
     if config.spacing:
         # Far readings cannot show which of their errors are white, so R stays as near ones have it.
         changes.pop("R"), changes.pop("R_map", None)
-        changes["slow"], size = np.zeros((2, len(model.observations))), setup.unit(config) / 2
-        slow = SlowErrors(size, np.full(len(size), config.spacing))
+        changes["slow"] = np.zeros(len(model.observations))
+        # How long it lasts is not learned. One that lasted for ever would pass for the motion.
+        usual = setup.scales(config).innovation.min(0)
+        not_white = 1 - np.einsum("mii->mi", calibration.noise_cov).min(0) / usual**2
+        slow = SlowErrors(usual * np.maximum(not_white, 0.01), np.array(config.spacing))
     tunable = replace(tunable, template=replace(tunable.template, statistics=statistics, slow=slow))
     return as_device_floats(tunable)
 
@@ -109,7 +112,7 @@ def chosen_imm(
         tuned, own = (tried, new) if choices["map_fixed_parts"] else (tuned, own)
     # EM's statistics are estimates. Those of a gradient may be far from the truth, for no gain.
     first = trainer.filter
-    if trainer.setup.calibration.em and not validation.clearly_better(
+    if trainer.setup.calibration.em_labels and not validation.clearly_better(
         own, validation.blocks(as_filter(first))
     ):
         return first, {"epoch": 0}

@@ -5,21 +5,16 @@ from jaxtyping import PyTree
 
 from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.learn.chain import smoothed
-from jmf_jax.learn.em import labels_under
-from jmf_jax.learn.em_large import large_labels
 from jmf_jax.learn.segments import Rows, TrainingSet
 from jmf_jax.learn.setup import Setup
-from jmf_jax.model.constraints import constraints_of
 from jmf_jax.model.trajectories import real_rows
 
 
 def with_model_labels(given: TrainingSet, net: PyTree, setup: Setup) -> TrainingSet:
     """Each row's is drawn from EM's probabilities or, with no EM, from the fitted IMM's."""
     data, model = given.data, setup.model
-    if (fit := setup.calibration.em) is not None and setup.gain == "local":
-        probs = large_labels(model, fit.statistics, data)
-    elif fit is not None:
-        probs = labels_under(model, fit, data, constraints_of(model, setup.known, ""))
+    if (by_em := setup.calibration.em_labels) is not None:
+        probs = by_em(data)
     else:
         probs = np.zeros((*data.observations.shape[:2], len(model.modes)))
         for chosen, _, found in run_in_groups(net.smoother(), data):

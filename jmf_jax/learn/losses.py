@@ -141,8 +141,6 @@ def rehearsal_cost(square: ArrayType) -> ArrayType:
 
 def cross_entropy(probs: ArrayType, modes: AnyArray, floor: float) -> ArrayType:
     """Of each row's label. It is zero for a row that has none."""
-    xp, is_true = (
-        probs.__array_namespace__(),
-        modes[..., None] == np.arange(probs.shape[-1])[None, None],
-    )
+    xp = probs.__array_namespace__()
+    is_true = modes[..., None] == np.arange(probs.shape[-1])[None, None]
     return -xp.where(is_true, xp.log(probs + floor), 0).sum(-1)

@@ -16,8 +16,6 @@ from jmf_jax.learn.sizing import default_horizon, with_long_segments
 from jmf_jax.model.model import Model, is_switching_linear
 
 AUTO = "auto"
-# Rows. With more, too few segments fit in a batch to average out its noise.
-_LONGEST_SEGMENT, _LONGEST_FOR_JMFNET = 400, 20
 
 
 class Method(NamedTuple):
@@ -29,6 +27,7 @@ class Method(NamedTuple):
         is_imm: It keeps covariances, and so can learn from the observations' likelihood.
         uses_model: It is model-based, and so can learn from its forecasts.
         weighs_modes: It gives their probabilities, and so can learn from labels.
+        longest_segment: In rows. With more, too few fit in a batch to average out its noise.
     """
 
     quick: Preset
@@ -36,6 +35,7 @@ class Method(NamedTuple):
     is_imm: bool = False
     uses_model: bool = True
     weighs_modes: bool = True
+    longest_segment: int = 20
 
 
 _STATISTICS: Preset = {
@@ -90,6 +90,7 @@ _TRANSFORMER = (
     {**_MODEL_FREE, "learning_rate": 3e-3},
     {**TABLE_I, "epochs": 250, "heads": 8, "head_size": 256, "context": 0, "dropout": 0.1},
 )
+_IMM: PyTree = {"is_imm": True, "longest_segment": 400}
 _BLIND: PyTree = {"uses_model": False, "weighs_modes": False}
 
 # The two IMMs are not in the paper, so its preset only trains them for longer.
@@ -99,11 +100,11 @@ METHODS = {
     "gru": Method(*_RECURRENT, **_BLIND),
     "lstm": Method(*_RECURRENT, **_BLIND),
     "transformer": Method(*_TRANSFORMER, **_BLIND),
-    "fitted-imm": Method(_STATISTICS, {**_STATISTICS, "epochs": 20}, is_imm=True),
+    "fitted-imm": Method(_STATISTICS, {**_STATISTICS, "epochs": 20}, **_IMM),
     "neural-imm": Method(
-        _NEURAL_IMM, {**_NEURAL_IMM, "epochs": 50, "batches": 500, "rounds": 1}, is_imm=True
+        _NEURAL_IMM, {**_NEURAL_IMM, "epochs": 50, "batches": 500, "rounds": 1}, **_IMM
     ),
-    "mle": Method({}, {}, is_imm=True),
+    "mle": Method({}, {}, **_IMM),
 }
 NAMES = AUTO, *METHODS
 
@@ -207,7 +208,7 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
         return config
     if not (setup.has_states or setup.has_labels or "horizon" in given):
         horizon = default_horizon(model, min(length, 2 * tested))
-        spacing = horizon // 2 if name == "fitted-imm" and "R" not in setup.known else 0
+        spacing = horizon if name == "fitted-imm" and "R" not in setup.known else 0
         config = dataclasses.replace(config, horizon=horizon, spacing=spacing)
     if config.horizon >= tested:
         raise InputError(
@@ -216,7 +217,7 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
             f"{tested // 2}, or longer recordings."
         )
     if config.segment < length:
-        longest = _LONGEST_SEGMENT if METHODS[name].is_imm else _LONGEST_FOR_JMFNET
+        longest = METHODS[name].longest_segment
         memory = setup.calibration.memory if METHODS[name].is_imm or adapts_imm(name, config) else 0
         config = with_long_segments(config, max(memory, config.spacing), longest, length, given)
     size = (

@@ -58,9 +58,9 @@ def jmfnet(
 
 
 def _local_jmfnet(setup: Setup, config: Config, mode_sizes: tuple[int, ...]) -> PyTree:
-    fields, em = setup.calibration.fields, setup.calibration.em
-    assert fields is not None and em is not None
-    switching, size = replace(em.statistics, Q=None, R=None), config.hidden_size or 24
+    fields, statistics = setup.calibration.fields, setup.calibration.statistics
+    assert fields is not None and statistics is not None
+    switching, size = replace(statistics, Q=None, R=None), config.hidden_size or 24
     net = LocalJMFNet(setup.model, {}, fields, switching, 0 * fields.unit, size, mode_sizes)
     return _with_tunable_parameters(drawn(net, setup.seed))
 
@@ -176,10 +176,8 @@ def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree
             model, before.means[None], mix(model, before, prior.log_transition).means[:, None]
         )
         spread = total(weights[..., None, None] * outer(apart), 1)
-        covs, carried = (
-            to_body(prior.covs + prior.Q),
-            diagonal(to_body(before.covs)),
-        )
+        covs = to_body(prior.covs + prior.Q)
+        carried = diagonal(to_body(before.covs))
         growth = diagonal(covs - to_body(spread)) - matmul(weights, carried)
         rows = jnp.stack([growth, diagonal(to_body(prior.Q)), matmul(weights, carried)], 1)
         coupling = to_body(prior.F) - jnp.eye(covs.shape[1])[None]

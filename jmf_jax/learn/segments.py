@@ -128,10 +128,8 @@ class Segments(Batches):
             index, done = episode[first : first + count], part[first : first + count] * segment
             own = Episodes(*(column[index] for column in episodes))
             lengths = np.where(index < 0, 0, np.minimum(own.end - own.first - done, segment))
-            real, age = (
-                np.arange(segment) < lengths[..., None],
-                done[..., None] + np.arange(segment),
-            )
+            real = np.arange(segment) < lengths[..., None]
+            age = done[..., None] + np.arange(segment)
             at = (
                 own.trajectory[..., None],
                 np.minimum(own.first[..., None] + age, own.end[..., None] - 1),

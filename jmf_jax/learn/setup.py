@@ -37,10 +37,8 @@ class Setup:
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
             raise InputError(f"seed must be a whole number from 0 to 2^31 - 1, not {seed!r}.")
         self.model, self.data, self.known, self.seed = model, data, known, int(seed)
-        self.has_states, self.has_labels = (
-            data.whole.states is not None,
-            data.whole.modes is not None,
-        )
+        self.has_states = data.whole.states is not None
+        self.has_labels = data.whole.modes is not None
         self.gain = gain
         self.double = needs_float64(model, data.whole)
 

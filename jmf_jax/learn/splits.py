@@ -72,16 +72,21 @@ def windows(
     data: Trajectories, rows: int, longest: int = 1000, always: bool = False
 ) -> Trajectories:
     """About so many rows from all over the data, cut to `longest` if need be, or `always`."""
-    lengths = np.asarray(data.lengths).tolist()
-    if len(data) * max(lengths) <= rows and not (always and max(lengths) > longest):
+    length = int(np.max(data.lengths))
+    if len(data) * length <= rows and not (always and length > longest):
         return data
-    steps = min(max(lengths), longest)
+    steps = min(length, longest)
+    return spread_windows(data, steps, max(rows // steps, 1))
+
+
+def spread_windows(data: Trajectories, steps: int, count: int) -> Trajectories:
+    """At most `count` windows of up to `steps` rows, evenly spread over the recordings."""
     pieces = [
         (trajectory, first, min(first + steps, length))
-        for trajectory, length in enumerate(lengths)
+        for trajectory, length in enumerate(np.asarray(data.lengths).tolist())
         for first in range(0, max(length - steps // 2, 1), steps)
     ]
-    chosen = np.linspace(0, len(pieces) - 1, min(len(pieces), max(rows // steps, 1))).astype(int)
+    chosen = np.linspace(0, len(pieces) - 1, min(len(pieces), count)).astype(int)
     return in_pieces(data, [pieces[n] for n in chosen])
 
 

@@ -15,7 +15,6 @@ from jmf_jax._utils.linalg import cholesky, diagonal, matmul, transpose, triangu
 from jmf_jax._utils.pytree import AnyArray, pytree, replace, static
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.gaussian import IMPOSSIBLE, safe_log
-from jmf_jax.filters.slow_errors import SlowErrors
 from jmf_jax.learn.tunable import Tunable
 from jmf_jax.model.constraints import Constraints
 from jmf_jax.model.equations import for_each_mode
@@ -79,10 +78,11 @@ class TunableIMM(Tunable):
                 Array, first.initial
             )
         if (slow := template.slow) is not None and "slow" in changes:
-            size, time = jnp.exp(changes["slow"])
-            template = replace(
-                template, slow=SlowErrors(size * slow.deviation, time * slow.lasting)
-            )
+            change = changes["slow"]
+            for vector in map(np.array, first.body.axes.observations if first.body else ()):
+                change = change.at[vector].set(change[vector].mean())
+            deviation = slow.deviation * jnp.exp(change)
+            template = replace(template, slow=replace(slow, deviation=deviation))
         if "inflation" in changes:
             template = replace(
                 template, log_inflation=template.log_inflation + changes["inflation"]

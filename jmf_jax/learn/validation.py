@@ -113,10 +113,8 @@ class Validation:
                 state_error(model, guess, data.states), np.isfinite(data.states)
             )
             return "the latest reading, or else the mean,", float(losses.sum() / terms.sum())
-        ys, angles = (
-            np.where(is_seen(data.observations), data.observations, np.nan),
-            observation_angles(model)[0],
-        )
+        ys = np.where(is_seen(data.observations), data.observations, np.nan)
+        angles = observation_angles(model)[0]
         shown = next(withholding(replace(data, observations=ys), self.horizon)).observations
         held = hold_latest(np.asarray(shown))[:, :-1]
         errors = wrap(

@@ -85,11 +85,9 @@ class Kinematic(StockMotion):
     ) -> Float[Array, "state state"]:
         angle, (p, v, a) = rate * dt, range(3)
         (along, across), sin, cos = _arc(angle), jnp.sin(angle), jnp.cos(angle)
-        level, turn, block = (
-            functools.partial(self._block, plane=np.eye(2)),
-            functools.partial(self._block, plane=np.array([[0, -1], [1, 0]])),
-            self._block,
-        )
+        level = functools.partial(self._block, plane=np.eye(2))
+        turn = functools.partial(self._block, plane=np.array([[0, -1], [1, 0]]))
+        block = self._block
         terms = [
             (moves, block(v, v)),
             (moves * dt, block(p, v)),

@@ -181,3 +181,9 @@ def test_a_field_of_a_users_filter_is_not_taken_for_a_capability(linear, ys):
     np.testing.assert_array_equal(jmf.run(still, ys, np.zeros(4)).mean, np.ones((50, 4)))
     with pytest.raises(jmf.InputError, match="needs x0"):
         jmf.run(still, ys)
+
+
+def test_the_transformer_attends_in_blocks_as_it_does_row_by_row(learned, linear):
+    net, ys = learned("transformer"), linear.sample(jax.random.key(1), 1, 130).observations
+    stepped = jax.lax.scan(net.step, net.init(linear.x0), ys[0])[1].mean
+    np.testing.assert_allclose(jmf.run(net, ys, linear.x0).mean[0], stepped, atol=1e-2)

@@ -121,10 +121,8 @@ def _segment_columns(
     frame, width = pd.concat(frames).sort_values(["trajectory", "first"]), table.step.max() + 1
     order = np.argsort(keys := table.trajectory * width + table.step, kind="stable")
     base, keys = frame["trajectory"].to_numpy() * width, keys[order]
-    first, last = (
-        np.searchsorted(keys, base + frame["first"]),
-        np.searchsorted(keys, base + frame["last"], "right") - 1,
-    )
+    first = np.searchsorted(keys, base + frame["first"])
+    last = np.searchsorted(keys, base + frame["last"], "right") - 1
     kept, zero = first <= last, np.searchsorted(keys, base)  # A stretch may lie in a gap.
     columns = {
         "trajectory": np.array(table.names, object)[frame["trajectory"]],

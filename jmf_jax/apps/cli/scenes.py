@@ -50,11 +50,7 @@ class SceneFiles(NamedTuple):
 
 
 def train_tracker(
-    folder: RunFolder,
-    model_file: str,
-    files: SceneFiles,
-    seed: int,
-    options: dict[str, PyTree],
+    folder: RunFolder, model_file: str, files: SceneFiles, seed: int, options: dict[str, PyTree]
 ) -> None:
     with folder.claimed([model_file, files.data, files.truth]):
         scans, truth = files.read(model := read_model(model_file))

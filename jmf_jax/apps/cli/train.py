@@ -140,11 +140,11 @@ def _trainings(
             use_modes=settings.use_modes,
         )
 
-    length, sized = (
-        task.test.observations.shape[1],
+    length = task.test.observations.shape[1]
+    sized = (
         source_of(settings.system).simulated
         and "train_size" not in settings.sizes
-        and not task.model.grid,
+        and not task.model.grid
     )
     return {
         n: training(

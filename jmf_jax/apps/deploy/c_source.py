@@ -43,10 +43,8 @@ def c_files(programs: Programs, name: str, self_starting: bool = True) -> dict[s
             f"{kind} cannot be written in C. Use --to stablehlo, or a model-based filter."
         )
     self_starting &= programs.start is not None
-    emitter, usual = (
-        _translated(programs, self_starting),
-        Emitter(programs.real).literal(model.dt, "real"),
-    )
+    emitter = _translated(programs, self_starting)
+    usual = Emitter(programs.real).literal(model.dt, "real")
     optional = model.inputs == ("dt",) and model.dt is not None
     groups = {
         "state": model.states,

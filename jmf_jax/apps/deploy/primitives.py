@@ -322,11 +322,9 @@ def _scan_parts(equation: JaxprEqn) -> tuple[int, int]:
 def _scan(graph: Graph, equation: JaxprEqn, *operands: Ids) -> list[Ids]:
     body, turns, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
     consts, carries = _scan_parts(equation)
-    fixed, carry, xs = (
-        operands[:consts],
-        operands[consts : consts + carries],
-        operands[consts + carries :],
-    )
+    fixed = operands[:consts]
+    carry = operands[consts : consts + carries]
+    xs = operands[consts + carries :]
     if _is_loop(equation):
         return _loop(graph, equation, list(fixed), list(carry), list(xs))
     ys, order = [], -1 if reverse else 1

@@ -24,10 +24,8 @@ class DilatedNetwork(nn.Module):
         x = nn.relu(Dense(self.channels, name="embed")(features))
         for layer in range(self.layers):
             taps, reach = [x], 2**layer
-            padded, around = (
-                jnp.pad(x, ((reach, reach), (0, 0))),
-                jnp.pad(labels, reach, constant_values=-1),
-            )
+            padded = jnp.pad(x, ((reach, reach), (0, 0)))
+            around = jnp.pad(labels, reach, constant_values=-1)
             for rows in (slice(-2 * reach), slice(2 * reach, None)):
                 taps.append(jnp.where((around[rows] == labels)[:, None], padded[rows], 0))
             x += nn.leaky_relu(Dense(self.channels, name=f"conv{layer}")(jnp.hstack(taps)), 0.2) / 2

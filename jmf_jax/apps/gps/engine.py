@@ -44,10 +44,8 @@ def clean(fixes: Fixes, causal: bool, progress: bool = False) -> Cleaned:
         if causal
         else np.repeat(lengths <= 2, lengths)
     )
-    offset, logit = (
-        np.where(short[:, None], 0, result.offset),
-        np.where(short, -np.inf, result.outlier_logit),
-    )
+    offset = np.where(short[:, None], 0, result.offset)
+    logit = np.where(short, -np.inf, result.outlier_logit)
     return result._replace(offset=offset, outlier_logit=logit)  # type: ignore[arg-type]
 
 

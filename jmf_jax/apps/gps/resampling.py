@@ -30,21 +30,17 @@ def resampled(table: pd.DataFrame, log: Log, every: float) -> pd.DataFrame:
     limits.check("the number of rows", int(counts.sum()), _MOST_ROWS, "Give a longer --every.")
     after = np.repeat(np.arange(len(table)), counts.astype(int))
     ticks = (last[after] - (np.cumsum(counts)[after] - 1 - np.arange(len(after)))) * every
-    before, dt = (
-        np.where(begins[after], after, after - 1),
-        line.dt[after, None] * ~begins[after, None],
-    )
+    before = np.where(begins[after], after, after - 1)
+    dt = line.dt[after, None] * ~begins[after, None]
     span = np.where(dt > 0, dt, 1)
     share = np.clip(1 - (clock[after] - ticks)[:, None] / span, 0, 1)
 
     steps, north = unrolled(line.points, line.first, line.geographic)
     given = table[names].to_numpy(float)
     velocity = vectors_at(azimuths(given) + north, np.hypot(*given.T))
-    v0, v1, chord = (
-        velocity[before],
-        velocity[after],
-        np.where(dt > 0, steps[after] / span, velocity[after]),
-    )
+    v0 = velocity[before]
+    v1 = velocity[after]
+    chord = np.where(dt > 0, steps[after] / span, velocity[after])
     offset = (
         dt * (1 - share) * (share * ((v0 - chord) * (1 - share) - (v1 - chord) * share) - chord)
     )

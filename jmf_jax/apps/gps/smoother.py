@@ -126,10 +126,8 @@ def _features(fixes: Fixes, near: Neighbours) -> tuple[Float[Array, "fix feature
     """In metres and seconds, and the same in every place and heading."""
     step, dt, index = fixes.step, fixes.dt, jnp.arange(len(fixes.dt))
     ends = index == near.last
-    step_on, dt_on = (
-        jnp.where(ends[:, None], 0, near.at(step, 1)),
-        jnp.where(ends, 0, near.at(dt, 1)),
-    )
+    step_on = jnp.where(ends[:, None], 0, near.at(step, 1))
+    dt_on = jnp.where(ends, 0, near.at(dt, 1))
     repeats = ~fixes.first & (jnp.abs(step).sum(1) == 0)
     period = jnp.exp(near.mean(jnp.log(jnp.maximum(dt, 1e-9))[:, None], dt > 0, _WIDE)[:, 0])
 

@@ -50,10 +50,8 @@ def stops(cleaned: pd.DataFrame, at_least: float = 60) -> pd.DataFrame:
         & (line.seconds[starts[1:]] - line.seconds[ends[:-1]] < _FIDGET_SECONDS)
         & (np.hypot(*(path[starts[1:]] - path[ends[:-1]]).T) < _FIDGET_METRES)
     )
-    starts, ends = (
-        np.delete(starts, np.flatnonzero(joined) + 1),
-        np.delete(ends, np.flatnonzero(joined)),
-    )
+    starts = np.delete(starts, np.flatnonzero(joined) + 1)
+    ends = np.delete(ends, np.flatnonzero(joined))
     duration = line.seconds[ends] - line.seconds[starts]
     starts, ends, duration = (part[duration >= at_least] for part in (starts, ends, duration))
 
@@ -74,10 +72,8 @@ def stops(cleaned: pd.DataFrame, at_least: float = 60) -> pd.DataFrame:
 def _joined(line: Timeline) -> Timeline:
     """Join one body's tracks by a silence. A device begins a new segment after a pause."""
     names = line.table["trajectory"][line.first].astype(str)
-    owners, follows = (
-        names.str.rpartition("/")[0] if len(names) else names,
-        np.zeros(len(line.dt), bool),
-    )
+    owners = names.str.rpartition("/")[0] if len(names) else names
+    follows = np.zeros(len(line.dt), bool)
     follows[line.first] = line.table.attrs.get(ONE_BODY, False) or (owners == owners.shift()) & (
         owners != ""
     )

@@ -13,9 +13,7 @@ from jmf_jax._utils.arrays import as_array, as_floats
 from jmf_jax._utils.compiling import inside_transformation, tuned_jit
 from jmf_jax._utils.errors import InputError, unknown
 from jmf_jax._utils.names import fold
-from jmf_jax._utils.precision import (
-    follows_precision,
-)
+from jmf_jax._utils.precision import follows_precision
 from jmf_jax._utils.pytree import AnyArray, checked_pytree, is_traced, static
 from jmf_jax._utils.stored import stored_as
 from jmf_jax.apps.multitarget.scan_update import (
@@ -179,10 +177,8 @@ class JPDA:
         Raises:
             InputError: If a shape is wrong, or the sensor is unknown.
         """
-        size, ys = (
-            len(self.model.observations),
-            as_array("detections", detections, self.model.observations),
-        )
+        size = len(self.model.observations)
+        ys = as_array("detections", detections, self.model.observations)
         ys = (
             ys.reshape(-1, size)
             if not ys.size or ys.shape == (size,) or size == ys.ndim == 1

@@ -40,10 +40,8 @@ if TYPE_CHECKING:
 
 _WINDOW, _BATCH, _RATE = 30, 2, 0.08  # Scans in a window, windows in a batch, and Adam's step.
 # Factors on the guessed observation and process noise, which is as large as a target's move.
-_LEVELS, _SEARCH_WINDOWS = (
-    list(itertools.product(2 ** np.array([0, -1.5, -3, -4.5]), 4.0 ** -np.arange(4))),
-    4,
-)
+_LEVELS = list(itertools.product(2 ** np.array([0, -1.5, -3, -4.5]), 4.0 ** -np.arange(4)))
+_SEARCH_WINDOWS = 4
 _CUTOFF = 8.0  # Of the usual distance between a target and its estimate.
 _LIKELIHOOD_BESIDE_TRUTH = 0.03  # It holds what GOSPA does not depend on.
 # In cutoffs. The least that does within 2% of the best is kept.

@@ -30,10 +30,8 @@ def plot_scene(
     def paths(frame: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
         if (rows := frame[frame["trajectory"] == name]).empty:
             return []
-        scan, xs = (
-            times[rows["time"]].to_numpy(),
-            rows.reindex(columns=list(model.states)).fillna(0).to_numpy(float),
-        )
+        scan = times[rows["time"]].to_numpy()
+        xs = rows.reindex(columns=list(model.states)).fillna(0).to_numpy(float)
         ys = evaluated(
             model, xs[None], None if scans.inputs is None else scans.inputs[scene, scan][None]
         )[1][0, :, 0]

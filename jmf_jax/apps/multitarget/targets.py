@@ -12,10 +12,7 @@ from jaxtyping import PyTree
 from jmf_jax._utils import limits
 from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.errors import DivergenceError, InputError
-from jmf_jax._utils.precision import (
-    is_double,
-    precision,
-)
+from jmf_jax._utils.precision import is_double, precision
 from jmf_jax._utils.pytree import replace
 from jmf_jax.apps.multitarget.jpda import JPDA
 from jmf_jax.apps.multitarget.scan_update import JPDAState, Targets

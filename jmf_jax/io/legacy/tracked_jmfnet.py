@@ -82,11 +82,9 @@ class TrackedJMFNet(AdaptiveIMM):
         return TrackedState(fitted, mode_hidden, gain_hidden, memory), estimate, record
 
     def initial_weights(self, key: PRNGKeyArray) -> Params:
-        state, (y, u), keys = (
-            self.init(self.start.mean),
-            blank_row(self.model),
-            jax.random.split(key),
-        )
+        state = self.init(self.start.mean)
+        y, u = blank_row(self.model)
+        keys = jax.random.split(key)
         prediction = predict(self.model, self.statistics, state.fitted.belief, u)
         for_mode, for_gain = self._inputs(state.memory, self.row(prediction, y, u), prediction)
         return {

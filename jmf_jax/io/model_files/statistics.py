@@ -29,10 +29,8 @@ def with_assumptions(model: Model, noise: Entry, switching: Entry) -> Model:
     known = {name: given[name] for name in "QR" if name in given}
     if switching:
         with naming("[switching]"):
-            switching, modes = (
-                known_keys(switching, ("inputs", "spread"), ("inputs",)),
-                len(model.modes),
-            )
+            switching = known_keys(switching, ("inputs", "spread"), ("inputs",))
+            modes = len(model.modes)
             names = [
                 spelled("input", name, model.inputs) for name in name_list(switching, "inputs")
             ]

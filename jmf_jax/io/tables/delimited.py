@@ -134,11 +134,9 @@ def _read_row_by_row(
     rows, lines, done = [], [], 0
     try:
         for row in reader:
-            (line, *swallowed), number, done = (
-                source[done : reader.line_num],
-                first + done,
-                reader.line_num,
-            )
+            line, *swallowed = source[done : reader.line_num]
+            number = first + done
+            done = reader.line_num
             # A stray quote, unlike a quoted line break, takes a whole row's delimiters into a cell.
             if any(
                 rest.count(delimiter) >= width - 1 for rest in swallowed if rest.strip()

@@ -106,11 +106,7 @@ def wanted_columns(model: Model, truth: bool) -> tuple[list[str], list[str]]:
 
 
 def read_table(
-    source: Source,
-    model: Model,
-    *,
-    truth: bool = True,
-    layout: Layout | None = None,
+    source: Source, model: Model, *, truth: bool = True, layout: Layout | None = None
 ) -> Table:
     """Without `truth`, states are not read."""
     required, optional = wanted_columns(model, truth)

@@ -1,7 +1,8 @@
 """Everything that a learned filter takes from the training data before its first gradient."""
 
+import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -27,10 +28,9 @@ from jmf_jax.learn.calibration.fields import measured_fields
 from jmf_jax.learn.calibration.ridge import Pairs, ridge
 from jmf_jax.learn.calibration.search import WIDE_GATE, Attempt, best_imm, first_accuracy
 from jmf_jax.learn.calibration.structure import Structure, find_structure
-from jmf_jax.learn.em import best_fit, can_use_em
-from jmf_jax.learn.em_large import is_large
-from jmf_jax.learn.em_step import Fit
-from jmf_jax.learn.splits import in_pieces
+from jmf_jax.learn.em import Labels, best_fit, can_use_em, labels_under
+from jmf_jax.learn.em_large import is_large, large_labels
+from jmf_jax.learn.splits import spread_windows
 from jmf_jax.model import equations
 from jmf_jax.model.constraints import Constraints
 from jmf_jax.model.mode import Inputs
@@ -64,7 +64,7 @@ class Calibration(NamedTuple):
     structure: Structure | None
     context: Context
     narrowing: float = 0.0
-    em: Fit | None = None  # Where the data allow EM.
+    em_labels: Callable[[Trajectories], Labels] | None = None  # Where the data allow EM.
     fields: Fields | None = None  # For the local gain.
 
 
@@ -99,7 +99,9 @@ def calibrate(
         searches = not (is_large(model) and em)
         best = best_imm(model, sample, guess, start, known, only_q, searches)
         found = _by_filtering(model, sample, best, known, find_structure(model, probes))
-        return found._replace(em=em)
+    if em is None:
+        return found
+    return found._replace(em_labels=lambda rows: labels_under(model, em, rows, constraints))
 
 
 def for_local_gain(model: Model, data: Trajectories, constraints: Constraints) -> Calibration:
@@ -108,9 +110,11 @@ def for_local_gain(model: Model, data: Trajectories, constraints: Constraints) -
     cells, none = len(model.states) // len(fields.unit), np.zeros(0)
     mean, spread, error = (np.repeat(a, cells) for a in (fields.centre, fields.spread, fields.unit))
     start = Start(mean, spread, none, np.zeros((0, len(mean))), 0)
-    unused: PyTree = WIDE_GATE, none, None, None, None, None, 1.0, {}, None, Context()
+    unused: PyTree = WIDE_GATE, none, statistics, None, None, None, 1.0, {}, None, Context()
     found = Calibration(Scales(error, *[none] * 5), start, *unused)
-    return found._replace(em=Fit(statistics, {}, {}), fields=fields)
+    return found._replace(
+        em_labels=functools.partial(large_labels, model, statistics), fields=fields
+    )
 
 
 def _sample_to_filter(model: Model, data: Trajectories) -> Trajectories:
@@ -129,21 +133,14 @@ def sample_of(
     It has about `rows` rows, in windows from all over the recordings. A recording is cut into
     windows only if it is longer than `shortest`.
     """
-    lengths = np.asarray(data.lengths).tolist()
-    steps = min(max(lengths), _LONGEST_SAMPLE, max(rows // len(data), shortest))
-    windows = [
-        (trajectory, first, min(first + steps, length))
-        for trajectory, length in enumerate(lengths)
-        for first in range(0, max(length - steps // 2, 1), steps)
-    ]
-    count = min(len(windows), group_size(model, steps), max(rows // steps, 1))
-    chosen = [windows[n] for n in np.linspace(0, len(windows) - 1, count).astype(int)]
-    sample = resized(in_pieces(data, chosen), steps)
+    steps = min(int(np.max(data.lengths)), _LONGEST_SAMPLE, max(rows // len(data), shortest))
+    count = min(group_size(model, steps), max(rows // steps, 1))
+    sample = resized(spread_windows(data, steps, count), steps)
     ys, xs, us = np.asarray(sample.observations), sample.states, named_inputs(model, sample.inputs)
     if xs is None:
-        xs = np.full((count, steps, len(model.states)), np.nan)
+        xs = np.full((len(ys), steps, len(model.states)), np.nan)
     if us is None and model.inputs:
-        us = np.full((count, steps, 1), model.dt)
+        us = np.full((len(ys), steps, 1), model.dt)
     ys, xs = (np.where(equations.is_seen(a), a, np.nan) for a in (ys, xs))
     return replace(sample, observations=ys, states=xs, inputs=us)
 
@@ -158,10 +155,8 @@ def _by_filtering(
     """Measure the scales and the steady gain on the best IMM that a coarse search finds."""
     *_, guess, filter, estimate = best
     start = jax.device_get(filter.start)
-    statistics, truth = (
-        as_device_floats(replace(guess.statistics(), **known)),
-        np.asarray(sample.states),
-    )
+    statistics = as_device_floats(replace(guess.statistics(), **known))
+    truth = np.asarray(sample.states)
     labelled = np.isfinite(truth)
     start = replace(start, noise=np.minimum(start.noise, guess.r))
     real = real_rows(sample)

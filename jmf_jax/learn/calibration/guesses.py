@@ -86,10 +86,8 @@ def first_guess(model: Model, sample: Trajectories) -> tuple[Guess, Start, Probe
     points, us = _typical_points(punctual, sample, r)
     F, H = (jacobian[0] for jacobian in _jacobians(punctual, points[None], us))
     q = _visible_change(F, H, r)
-    mean, spread = (
-        robust_mean(points),
-        positive(robust_rms(xs - robust_mean(xs)), 3 * q * np.max(change / r)),
-    )
+    mean = robust_mean(points)
+    spread = positive(robust_rms(xs - robust_mean(xs)), 3 * q * np.max(change / r))
     mean = np.where(np.isfinite(xs).any((0, 1)), robust_mean(xs), mean)
     guess = Guess(q, r, sticky(modes, _STAY), np.eye(len(r)))
 

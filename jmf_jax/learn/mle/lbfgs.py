@@ -34,11 +34,7 @@ class _Search(NamedTuple):
 
 
 def minimise(
-    objective: Objective,
-    starts: Points,
-    iterations: int,
-    tolerance: float,
-    longest: float,
+    objective: Objective, starts: Points, iterations: int, tolerance: float, longest: float
 ) -> tuple[Points, np.ndarray]:
     """Each start's best point and value. It ends once none promises more than `tolerance`.
 

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float, Int
 
 from jmf_jax._utils.errors import DivergenceError
 from jmf_jax._utils.pytree import replace
-from jmf_jax.learn.em import has_collapsed, solutions
+from jmf_jax.learn.em import has_collapsed, solutions, stretches_in_turn
 from jmf_jax.learn.mle.lbfgs import Points, minimise
 from jmf_jax.learn.mle.likelihood import Coordinates, Usage, nll_and_gradient, row_scores
 from jmf_jax.model.constraints import Constraints
@@ -138,7 +138,8 @@ def maxima(search: Problem, seed: int) -> tuple[Points, np.ndarray]:
     distances = np.concatenate([np.linspace(0, 1.2, half), np.zeros(half)])
     starts, labels = distances[:, None] * rng.normal(size=(STARTS, size)), search.labels.copy()
     if search.data.modes is None:
-        labels[half:] = _random_labels(search, half, rng)
+        modes, real = len(search.space.tunable.template.model.modes), real_rows(search.data)
+        labels[half:] = np.where(real, stretches_in_turn(real, modes, half, rng), -1)
     bases = np.tile(np.eye(size), (STARTS, 1, 1))
     bases[half:] = search.basis(starts[-1], labels[-1])[0]
     starts = search.descended(starts, bases, labels)[0]
@@ -152,15 +153,6 @@ def maxima(search: Problem, seed: int) -> tuple[Points, np.ndarray]:
     if not np.isfinite(values).any():
         raise DivergenceError(COLLAPSE)
     return points, values
-
-
-def _random_labels(search: Problem, count: int, rng: np.random.Generator) -> Labels:
-    """The modes take turns, in stretches from long to short."""
-    modes, real = len(search.space.tunable.template.model.modes), real_rows(search.data)
-    row = real.cumsum().reshape(real.shape)
-    lengths = np.geomspace(real.sum() / modes, min(10, real.sum() / modes), count)
-    turns = [rng.permutation(modes)[(row / n + rng.random()).astype(int) % modes] for n in lengths]
-    return np.where(real, turns, -1)
 
 
 def _collapsed(usage: Usage) -> Bool[np.ndarray, "start"]:

@@ -32,10 +32,8 @@ def execute(args: argparse.Namespace) -> None:
     run, filters = stored_filters(args.run, read_model(args.model) if args.model else None)
     for name, filter in filters.items():
         if isinstance(filter, JPDA):
-            files, trained_with = (
-                SceneFiles(args.data, args.truth, layout_of(args), args.sweep),
-                run.get("choices", {}).get(name, {}),
-            )
+            files = SceneFiles(args.data, args.truth, layout_of(args), args.sweep)
+            trained_with = run.get("choices", {}).get(name, {})
             evaluate_targets(
                 name, filter, files, args.cutoff or trained_with.get("cutoff"), args.slots, args.out
             )

@@ -105,16 +105,10 @@ def execute(args: argparse.Namespace) -> None:
         if len(requested) > 1:
             raise InputError(f"{JPDA} learns from unlabelled detections. Train it by itself.")
         out = args.out or default_folder(args.data.stem, args.resume or args.overwrite)
-        scenes, tuning = (
-            SceneFiles(args.data, args.truth, layout_of(args), args.sweep),
-            tuning | given(args, ["cutoff", "slots"]),
-        )
+        scenes = SceneFiles(args.data, args.truth, layout_of(args), args.sweep)
+        tuning = tuning | given(args, ["cutoff", "slots"])
         train_tracker(
-            RunFolder(out, args.resume, args.overwrite),
-            args.model,
-            scenes,
-            args.seed,
-            tuning,
+            RunFolder(out, args.resume, args.overwrite), args.model, scenes, args.seed, tuning
         )
         return
     refuse(

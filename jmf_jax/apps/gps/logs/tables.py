@@ -86,10 +86,8 @@ def read_fix_table(sheet: Sheet, options: Options, frame: pd.DataFrame | None = 
     if fixes.empty:
         fixes["seconds"], fixes["time"] = 0.0, 0.0 if evenly else original(cells.positions["time"])
     elif not evenly:
-        times, given = (
-            read_times(cells, mark, numbers, layout, None),
-            original(cells.positions["time"]),
-        )
+        times = read_times(cells, mark, numbers, layout, None)
+        given = original(cells.positions["time"])
         time_order(cells, times.seconds, numbers)
         fixes["time"], fixes["seconds"] = given, times.seconds
         if times.dated and given.dtype.kind != "M":
