@@ -151,9 +151,9 @@ def runs_of(experiment: str, preset: str) -> list[Run]:
             if each.system in PAPER_SYSTEMS and preset == "quick"
         ]
     if experiment == "manual":
-        ours = [run for name in SWEEPS for run in runs_of(name, preset) if not run.seed]
-        theirs = [r for r in runs_of("as-in-the-paper", preset) if r.setting.system != "lorenz"]
-        return [*ours, *runs_of("sensitivity", preset), *theirs]
+        ours = [run for name in SWEEPS for run in runs_of(name, preset)]
+        ours = [run for run in ours if not (run.seed and run.setting.system == "traffic")]
+        return [*ours, *runs_of("sensitivity", preset), *runs_of("as-in-the-paper", preset)]
     if experiment == "ablations":
         tunings = ((), *ablations(preset).values())
         return [

@@ -162,7 +162,7 @@ def all_tasks(data: Path, drives: list[Drive]) -> dict[str, Task]:
     valve = Task(file(MODELS / "valve.toml"), *tables("valve", rows_right))
     battery = functools.partial(cell.model, data / "battery/ocv.csv")
     tasks = {
-        "flights": Task(file(data / "flights/aircraft.toml"), *tables("flights", mse)),
+        "flights": Task(file(data / "flights/aircraft.toml"), *tables("flights", mse), seeds=3),
         "battery": Task(battery, *tables("battery", cell.scores), read=cell.cycles, seeds=3),
         "tanks": Task(
             tanks.model,

@@ -120,11 +120,6 @@ def plain_fields(imm: GatedIMM) -> dict[str, PyTree]:
     return {field.name: getattr(imm, field.name) for field in dataclasses.fields(GatedIMM)}
 
 
-def as_base(imm: GatedIMM) -> dict[str, PyTree]:
-    """The fields that a network builds on. Beside slow errors it would overfit its forecasts."""
-    return plain_fields(imm) | {"slow": None}
-
-
 @pytree
 class MaximumLikelihoodIMM(GatedIMM):
     """Made by `fit("mle", ...)`. Its parameters' spreads are their standard errors.

@@ -13,7 +13,7 @@ from jmf_jax._utils.precision import as_device_floats
 from jmf_jax._utils.pytree import replace
 from jmf_jax.filters.adaptive import AdaptiveIMM
 from jmf_jax.filters.gains import DirectGain, FactoredGain
-from jmf_jax.filters.gated_imm import GatedIMM, as_base, plain_fields
+from jmf_jax.filters.gated_imm import GatedIMM, plain_fields
 from jmf_jax.filters.gaussian import mix, normalise
 from jmf_jax.filters.jmfnet import BaseJMFNet, Steady
 from jmf_jax.filters.local_jmfnet import LocalJMFNet
@@ -135,7 +135,7 @@ _weights = tuned_jit(lambda template, key: template.initial_weights(key))
 
 
 def _on_the_imm(setup: Setup, config: Config, imm: GatedIMM) -> dict[str, PyTree]:
-    return as_base(imm) | {
+    return plain_fields(imm) | {
         "params": {},
         "scales": setup.scales(config),
         "context": setup.context(config),

@@ -8,7 +8,7 @@ from jmf_jax._utils.compiling import make_room_for_programs
 from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax._utils.precision import keep_precision, precision
 from jmf_jax._utils.pytree import replace
-from jmf_jax.filters.gated_imm import as_base
+from jmf_jax.filters.gated_imm import plain_fields
 from jmf_jax.learn.calibration.summary import with_summary
 from jmf_jax.learn.choice import chosen
 from jmf_jax.learn.create import untrained, with_params
@@ -52,8 +52,13 @@ def trainer_of(name: str, training: Training) -> Trainer:
     """For the untrained filter. What it builds on has not seen the held-out recordings."""
     setup, config, imm = training.setup, training.config(name), None
     if needs_imm(name, config, setup.model):
-        imm = train("fitted-imm", training).unscaled[0]
+        imm = _base(training).unscaled[0]
     return Trainer(untrained(name, setup, config, imm), setup, config)
+
+
+def _base(training: Training) -> Trained:
+    """The fitted IMM that networks build on. Beside slow errors they overfit their forecasts."""
+    return train("fitted-imm", training.without_slow_errors())
 
 
 def _by_gradient(name: str, training: Training) -> Trained:
@@ -84,7 +89,7 @@ def _by_gradient(name: str, training: Training) -> Trained:
     # 3) Refine on all the recordings, on top of a fitted IMM that was refined too.
     if len(data.part) < len(data.whole):
         if adapts_imm(name, config):
-            tuned = replace(tuned, **as_base(train("fitted-imm", training).unscaled[1]))
+            tuned = replace(tuned, **plain_fields(_base(training).unscaled[1]))
         if choices["epoch"]:
             last = trainer.in_round((len(history) - 2) // config.epochs)
             whole = trainer.training_set(data.whole, tuned)[0]

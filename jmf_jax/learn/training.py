@@ -45,7 +45,7 @@ class Training:
         self.progress, self.store, self.suffix = progress, store, ""
         self.stored: Mapping[str, Preset] = {}  # The hyperparameters of a run that is resumed.
         self.results: dict[str, Trained] = {}
-        self._variants: dict[tuple[bool, bool, str], Training] = {}
+        self._variants: dict[object, Training] = {}
 
     def config(self, name: str) -> Config:
         own = self.of(name)
@@ -69,16 +69,29 @@ class Training:
             self._variants[key] = self._variant(*key)
         return self._variants[key]
 
+    def without_slow_errors(self) -> "Training":
+        """One whose fitted IMM is trained on forecasts instead."""
+        if not (config := self.config("fitted-imm")).spacing:
+            return self
+        if "forecasts" not in self._variants:
+            self._variants["forecasts"] = other = self._copy("-by-forecasts")
+            other.hyperparameters = {**self.hyperparameters, "horizon": config.horizon}
+            other.stored = {}
+        return self._variants["forecasts"]
+
+    def _copy(self, suffix: str) -> "Training":
+        other = copy.copy(self)
+        other.results, other._variants, other.suffix = {}, {}, suffix  # noqa: SLF001
+        return other
+
     def _variant(self, one_mode: bool, unlabelled: bool, gain: str) -> "Training":
         model, data, known = self.setup.model, self.setup.data, self.setup.known
-        other = copy.copy(self)
-        other.results, other._variants = {}, {}  # noqa: SLF001
+        other = self._copy("-of-one-mode" if one_mode else self.suffix)
         if one_mode:
             # Statistics that are known of several modes are not those of one, and a gate would
             # hide the other modes' rows from the network.
             model, known = replace(first_mode_only(model), assumed=None), {}
             other.hyperparameters = {"gate": "off", **self.hyperparameters}
-            other.suffix = "-of-one-mode"
         if unlabelled:
             data = Recordings(data.given, *(replace(part, modes=None) for part in data[1:]))
         other.setup = Setup(model, data, known, self.setup.seed, gain)

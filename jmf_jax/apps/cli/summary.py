@@ -72,6 +72,10 @@ def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> Non
         if (tail := fitted.statistics.tail) is not None:
             metrics["statistics"]["degrees_of_freedom"] = float(tail.dof)
             print(f"R is the scale of Student's t noise with {tail.dof:.3g} degrees of freedom.")
+        if (slow := fitted.slow) is not None:
+            metrics["statistics"]["slow_errors"] = np.asarray(slow.deviation).tolist()
+            sizes = ", ".join(f"{size:.3g}" for size in slow.deviation)
+            print(f"The readings also have errors that last {slow.lasting:.0f} rows, of {sizes}.")
         if len(task.model.modes) > 1 and result.choices.get("epoch"):
             print(_NOT_ESTIMATES)
     if task.model.parameters and not is_switching_linear(task.model):
