@@ -24,7 +24,7 @@ from jmf_jax.model.model import Model
 
 _WHERE = "standard input"
 
-_LEAP = 200  # TrainingSummary steps.
+_LEAP = 200  # Usual steps.
 
 Step = tuple[AnyArray, AnyArray | None]  # Its observation and its inputs.
 Line = tuple[int, list[str]]  # Its number and its cells.
