@@ -110,6 +110,7 @@ class Trainer(NamedTuple):
         turns = self.turns(batches)
         updates = epochs * batches * max(len(turns), 1)
         terms = is_seen(data.observations if data.states is None else data.states).sum() / rows
+        terms *= config.batch_size / segments.size  # The slots that fill up the devices are idle.
         prior_weight = config.segment / _OBSERVATIONS_IN_A_SEGMENT / distinct_rows
         loss = SegmentLoss(
             self.setup.unit(config),
