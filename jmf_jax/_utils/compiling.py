@@ -4,7 +4,8 @@ import contextlib
 import functools
 import gc
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -63,19 +64,40 @@ def inside_transformation() -> bool:
 def tuned_jit(function: Callable[..., T], static_argnums: int | tuple[()] = ()) -> Callable[..., T]:
     """JAX accepts options only on the outermost `jit`, so inside another this is a plain one."""
 
-    @functools.wraps(function)
-    def call(*arguments: PyTree, **keywords: PyTree) -> T:
+    def program() -> PyTree:
         programs, nested = _PROGRAMS.setdefault(call, {}), inside_transformation()
         if nested not in programs:
             # JAX keeps a program for as long as its function lives, so this wraps a new one.
             own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
             options = None if nested else _cpu_options()
             programs[nested] = jax.jit(own, static_argnums=static_argnums, compiler_options=options)
+        return programs[nested]
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree, **keywords: PyTree) -> T:
         if jax.config.read("jax_enable_x64"):
             arguments = jax.tree.map(_as_new_object, arguments)
-        return programs[nested](*arguments, **keywords)
+        return program()(*arguments, **keywords)
 
+    vars(call)["lower"] = lambda *arguments: program().lower(*arguments)
     return call
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(jitted: PyTree, *arguments: PyTree) -> Iterator[None]:
+    """Compile a later call while the block runs, since XLA mostly leaves the other cores idle.
+
+    If that fails, the call itself raises the error.
+    """
+    lowered, double = jitted.lower(*arguments), jax.config.read("jax_enable_x64")
+
+    def work() -> None:
+        with jax.enable_x64(double):  # It is a thread's own, and part of the program's key.
+            lowered.compile()
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(work)
+        yield
 
 
 def _as_new_object(leaf: object) -> object:

@@ -79,7 +79,7 @@ def first_imm(setup: Setup, config: Config) -> TunableIMM:
     if statistics.accuracy is not None:
         changes["trust"] = np.zeros((2, len(model.observations)))
     slow = None
-    if config.spacing:
+    if config.spacing and calibration.noise_cov is not None:
         # Far readings cannot show which of their errors are white, so R stays as near ones have it.
         changes.pop("R"), changes.pop("R_map", None)
         changes["slow"] = np.zeros(len(model.observations))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Float, PyTree
 
 from jmf_jax._utils import limits
-from jmf_jax._utils.compiling import tuned_jit
+from jmf_jax._utils.compiling import compiling_meanwhile, tuned_jit
 from jmf_jax._utils.errors import DivergenceError, InputError, out_of_memory_as
 from jmf_jax._utils.precision import keep_precision, precision
 from jmf_jax._utils.pytree import T, replace, with_weights
@@ -158,7 +158,7 @@ class _Run(NamedTuple):
         )
         if not history or history[-1]["validation"] == math.inf:
             *earlier, last = history or [{}]
-            history = [*earlier, last | {"validation": self.score(learner.params)}]
+            history = [*earlier, last | {"validation": self.first_score(learner)}]
         for epoch in range(len(history) - 1, len(ends) - 1):
             rng, count = np.random.default_rng([seed, epoch]), int(ends[epoch + 1] - ends[epoch])
             learner, losses = self.epoch(learner, epoch, count, rng)
@@ -178,6 +178,14 @@ class _Run(NamedTuple):
         self.monitor.history = history
         return best
 
+    def first_score(self, learner: Learner) -> float:
+        if self.validation is None:
+            return self.score(learner.params)
+        fixed, placed, carried = self.placed(learner)
+        call = next(self.calls(np.random.default_rng(0), 1))
+        with compiling_meanwhile(train_updates, *fixed, placed, *call, carried):
+            return self.score(learner.params)
+
     def score(self, params: PyTree) -> float:
         """With no validation all epochs tie, and the latest is kept."""
         if self.validation is None:
@@ -188,29 +196,30 @@ class _Run(NamedTuple):
     def epoch(
         self, learner: Learner, epoch: int, count: int, rng: np.random.Generator
     ) -> tuple[Learner, Float[np.ndarray, "update"]]:
-        mesh, cut = devices.all_devices(), self.batches.epoch(rng, count)
-        filter, loss, learner = devices.place(
-            (replace(self.filter, params=None), self.loss, learner), mesh
-        )
+        (fixed, learner, carried), losses = self.placed(learner), np.zeros(0, np.float32)
+        for batches, size in self.calls(rng, count):
+            learner, values, carried = train_updates(*fixed, learner, batches, size, carried)
+            losses = np.append(losses, devices.fetch(values)[: devices.fetch(size)])
+            self.monitor.advanced(epoch + len(losses) / count)
+        return devices.fetch(learner), losses
+
+    def placed(self, learner: Learner) -> tuple[tuple[PyTree, ...], Learner, PyTree]:
+        """The arguments of `train_updates` that stay, and those that it passes on."""
+        mesh, bare = devices.all_devices(), replace(self.filter, params=None)
+        filter, loss, learner = devices.place((bare, self.loss, learner), mesh)
         carried = devices.place(self.batches.idle(self.filter), mesh, devices.BY_SLOT)
+        return ((self.optimizer.update, type(self.optimizer), mesh), filter, loss), learner, carried
+
+    def calls(self, rng: np.random.Generator, count: int) -> Iterator[tuple[PyTree, PyTree]]:
+        """Some batches at a time, and their number. Padding gives all one compiled program."""
+        mesh, cut = devices.all_devices(), self.batches.epoch(rng, count)
         values_in_one = sum(leaf.size for leaf in jax.tree.leaves(cut(0, 1)))
-        losses, most = [], int(np.clip(_VALUES_PER_CALL // values_in_one, 1, _UPDATES_PER_CALL))
+        most = int(np.clip(_VALUES_PER_CALL // values_in_one, 1, _UPDATES_PER_CALL))
         for first in range(0, count, most):
             size = min(most, count - first)
-            # Every call has one shape, and so one compiled program.
             batches = jax.tree.map(functools.partial(_padded, most), cut(first, size))
-            learner, values, carried = train_updates(
-                (self.optimizer.update, type(self.optimizer), mesh),
-                filter,
-                loss,
-                learner,
-                devices.place(batches, mesh, devices.BY_UPDATE_AND_SLOT),
-                devices.place(size, mesh),
-                carried,
-            )
-            losses.append(devices.fetch(values)[:size])
-            self.monitor.advanced(epoch + (first + size) / count)
-        return devices.fetch(learner), np.concatenate(losses)
+            batches = devices.place(batches, mesh, devices.BY_UPDATE_AND_SLOT)
+            yield batches, devices.place(size, mesh)
 
 
 def _padded(updates: int, column: np.ndarray) -> np.ndarray:

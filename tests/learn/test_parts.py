@@ -11,6 +11,8 @@ from helpers import mse
 from numpy.testing import assert_allclose
 
 import jmf_jax as jmf
+from benchmarks.timing import compile_times
+from jmf_jax._utils.compiling import compiling_meanwhile, tuned_jit
 from jmf_jax.model.geometry import guessed_geometry
 
 
@@ -187,3 +189,14 @@ def test_a_huge_batch_and_a_horizon_too_long_are_refused_at_once(linear, tracks,
         jmf.fit_sgd(stored("jmfnet"), tracks, batch_size=3 * 10**7)
     with pytest.raises(jmf.InputError, match="horizon of at most 25"):
         jmf.fit("fitted-imm", linear.model, tracks, horizon=50)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_a_program_that_was_compiled_meanwhile_is_not_compiled_again(double):
+    program, x = tuned_jit(lambda x: jnp.sin(x) * 3), np.ones(3, float if double else "f4")
+    with jax.enable_x64(double):
+        with compiling_meanwhile(program, x):
+            pass
+        with compile_times() as seconds:
+            np.testing.assert_allclose(program(x), 3 * np.sin(x), rtol=1e-6)
+    assert not seconds
