@@ -19,6 +19,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import jmf_jax as jmf
 from benchmarks.records import RESULTS, add_record, read_records
+from benchmarks.timing import race
 from jmf_jax._utils.pytree import replace
 from jmf_jax.model.model import first_mode_only
 
@@ -114,10 +115,13 @@ def speed(folder: Path, tracker: jmf.JPDA, settings: dict[str, float]) -> dict[s
     from benchmarks import stone_soup
 
     table = tables(folder, "easy", "test")[0].query("trajectory == trajectory.min()")
-    began = time.perf_counter()
-    stone_soup.tracked(table, settings)
-    theirs = 1e3 * (time.perf_counter() - began) / table["time"].nunique()
-    return {"ours": ms_a_scan(tracker, table), "stone soup": theirs}
+    scans = jmf.read_detections(table, tracker.model)
+    works = {
+        "ours": lambda: len(jmf.targets(tracker, scans)),
+        "stone soup": lambda: len(stone_soup.tracked(table, settings)),
+    }
+    times = race(*works.values(), rounds=3, least=1.0)
+    return {name: 1e3 * seconds / scans.lengths.sum() for name, (seconds, _) in zip(works, times)}
 
 
 def growth(folder: Path, tracker: jmf.JPDA) -> dict[str, dict[str, float]]:
