@@ -75,11 +75,9 @@ def tuned_jit(function: Callable[..., T], static_argnums: int | tuple[()] = ()) 
 
     @functools.wraps(function)
     def call(*arguments: PyTree, **keywords: PyTree) -> T:
-        if jax.config.read("jax_enable_x64"):
-            arguments = jax.tree.map(_as_new_object, arguments)
-        return program()(*arguments, **keywords)
+        return program()(*_unshared(arguments), **keywords)
 
-    vars(call)["lower"] = lambda *arguments: program().lower(*arguments)
+    vars(call)["lower"] = lambda *arguments: program().lower(*_unshared(arguments))
     return call
 
 
@@ -100,9 +98,11 @@ def compiling_meanwhile(jitted: PyTree, *arguments: PyTree) -> Iterator[None]:
         yield
 
 
-def _as_new_object(leaf: object) -> object:
+def _unshared(tree: T) -> T:
     """While a float32 program holds a NumPy array, JAX hands the rounded one to all others too."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+    if not jax.config.read("jax_enable_x64"):
+        return tree
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def over_rows(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -1,7 +1,8 @@
 """Algebra on small matrices, at full precision on every backend.
 
 Small products are written as multiply-and-sum, which fuses and never drops to TF32. Large ones go
-to the usual kernels, so compile time does not grow with the dimension.
+to the usual kernels, so compile time does not grow with the dimension. The commonest functions are
+jitted, so that JAX traces, batches and differentiates each of them once for a shape.
 """
 
 import functools
@@ -18,19 +19,25 @@ _SMALL_PRODUCT = 1024  # Multiplications. Above this a library kernel is the fas
 _SMALL_SOLVE = 6  # Rows. Unrolling more compiles slowly.
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.jit, static_argnums=1)
 def total(x: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
     """A sum over a short axis.
 
     On a CPU, XLA hands any plain sum to a library built for large arrays, which makes a batch of
     filters ten times slower. Spelled like this the sum stays with XLA, and fuses.
     """
-    return jax.lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - (-b), (axis % x.ndim,))
+    return _total(x, axis % x.ndim)
 
 
-total.defjvp(lambda axis, xs, changes: (total(xs[0], axis), changes[0].sum(axis)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _total(x: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
+    return jax.lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - (-b), (axis,))
 
 
+_total.defjvp(lambda axis, xs, changes: (total(xs[0], axis), changes[0].sum(axis)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
 def largest(x: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
     """A maximum over a short axis, spelled so that it fuses as `total` does. It has no gradient."""
     lowest = np.array(-np.inf, x.dtype)
@@ -43,6 +50,7 @@ def transpose(a: Float[Array, "*batch m n"]) -> Float[Array, "*batch n m"]:
     return jnp.swapaxes(a, -1, -2)
 
 
+@jax.jit
 def matmul(
     a: Float[AnyArray, "*batch m k"], b: Float[AnyArray, "*batch k n"]
 ) -> Float[Array, "*batch m n"]:
@@ -51,6 +59,7 @@ def matmul(
     return total(a[..., :, :, None] * b[..., None, :, :], -2)
 
 
+@jax.jit
 def matvec(
     a: Float[AnyArray, "*batch m k"], x: Float[AnyArray, "*batch k"]
 ) -> Float[Array, "*batch m"]:
@@ -85,6 +94,7 @@ def _eye_like(a: AnyArray) -> np.ndarray:
     return np.eye(n, dtype=bool).reshape((1,) * (a.ndim - 2) + (n, n))
 
 
+@jax.jit
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return total(jnp.where(_eye_like(a), a, 0), -1)
 
@@ -113,6 +123,7 @@ class Solution(NamedTuple):
 
 
 @jax.custom_jvp
+@jax.jit
 def solve(s: Float[Array, "n n"], b: Float[Array, "n k"]) -> Solution:
     """S⁻¹ B, S⁻¹ and log det S, for a covariance S. What goes unused is never computed."""
     n, limits = len(s), jnp.finfo(s.dtype)
@@ -136,6 +147,7 @@ def solve(s: Float[Array, "n n"], b: Float[Array, "n k"]) -> Solution:
 
 
 @solve.defjvp
+@jax.jit
 def _solve_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Solution, Solution]:

@@ -16,7 +16,8 @@ from jmf_jax.model.trajectories import Trajectories
 
 # A group is large enough to hide the cost of a call, and its estimates take under 100 MB.
 _LARGEST_GROUP = 256
-_FEW, _SMALL_GROUP = 32, 4  # So few trajectories go in groups of this size.
+# So few trajectories go in groups of this size, which takes less time than compiling for another.
+_FEW, _SMALL_GROUP = 64, 4
 _ROWS_PER_GROUP = 2**17
 _VALUES_PER_GROUP = 2**24
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 
+from jmf_jax.filters.gated_imm import has_slow_errors
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.em_large import is_large
@@ -47,7 +48,7 @@ def chosen(
     honest = [n for n, each in filters.items() if validation.coverage(each) >= _LEAST_COVERAGE]
     rivals = honest or list(filters)
     # A network gives up the slow errors, and forecasts cannot show what that does to its states.
-    has_slow = any(getattr(each, "slow", None) is not None for each in filters.values())
+    has_slow = any(map(has_slow_errors, filters.values()))
     margin = max(MARGIN, _MARGIN_ON_ONE / (1 if has_slow else len(validation.data)) ** 2)
 
     @functools.cache

@@ -161,7 +161,8 @@ def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, 
     some = task.test[: group_size(task.model, task.test.observations.shape[1])]
     estimates = {}
     for name, filter in filters.items():
-        _, group, estimate = next(run_in_groups(filter, some))
+        with task.precision():
+            _, group, estimate = next(run_in_groups(filter, some))
         steps = min(int(group.lengths[0]), _LONGEST_PLOT)
         estimate = near_the_truth(task.model, estimate, group.states)
         estimates[name] = jax.tree.map(lambda leaf, n=steps: leaf[0, :n], estimate)

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxtyping import PyTree
 
 from jmf_jax import systems
 from jmf_jax._utils.errors import InputError, flag, unknown
+from jmf_jax._utils.precision import precision
 from jmf_jax._utils.pytree import AnyArray
 from jmf_jax._utils.robust import robust_mean
 from jmf_jax.apps.cli import baselines
@@ -30,6 +32,7 @@ from jmf_jax.io.tables.times import Layout
 from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.config import LONGEST_FULL_BPTT, Preset
 from jmf_jax.learn.ensemble import tuned_ensemble
+from jmf_jax.learn.precision import needs_float64
 from jmf_jax.learn.splits import TEST_SHARE, hold_out
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories
@@ -69,11 +72,14 @@ class Task:
     subsets: Subsets = dataclasses.field(default_factory=dict)
     dt: float | None = None
 
+    def precision(self) -> AbstractContextManager[None]:
+        """That of training on such data, whose programs are compiled already."""
+        return precision(needs_float64(self.model, self.test))
+
     def test_scores(self, learned: Mapping[str, Filter]) -> dict[str, Scores]:
         filters = {**learned, **self.references}
-        scores = {
-            name: score_filter(filter, self.test, self.subsets) for name, filter in filters.items()
-        }
+        with self.precision():
+            scores = {n: score_filter(each, self.test, self.subsets) for n, each in filters.items()}
         for name, estimate in self.baselines.items():
             found = near_the_truth(self.model, Estimate(estimate(self.test)), self.test.states)
             scores[name] = score_estimates([(self.test, found)], self.subsets)

@@ -24,6 +24,7 @@ from jmf_jax.apps.multitarget.scan_update import (
     scan_update,
     usual_count,
 )
+from jmf_jax.filters.gated_imm import has_slow_errors
 from jmf_jax.filters.protocol import checked_inputs
 from jmf_jax.model.model import Model, is_timed
 
@@ -97,7 +98,7 @@ class JPDA:
             raise InputError(
                 "JPDA wraps a filter with a state, predict and update, such as an IMM."
             )
-        if getattr(filter, "slow", None) is not None:
+        if has_slow_errors(filter):
             raise InputError("JPDA takes no filter with slow errors. Fit it with a horizon.")
         grows, slots = slots is None, _SLOTS if slots is None else slots
         if not isinstance(slots, int | np.integer) or slots < 1:
