@@ -81,7 +81,8 @@ def calibrate(
     covariances: bool = False,
 ) -> Calibration:
     """With `covariances`, it is for the fitted IMM even where the state is too large for others."""
-    known, em, covariances = constraints.known, None, covariances or keeps_covariances(model)
+    known, covariances = constraints.known, covariances or keeps_covariances(model)
+    em, by_em = None, None
     sample = _sample_to_filter(model, data) if covariances else sample_of(model, data)
     if not np.isfinite(sample.observations).any():
         raise InputError("The training data hold no observations: every one is missing.")
@@ -95,9 +96,8 @@ def calibrate(
             em = best_fit(model, data, constraints, accuracy)
             usual = 1 if accuracy is None else np.outer(accuracy.usual, accuracy.usual)[None]
             R = em.statistics.R if "R" in known else em.statistics.R * usual
-            guess = guesses.from_em(guess, replace(em.statistics, R=R, accuracy=None), em.shifts)
-        searches = not (is_large(model) and em)
-        best = best_imm(model, sample, guess, start, known, only_q, searches)
+            by_em = guesses.from_em(guess, replace(em.statistics, R=R, accuracy=None), em.shifts)
+        best = best_imm(model, sample, guess, by_em, start, known, only_q)
         found = _by_filtering(model, sample, best, known, find_structure(model, probes))
     if em is None:
         return found

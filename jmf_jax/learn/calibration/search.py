@@ -52,9 +52,10 @@ _MARGIN = 0.02  # A smaller gain than this share may be chance.
 
 
 class Attempt(NamedTuple):
-    """`point` holds the steps that lead from the first guess to `guess`."""
+    """`point` holds the steps that lead from the `first` guess to `guess`."""
 
     cost: float
+    first: guesses.Guess
     point: Float[np.ndarray, "dimension"]
     gate: Gate
     guess: guesses.Guess
@@ -90,17 +91,19 @@ def with_accuracy(statistics: Statistics, accuracy: AccuracyCalibration | None) 
 def best_imm(
     model: Model,
     sample: Trajectories,
-    first: guesses.Guess,
+    plain: guesses.Guess,
+    by_em: guesses.Guess | None,
     start: Start,
     known: Mapping[str, Entry],
     only_q: bool,
-    searches: bool = True,
 ) -> Attempt:
     """The cost is the log error of the true states or, with none, the observations' NLL.
 
     It has several minima, which gradient descent alone would not leave. `only_q` keeps the
     parameters and the measured R. A narrow R would make outliers of the modes that a model lacks.
-    Unless it `searches`, it only runs the first guess.
+
+    EM's guess is kept unless the plain one does clearly better. It may, where a sensor's errors
+    last: EM takes them for white, and its narrow R then makes outliers of them.
     """
     truth, accuracy = np.asarray(sample.states), first_accuracy(model, sample)
     labelled = np.isfinite(truth).any((0, 1))
@@ -111,7 +114,7 @@ def best_imm(
     scalars = [n for n, p in model.parameters.items() if getattr(p.value, "ndim", None) == 0]
     scalars = [] if only_q else scalars[:_MOST_PARAMETERS]
 
-    def attempt(point: np.ndarray, gate: Gate) -> Attempt:
+    def attempt(first: guesses.Guess, point: np.ndarray, gate: Gate) -> Attempt:
         shifts, q, (r,) = np.split(point, [len(scalars), -1])
         moved = {name: first.shifts.get(name, 0) + shift for name, shift in zip(scalars, shifts)}
         guess = first._replace(
@@ -134,15 +137,17 @@ def best_imm(
             cost = -estimate.log_likelihood.sum() / np.isfinite(sample.observations).any(-1).sum()
         cost += _COST_OF_DISTANCE * np.abs(point).sum()
         cost += _MARGIN * (int(gate is not WIDE_GATE) + int(r < 0 and labelled.any()))
+        cost += _MARGIN * (first is not (by_em or plain))
         finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
-        return Attempt(cost if finite else np.inf, point, gate, guess, filter, estimate)
+        return Attempt(cost if finite else np.inf, first, point, gate, guess, filter, estimate)
 
     def along(best: Attempt, direction: np.ndarray, steps: np.ndarray) -> Attempt:
         tried = [best]
         for sign in (-1, 1):
             last = best.cost
             for step in steps:
-                tried.append(found := attempt(best.point + sign * step * direction, best.gate))
+                point = best.point + sign * step * direction
+                tried.append(found := attempt(best.first, point, best.gate))
                 if found.cost > max(last, _least(tried).cost + _HOPELESS):
                     break
                 last = found.cost
@@ -164,13 +169,14 @@ def best_imm(
                 break
         return best
 
-    starts = _STARTS if labelled.any() and not only_q else _STARTS[:1]
-    if searches:
-        best = _least(descended(attempt(start * axes[-1], WIDE_GATE)) for start in starts)
-        gated = _least([best, *(attempt(best.point, gate) for gate in _OTHER_GATES)])
-        best = best if gated is best else descended(gated)
+    starts = [(by_em, 0.0)] if by_em else []
+    starts += [(plain, s) for s in (_STARTS if labelled.any() and not only_q else _STARTS[:1])]
+    if by_em and is_large(model):  # Each attempt would take too long.
+        best = attempt(by_em, 0 * axes[-1], WIDE_GATE)
     else:
-        best = attempt(0 * axes[-1], WIDE_GATE)
+        best = _least(descended(attempt(first, s * axes[-1], WIDE_GATE)) for first, s in starts)
+        gated = _least([best, *(attempt(best.first, best.point, gate) for gate in _OTHER_GATES)])
+        best = best if gated is best else descended(gated)
     if not np.isfinite(best.cost):
         raise DivergenceError(
             "No level of noise keeps a filter finite on the training data. Check that the model's "
