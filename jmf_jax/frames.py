@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import ParamSpec
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from jmf_jax._utils.arrays import labels_of
+from jmf_jax._utils.arrays import ArrayInput, labels_of
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.pytree import T
 from jmf_jax.apps.multitarget.jpda import check_one_target
@@ -43,7 +43,7 @@ def _taking_frames(function: Callable[P, T], verb: str) -> Callable[P, T]:
     return call
 
 
-def _clock_inputs(model: Model, ys: PyTree, inputs: PyTree) -> PyTree:
+def _clock_inputs(model: Model, ys: ArrayInput, inputs: ArrayInput) -> ArrayInput:
     """What the times of a frame, or of a list of frames, supply. None if they supply nothing."""
     if isinstance(ys, list | tuple) and ys and labels_of(ys[0]):
         each = [_clock_inputs(model, frame, inputs) for frame in ys]

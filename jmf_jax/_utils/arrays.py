@@ -12,6 +12,8 @@ from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.names import fold
 from jmf_jax._utils.pytree import ArrayType, is_traced
 
+ArrayInput = Any  # What a user gave for an array, not yet checked. It may be a list or a frame.
+
 
 def as_floats(name: str, value: object) -> Array:
     """A finite array, or an error that says which argument is not one.

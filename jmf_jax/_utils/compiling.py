@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ _CPU_OPTIONS = {
 }
 
 # For each `tuned_jit`: its program inside a transformation, and outside one.
-_PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., PyTree]]] = (
+_PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., Any]]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -64,7 +65,7 @@ def inside_transformation() -> bool:
 def tuned_jit(function: Callable[..., T], static_argnums: int | tuple[()] = ()) -> Callable[..., T]:
     """JAX accepts options only on the outermost `jit`, so inside another this is a plain one."""
 
-    def program() -> PyTree:
+    def program() -> Any:
         programs, nested = _PROGRAMS.setdefault(call, {}), inside_transformation()
         if nested not in programs:
             # JAX keeps a program for as long as its function lives, so this wraps a new one.
@@ -82,7 +83,7 @@ def tuned_jit(function: Callable[..., T], static_argnums: int | tuple[()] = ()) 
 
 
 @contextlib.contextmanager
-def compiling_meanwhile(jitted: PyTree, *arguments: PyTree) -> Iterator[None]:
+def compiling_meanwhile(jitted: Any, *arguments: PyTree) -> Iterator[None]:
     """Compile a later call while the block runs, since XLA mostly leaves the other cores idle.
 
     If that fails, the call itself raises the error.

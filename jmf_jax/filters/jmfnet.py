@@ -12,7 +12,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jmf_jax._utils.arrays import unwrap_together
 from jmf_jax._utils.linalg import (
@@ -197,7 +197,7 @@ class BaseJMFNet(AdaptiveIMM):
         shown = estimate._replace(mode_probs=estimate.mode_probs if self.mode_sizes else None)
         return state, shown, record._replace(belief=belief)
 
-    def outliers(self, state: PyTree) -> Bool[Array, "obs"]:
+    def outliers(self, state: JMFNetState) -> Bool[Array, "obs"]:
         return state.outliers
 
     def smoother(self) -> GatedIMM:
@@ -245,7 +245,9 @@ class BaseJMFNet(AdaptiveIMM):
         odds = bounded(output).reshape(-1, len(self.model.modes))
         return hidden, belief._replace(log_probs=normalise(belief.log_probs + odds[0])[0]), odds[1:]
 
-    def _restarted_unless_finite(self, state: JMFNetState, estimate: Estimate) -> PyTree:
+    def _restarted_unless_finite(
+        self, state: JMFNetState, estimate: Estimate
+    ) -> tuple[JMFNetState, Estimate]:
         """From all that the training data say. The next observations then find the track."""
         cold = BaseJMFNet.init(self, self.start.mean, self.start.cov)
         unknown = Estimate(

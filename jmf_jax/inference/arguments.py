@@ -1,11 +1,12 @@
 """Check the arguments of `run` and its like, and bring them to their full shapes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
-from jmf_jax._utils.arrays import as_array, as_covariance, as_vector
+from jmf_jax._utils.arrays import ArrayInput, as_array, as_covariance, as_vector
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.pytree import AnyArray
 from jmf_jax.filters.capabilities import LearnedFilter, StartsCold, has_capability
@@ -15,14 +16,14 @@ from jmf_jax.model.statistics import check_covariance
 from jmf_jax.model.trajectories import check_inputs
 
 
-def as_rows(what: str, value: PyTree, names: Sequence[str]) -> PyTree:
+def as_rows(what: str, value: ArrayInput, names: Sequence[str]) -> Any:
     """One component may come as [time]."""
     array = as_array(what, value, names)
     return array[:, None] if np.ndim(array) == 1 and len(names) == 1 else array
 
 
 def checked_arguments(
-    filter: Filter, ys: PyTree, x0: PyTree, P0: PyTree, inputs: PyTree
+    filter: Filter, ys: ArrayInput, x0: ArrayInput, P0: ArrayInput, inputs: ArrayInput
 ) -> tuple[PyTree, ...]:
     if not all(hasattr(filter, part) for part in ("model", "init", "step")):
         raise InputError("The first argument must be a filter, with a model, init and step.")

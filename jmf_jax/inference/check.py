@@ -70,7 +70,7 @@ def check(
     rows, _, _, us = checked_arguments(filter, ys, x0, P0, inputs)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         means = np.asarray(run(filter, ys, x0, P0, inputs).mean)
-    rows, means = (np.asarray(a)[(None,) * (a.ndim == 2)] for a in (rows, means))
+    rows, means = (np.array(a, ndmin=3, copy=None) for a in (rows, means))
     us = None if us is None else np.broadcast_to(us, (*rows.shape[:2], us.shape[-1]))
     lengths = rows.shape[1] - is_seen(rows).max(-1)[:, ::-1].argmax(1)  # Less any padding.
     with precision(means.dtype == np.float64):
@@ -82,7 +82,9 @@ def check(
 
 
 def warn_of_mismatch(
-    filter: Filter, groups: Iterable[PyTree], names: Sequence[str] | None = None
+    filter: Filter,
+    groups: Iterable[tuple[np.ndarray, Trajectories, PyTree]],
+    names: Sequence[str] | None = None,
 ) -> None:
     """The commands' warning, from `run_in_groups`. An older filter gives none."""
     if (usual := _usual(filter)) is None:
@@ -113,7 +115,7 @@ def _problem(filter: Filter, usual: TrainingSummary, found: Signature) -> str:
         )
 
 
-def _of_observations(filter: Filter, usual: PyTree, found: Signature) -> Iterator[str]:
+def _of_observations(filter: Filter, usual: TrainingSummary, found: Signature) -> Iterator[str]:
     least, median, most = usual.innovation
     # A recording that is shorter than the training ones varies more by chance.
     chance = np.exp(3 * np.sqrt(np.maximum(1 / found.rows - 1 / usual.rows, 0)))
@@ -142,7 +144,7 @@ def _cause(innovation: float, change: float) -> str:
     return f"{noisier}; or {units}" if change > 0.7 * innovation else noisier
 
 
-def _of_ranges(filter: Filter, usual: PyTree, found: Signature) -> Iterator[str]:
+def _of_ranges(filter: Filter, usual: TrainingSummary, found: Signature) -> Iterator[str]:
     distances = np.abs(found.values - usual.centre[None])
     if not np.isfinite(distances[:, : len(filter.model.states)]).all():
         yield "The estimate is not finite."

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jmf_jax._utils import limits
-from jmf_jax._utils.arrays import as_array
+from jmf_jax._utils.arrays import ArrayInput, as_array
 from jmf_jax._utils.compiling import inside_transformation, tuned_jit
 from jmf_jax._utils.linalg import total
 from jmf_jax._utils.loops import scan_rows
@@ -113,10 +113,10 @@ def bucket(length: int) -> int:
 def apply_pass(
     process: Pass,
     filter: Filter,
-    ys: PyTree,
-    x0: PyTree,
-    P0: PyTree,
-    inputs: PyTree,
+    ys: ArrayInput,
+    x0: ArrayInput,
+    P0: ArrayInput,
+    inputs: ArrayInput,
     may_be_diffuse: bool = True,
 ) -> PyTree:
     """Check the arguments, choose the precision, and process a recording or a batch."""

@@ -148,7 +148,7 @@ def as_batches(
     """Both as batches, in NumPy."""
     if not isinstance(estimate, Estimate | DiagonalEstimate | Forecast):
         raise InputError("The first argument must be an Estimate, as run returns.")
-    batch = (None,) * (np.ndim(estimate.mean) == 2)
+    batch = (None,) if np.ndim(estimate.mean) == 2 else ()
     estimate = jax.tree.map(lambda leaf: np.asarray(leaf)[batch], estimate)
     if isinstance(states, Trajectories):
         data = jax.tree.map(np.asarray, states if model is None else checked_data(model, states))

@@ -53,7 +53,8 @@ def segments(
     if inside_transformation():
         raise InputError("segments returns a data frame, so call it outside jit. Use smooth there.")
     found = apply_pass(chain_pass, smoothable(filter), ys, x0, P0, inputs)
-    found = jax.tree.map(lambda a: np.asarray(a)[(None,) * (found.mean.ndim == 2)], found)
+    if found.mean.ndim == 2:
+        found = jax.tree.map(lambda a: np.asarray(a)[None], found)
     count, steps = found.mean.shape[:2]
     return stretches(filter.model.mode_names, found, np.full(count, steps))
 

@@ -10,7 +10,6 @@ from typing import Any
 import matplotlib
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -111,7 +110,7 @@ def plot_modes(
 ) -> Figure | None:
     rows = {name: e.mode_probs for name, e in estimates.items() if e.mode_probs is not None}
     if example.modes is not None:
-        one_hot: PyTree = np.asarray(example.modes[0])[:, None] == np.arange(len(model.modes))
+        one_hot = np.asarray(example.modes[0])[:, None] == np.arange(len(model.modes))
         rows = {"truth": one_hot, **rows}
     if not rows:
         return None

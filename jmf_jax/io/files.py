@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from charset_normalizer import from_bytes
-from jaxtyping import PyTree
 
 from jmf_jax._utils import limits
 from jmf_jax._utils.errors import InputError
 
+Json = dict[str, Any]  # What one of our JSON files holds.
 FORMAT_VERSION = 5
 _CHUNK = 2**20
 
@@ -91,7 +91,7 @@ def warn_of_guess(path: Path | str, encoding: str, names: Iterable[str]) -> None
 @contextlib.contextmanager
 def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
     """Write beside `path`, then swap the finished file in. It keeps the old one's permissions."""
-    text: PyTree = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     if path.exists() and not path.is_file():  # A pipe or a device cannot be swapped.
         with path.open(mode, **text) as file:
             yield file
@@ -121,13 +121,13 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def write_json(path: Path, content: dict[str, PyTree]) -> None:
+def write_json(path: Path, content: Json) -> None:
     with replacing(path) as file:
         json.dump({"format_version": FORMAT_VERSION, **content}, file, indent=1)
         file.write("\n")
 
 
-def read_json(path: Path) -> dict[str, PyTree]:
+def read_json(path: Path) -> Json:
     try:
         content = json.loads(read_bytes(path, limits.MODEL_FILE_BYTES))
         version = int(content["format_version"])

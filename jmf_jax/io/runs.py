@@ -7,16 +7,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jmf_jax._utils.errors import InputError
 from jmf_jax.io.checkpoints.bundles import MANIFEST, read_bundle, write_bundle
 from jmf_jax.io.checkpoints.saving import FILTERS, RUN_FILE
-from jmf_jax.io.files import FORMAT_VERSION, damaged, read_json, replacing, write_json
+from jmf_jax.io.files import FORMAT_VERSION, Json, damaged, read_json, replacing, write_json
 from jmf_jax.io.legacy.runs import as_fingerprinted, todays_description, todays_progress
 from jmf_jax.io.overwriting import alone_in, files_of
 from jmf_jax.learn.config import Preset
 from jmf_jax.learn.sgd import Progress
+from jmf_jax.learn.tunable import Trainable
 from jmf_jax.model.trajectories import Trajectories
 
 METRICS = "metrics.json"
@@ -41,7 +41,7 @@ class RunFolder:
         self.path, self.home, self.resume, self.overwrite = path, path, resume, overwrite
         self.writes = jax.process_index() == 0
 
-    def description(self) -> dict[str, PyTree]:
+    def description(self) -> Json:
         if not (self.path / RUN_FILE).exists():
             raise InputError(f"{self.path} is not a run's folder: it has no {RUN_FILE}.")
         description = read_json(self.path / RUN_FILE)
@@ -65,10 +65,10 @@ class RunFolder:
         """The recordings as this run's format hashes them."""
         return as_fingerprinted(self._resumed(), data, validation)
 
-    def note_choices(self, choices: dict[str, PyTree]) -> None:
+    def note_choices(self, choices: Json) -> None:
         write_json(self.path / RUN_FILE, {**self.description(), "choices": choices})
 
-    def _resumed(self) -> dict[str, PyTree]:
+    def _resumed(self) -> Json:
         resumes = self.resume and (self.path / RUN_FILE).exists()
         return todays_description(self.description()) if resumes else {}
 
@@ -125,7 +125,7 @@ class RunFolder:
             )
         raise InputError(f"{self.path} holds an unfinished run. Pass --resume or --overwrite.")
 
-    def begin(self, description: dict[str, PyTree]) -> None:
+    def begin(self, description: Json) -> None:
         if self.resume and (self.path / RUN_FILE).exists():
             _check_same_run(self.path, self._resumed(), description)
         elif self.writes:
@@ -139,7 +139,7 @@ class RunFolder:
                 file, **{k: v for k, v in vars(test).items() if v is not None and k != "labels"}
             )
 
-    def load(self, name: str, fresh: Progress, filter: PyTree) -> Progress | None:
+    def load(self, name: str, fresh: Progress, filter: Trainable) -> Progress | None:
         folder = self.path / _PROGRESS / name
         if not self.resume or not (folder / MANIFEST).exists():
             return None
@@ -177,7 +177,7 @@ def default_folder(name: str, reuse: bool) -> Path:
     return last if reuse else candidate
 
 
-def _check_same_run(path: Path, before: dict[str, PyTree], now: dict[str, PyTree]) -> None:
+def _check_same_run(path: Path, before: Json, now: Json) -> None:
     pairs, settings = {"filters": (before["filters"], now["filters"])}, before["settings"]
     pairs |= {key: (settings.get(key, False), value) for key, value in now["settings"].items()}
     for key, (old, new) in pairs.items():

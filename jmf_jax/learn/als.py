@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -43,7 +44,7 @@ def als(
             )
         turns = every if isinstance(every, Mapping) else dict.fromkeys(sorted(params), every)
 
-        def is_active(group: int, step: Int[Array, ""], **_: PyTree) -> Bool[Array, ""]:
+        def is_active(group: int, step: Int[Array, ""], **_: object) -> Bool[Array, ""]:
             return _whose_turn(turns.values(), step) == group
 
         masked = {
@@ -55,8 +56,8 @@ def als(
         return optax.multi_transform(masked, type(params)({name: name for name in params}))  # type: ignore[call-arg]
 
     def update(
-        grads: PyTree, state: optax.OptState, params: PyTree = None, **extra: PyTree
-    ) -> PyTree:
+        grads: PyTree, state: optax.OptState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, optax.OptState]:
         return in_turn(grads if params is None else params).update(grads, state, params, **extra)
 
     return optax.GradientTransformationExtraArgs(
@@ -67,7 +68,7 @@ def als(
 def moving_group(turns: Iterable[int], state: optax.OptState) -> Int[Array, ""]:
     """The index of the group that the next update moves. `state` holds that of an `als`."""
 
-    def is_mask(node: PyTree) -> bool:
+    def is_mask(node: object) -> bool:
         return isinstance(node, optax.ConditionallyMaskState)
 
     return _whose_turn(turns, next(filter(is_mask, jax.tree.leaves(state, is_mask))).step)
@@ -84,7 +85,9 @@ def _on_group(
     """A line search is given the gradient and the loss as those of its own group alone."""
     inner = optax.with_extra_args_support(optimizer)
 
-    def update(grads: PyTree, state: optax.OptState, own: PyTree = None, **extra: PyTree) -> PyTree:
+    def update(
+        grads: PyTree, state: optax.OptState, own: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, optax.OptState]:
         if "grad" in extra:
             extra["grad"] = grads
         if (loss := extra.get("value_fn")) is not None:

@@ -48,8 +48,9 @@ def augmented(
     if image is not None:
         data = jax.tree.map(lambda *both: np.concatenate(both), data, image)
     rows = _with_pooled_errors(filter, calibration, data)
-    names = ["mirror images"] * (image is not None) + ["swapped errors"] * (rows is not None)
-    return TrainingSet(data, rows, 1 + (image is not None)), names
+    added = {"mirror images": image, "swapped errors": rows}
+    names = [name for name, addition in added.items() if addition is not None]
+    return TrainingSet(data, rows, 1 if image is None else 2), names
 
 
 def thinned(data: Trajectories, spacing: int) -> TrainingSet:

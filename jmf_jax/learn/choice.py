@@ -21,12 +21,12 @@ def candidates(setup: Setup, horizon: int) -> list[str]:
     model, labelled = setup.model, setup.has_labels
     # Maximum likelihood finds modes well, but states no better than the fitted IMM. With no state
     # and no labels, a network would explain the modes away.
-    names = ["mle"] * (labelled or not model.states) + ["fitted-imm"]
-    names += ["neural-imm", "jmfnet"] * (labelled or bool(model.states))
+    names = ["mle", "fitted-imm"] if labelled or not model.states else ["fitted-imm"]
+    if labelled or model.states:
+        names += ["neural-imm", "jmfnet"]
     if is_large(model):  # A gradient through so large a covariance takes too long.
-        names = ["fitted-imm"] + ["jmfnet"] * (
-            model.grid is not None or not keeps_covariances(model)
-        )
+        has_cheap_gain = model.grid is not None or not keeps_covariances(model)
+        names = ["fitted-imm", "jmfnet"] if has_cheap_gain else ["fitted-imm"]
     elif setup.has_states and (axes := setup.calibration.context.axes) and not axes.observations:
         # With no position fix, as with ranges, the errors' correlations change with the place.
         # JMFNet carries none, and fails on a new route even where held-out recordings favour it.

@@ -149,7 +149,8 @@ class Config:
             kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
             if not isinstance(value, kinds) or not rules["least"] <= value < rules["below"]:
                 wanted = "a whole number" if whole else "a number"
-                span = f"at least {rules['least']}" + " and below 1" * (rules["below"] == 1)
+                span = f"at least {rules['least']}"
+                span += " and below 1" if rules["below"] == 1 else ""
                 span += "".join(f", or {word}" for word in rules["words"])
                 raise InputError(f"{field.name} must be {wanted} of {span}, not {value!r}.")
             object.__setattr__(self, field.name, int(value) if whole else float(value))

@@ -22,7 +22,7 @@ from jmf_jax.learn.methods import adapts_imm, calibration_for, preset_config, wh
 from jmf_jax.learn.precision import with_whole_constants
 from jmf_jax.learn.recordings import prepared
 from jmf_jax.learn.setup import Setup
-from jmf_jax.learn.tunable import as_filter, no_shifts
+from jmf_jax.learn.tunable import Trainable, as_filter, no_shifts
 from jmf_jax.learn.tunable_imm import TunableIMM, tunable_imm
 from jmf_jax.model.constraints import Constraints, constraints_of
 from jmf_jax.model.model import Model
@@ -46,7 +46,7 @@ class FittedIMM(GatedIMM):
         seed: int = 0,
         *,
         statistics: Statistics | None = None,
-        **hyperparameters: PyTree,
+        **hyperparameters: float | str,
     ) -> Self:
         """A fitted IMM before its first gradient: from `em` where that applies, or else a search.
 
@@ -140,12 +140,13 @@ class JMFNet(BaseJMFNet):
         return _created("jmfnet", cls, model, data, seed, hyperparameters, cells)
 
 
-def untrained(name: str, setup: Setup, config: Config, imm: PyTree) -> PyTree:
-    """A filter with `params`, or a `Tunable`. `imm` is the fitted IMM, if it builds on that."""
+def untrained(name: str, setup: Setup, config: Config, imm: GatedIMM | None) -> Trainable:
+    """`imm` is the fitted IMM, if it builds on that."""
     match name:
         case "fitted-imm":
             return first_imm(setup, config)
         case "neural-imm":
+            assert imm is not None
             return networks.neural_imm(NeuralIMM, setup, config, imm)
         case "jmfnet" | "kalmannet":
             return networks.jmfnet(JMFNet, setup, config, imm, switching=name == "jmfnet")
@@ -196,7 +197,7 @@ def _created(
         raise InputError("The local gain takes no cells of your own. Leave them out.")
     setup = Setup(model, recordings, known, seed, gain)
 
-    def made(name: str) -> PyTree:
+    def made(name: str) -> Trainable:
         config = preset_config(name, "quick", model, int(np.max(data.lengths)), hyperparameters)
         imm = as_filter(made("fitted-imm")) if adapts_imm(name, config) else None
         return untrained(name, setup, config, imm)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int, PyTree
 from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax._utils.precision import in_working_precision, precision
-from jmf_jax._utils.pytree import replace
+from jmf_jax._utils.pytree import AnyArray, replace
 from jmf_jax._utils.robust import positive, robust_mean, robust_rms
 from jmf_jax.learn.em_large import is_large, large_labels, large_statistics
 from jmf_jax.learn.em_step import DOFS, PRIOR_ROWS, Fit, Problem, Rows, iterate
@@ -210,7 +210,7 @@ def _problem(model: Model, data: Trajectories, constraints: Constraints) -> Prob
     return in_working_precision(Problem(*given))
 
 
-def _change(values: PyTree) -> Float[np.ndarray, "n"]:
+def _change(values: AnyArray) -> Float[np.ndarray, "n"]:
     """Each column's typical change from one value to the next."""
     values = np.where(is_seen(np.asarray(values)), values, np.nan)
     return positive(robust_rms(np.diff(hold_latest(values), axis=1) + 0 * values[:, 1:]), 1.0)
@@ -238,7 +238,7 @@ def _first_fit(
     return Fit(statistics, shifts, _shared(model))
 
 
-def _shared(model: Model, *more: str) -> dict[str, PyTree]:
+def _shared(model: Model, *more: str) -> dict[str, AnyArray]:
     return {name: np.array(name in more or is_shared(model, name)) for name in ENTRIES}
 
 

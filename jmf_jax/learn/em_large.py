@@ -143,5 +143,5 @@ def _shrunk_correlations(
         moment = (z.T * weights) @ z / count
         chance = ((z.T**2 * weights) @ z**2 / count - moment**2) / count
         share = np.clip(chance[off].sum() / (np.square(moment[off]).sum() + 1e-30), 1e-3, 1)
-        found.append(np.where(off, (1 - share) * moment * (not diagonal), 1))
+        found.append(np.where(off, 0 if diagonal else (1 - share) * moment, 1))
     return np.array(found)

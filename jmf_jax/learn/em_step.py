@@ -4,7 +4,8 @@ Given the true states, the modes are a hidden Markov chain whose emissions are e
 residuals of f and h. No filter runs.
 """
 
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jmf_jax._utils.linalg import diagonal, from_diagonal, matmul, matvec, outer, solve, total
-from jmf_jax._utils.pytree import AnyArray, choose, pytree, replace, static
+from jmf_jax._utils.pytree import AnyArray, Params, choose, pytree, replace, static
 from jmf_jax.filters.gaussian import log_density, without_missing
 from jmf_jax.filters.outliers import student_log_density
 from jmf_jax.model import equations, noise
@@ -63,7 +64,7 @@ class Fit(NamedTuple):
     """`shifts` move the model's parameters. `shared` says which entries all modes have alike."""
 
     statistics: Statistics
-    shifts: PyTree
+    shifts: Params
     shared: dict[str, Bool[AnyArray, ""]]
 
 
@@ -131,7 +132,7 @@ def iterate(
     return fit._replace(statistics=replace(statistics, **found)), labels, log_likelihood.sum()
 
 
-def _over_rows(function: PyTree) -> PyTree:
+def _over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(jax.vmap(function))
 
 
@@ -151,7 +152,7 @@ def _residuals(problem: Problem, model: Model, row: Rows) -> dict[str, tuple[Arr
     return {name: (jnp.where(seen[None], e, 0), seen) for name, (e, seen) in found.items()}
 
 
-def _errors(problem: Problem, shifts: PyTree) -> dict[str, Float[Array, "trajectory time mode n"]]:
+def _errors(problem: Problem, shifts: Params) -> dict[str, Float[Array, "trajectory time mode n"]]:
     model = with_shifts(problem.model, shifts)
     found = _over_rows(lambda row: _residuals(problem, model, row))(problem.rows)
     return {name: error for name, (error, _) in found.items()}
@@ -198,7 +199,11 @@ def _forward_backward(
 
 
 def _covariance(
-    usual: Float[Array, "mode n n"], of: Noise, labels: Array, weights: Array, shared: PyTree
+    usual: Float[Array, "mode n n"],
+    of: Noise,
+    labels: Array,
+    weights: Array,
+    shared: Bool[AnyArray, ""],
 ) -> Float[Array, "mode n n"]:
     """The weighted second moment, with what is missing filled in by its conditional law."""
     gain = matmul(of.cov, of.inverse)
@@ -213,11 +218,13 @@ def _covariance(
     counts = (labels * counted).sum((0, 1))[:, None, None]
     common = sums.sum(0, keepdims=True) / counts.sum()
     own = (sums + PRIOR_ROWS * common) / (counts + PRIOR_ROWS)
-    return choose(shared, jnp.broadcast_to(common, own.shape), own)
+    return jnp.where(shared, common, own)
 
 
 def _transition(
-    problem: Problem, switches: Float[Array, "trajectory time mode mode"], shared: PyTree
+    problem: Problem,
+    switches: Float[Array, "trajectory time mode mode"],
+    shared: Bool[AnyArray, ""],
 ) -> Float[Array, "mode mode"]:
     """Each mode's switches, over the usual steps that were spent in it."""
     steps = _over_rows(lambda row: equations.step_ratio(problem.model, row.u) * row.real)(
@@ -236,20 +243,20 @@ def _transition(
 
 
 def _gauss_newton(
-    problem: Problem, shifts: PyTree, noises: dict[str, Noise], weights: dict[str, Array]
-) -> PyTree:
+    problem: Problem, shifts: Params, noises: dict[str, Noise], weights: dict[str, Array]
+) -> Params:
     """A step of weighted least squares on the residuals, with the parameters' spreads as prior."""
 
     def weighed(errors: dict[str, Array]) -> dict[str, Array]:
         return {n: weights[n][..., None] * matvec(noises[n].inverse, e) for n, e in errors.items()}
 
-    def cost(shifts: PyTree) -> Array:
+    def cost(shifts: Params) -> Array:
         errors = _errors(problem, shifts)
         return optax.tree.vdot(errors, weighed(errors)) + optax.tree.vdot(shifts, shifts)
 
     errors, push = jax.linearize(lambda shifts: _errors(problem, shifts), shifts)
 
-    def pull(errors: dict[str, Array], prior: PyTree) -> PyTree:
+    def pull(errors: dict[str, Array], prior: Params) -> Params:
         return optax.tree.add(jax.linear_transpose(push, shifts)(weighed(errors))[0], prior)
 
     step = jax.scipy.sparse.linalg.cg(

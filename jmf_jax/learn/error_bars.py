@@ -31,9 +31,9 @@ def with_calibrated_covariance(
         held_out.states is None and not horizon
     ):
         return validated, final
-    checks: list[PyTree] = [(held_out, None)] + [(trained_on[:ENOUGH], None)] * (
-        len(held_out) < ENOUGH
-    )
+    checks: list[tuple[Trajectories, np.ndarray | None]] = [(held_out, None)]
+    if len(held_out) < ENOUGH:
+        checks.append((trained_on[:ENOUGH], None))
     if held_out.states is None:
         factors = [_forecast_factor(validated, data, horizon) for data, _ in checks]
     else:

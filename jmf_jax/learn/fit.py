@@ -26,7 +26,7 @@ def fit(
     progress: bool = False,
     statistics: Statistics | None = None,
     use_modes: bool = False,
-    **hyperparameters: PyTree,
+    **hyperparameters: float | str,
 ) -> PyTree:
     """Train a filter, by Algorithm 2 of the JMFNet paper where it has two networks.
 

@@ -3,7 +3,7 @@
 from typing import cast
 
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jmf_jax._utils.precision import as_device_floats
 from jmf_jax._utils.pytree import replace
@@ -15,7 +15,7 @@ from jmf_jax.learn.config import Config
 from jmf_jax.learn.em_step import LEAST_DOF_BY_LIKELIHOOD
 from jmf_jax.learn.segments import TrainingSet
 from jmf_jax.learn.setup import Setup
-from jmf_jax.learn.trainer import Trainer
+from jmf_jax.learn.trainer import Choices, Trainer
 from jmf_jax.learn.tunable import MODEL, as_filter, no_shifts
 from jmf_jax.learn.tunable_imm import MAP_FIXED, TunableIMM, tail_weight, tunable_imm
 from jmf_jax.learn.validation import Validation
@@ -93,12 +93,12 @@ def first_imm(setup: Setup, config: Config) -> TunableIMM:
 
 def chosen_imm(
     trainer: Trainer, tuned: TunableIMM, given: TrainingSet, validation: Validation
-) -> tuple[TunableIMM, dict[str, PyTree]]:
+) -> tuple[TunableIMM, Choices]:
     """What is kept of the training, and those choices.
 
     Weights that are fixed to the map may not carry over to other recordings, so they come last.
     """
-    choices: dict[str, PyTree] = {}
+    choices: Choices = {}
     own = validation.blocks(as_filter(tuned))
     if tuned.params["statistics"].keys() & MAP_FIXED:
         tried = trainer.refined(replace(tuned, map_fixed=as_device_floats(1.0)), given, 1.0)

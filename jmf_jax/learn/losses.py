@@ -15,7 +15,7 @@ from jmf_jax.filters.protocol import Filter
 from jmf_jax.inference.forecast import forecasting_step
 from jmf_jax.inference.run import process_rows, run
 from jmf_jax.learn.segments import Carried, Segment
-from jmf_jax.learn.tunable import as_filter, prior_cost
+from jmf_jax.learn.tunable import Trainable, as_filter, prior_cost
 from jmf_jax.model.equations import is_seen, resolve_inputs, state_error
 from jmf_jax.model.model import observation_angles, state_angles
 from jmf_jax.model.trajectories import Trajectories
@@ -62,7 +62,7 @@ class SegmentLoss:
     tempering: float = static()
     nll_weight: float = static()
 
-    def __call__(self, tunable: PyTree, batch: Segment) -> tuple[Float[Array, ""], Carried]:
+    def __call__(self, tunable: Trainable, batch: Segment) -> tuple[Float[Array, ""], Carried]:
         filter, carried = as_filter(tunable), batch.carried
         assert carried is not None
         alive = batch.restart | carried.alive

@@ -1,10 +1,9 @@
 """Every learned filter of one target: what it needs, and its hyperparameters."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import PyTree
 
 from jmf_jax._utils import limits
 from jmf_jax._utils.errors import InputError, unknown
@@ -90,8 +89,8 @@ _TRANSFORMER = (
     {**_MODEL_FREE, "learning_rate": 3e-3},
     {**TABLE_I, "epochs": 250, "heads": 8, "head_size": 256, "context": 0, "dropout": 0.1},
 )
-_IMM: PyTree = {"is_imm": True, "longest_segment": 400}
-_BLIND: PyTree = {"uses_model": False, "weighs_modes": False}
+_IMM: dict[str, Any] = {"is_imm": True, "longest_segment": 400}
+_BLIND: dict[str, Any] = {"uses_model": False, "weighs_modes": False}
 
 # The two IMMs are not in the paper, so its preset only trains them for longer.
 METHODS = {
@@ -134,7 +133,7 @@ def why_unsuitable(
     if not (method.is_imm or has_states or horizon or (has_labels and method.weighs_modes)):
         return (
             f"{name} needs true states, and the data have none. Add them, "
-            + "give a horizon to train on forecasts, " * method.uses_model
+            + ("give a horizon to train on forecasts, " if method.uses_model else "")
             + (
                 "or use fitted-imm, which can learn from the observations alone."
                 if size <= limits.FITTED_IMM_DIMENSION
@@ -169,7 +168,7 @@ def preset_config(name: str, preset: str, model: Model, length: int, given: Pres
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
     chosen = getattr(method_named(name), preset)
-    values: PyTree = {k: v(length) if callable(v) else v for k, v in chosen.items()}
+    values: dict[str, Any] = {k: v(length) if callable(v) else v for k, v in chosen.items()}
     has_gain = name in ("jmfnet", "kalmannet")
     asked = {"gain": "auto", **values, **given}["gain"]
     if has_gain and asked == "local" and model.grid is None:

@@ -9,9 +9,10 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jmf_jax._utils.pytree import T, replace
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.learn.calibration.structure import evaluated
 from jmf_jax.model.assumptions import INTERCEPT, SLOPE, LogisticSwitching
 from jmf_jax.model.model import Model
@@ -129,7 +130,9 @@ def reordered_statistics(statistics: Statistics, order: Order) -> Statistics:
     return replace(statistics, **moved)
 
 
-def with_nearest_names(model: Model, known: Mapping[str, Entry], *filters: PyTree) -> list[PyTree]:
+def with_nearest_names(
+    model: Model, known: Mapping[str, Entry], *filters: GatedIMM
+) -> list[GatedIMM]:
     """Reorder fitted IMMs as the first needs, unless the known statistics pin their modes."""
     names = ModeNames(model)
     order = names.nearest(filters[0].model)

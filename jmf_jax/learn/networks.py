@@ -1,5 +1,7 @@
 """Make the untrained filters that hold networks."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,9 +30,10 @@ from jmf_jax.learn.calibration.calibration import calibrate, sample_of
 from jmf_jax.learn.calibration.regression import regression
 from jmf_jax.learn.config import Config, paper_input_size
 from jmf_jax.learn.setup import Setup
-from jmf_jax.learn.tunable import Tunable, no_shifts
+from jmf_jax.learn.tunable import Trainable, Tunable, no_shifts
 from jmf_jax.model.constraints import constraints_of
 from jmf_jax.model.equations import state_error, step_ratio
+from jmf_jax.model.mode import Inputs
 from jmf_jax.model.trajectories import real_rows
 
 _PAPER_WIDTH = 64  # Of the Transformer.
@@ -40,10 +43,10 @@ _STEADY_SHARE = 0.9  # The widest priors, after starts and outages, are left out
 
 def jmfnet(
     cls: type[BaseJMFNet], setup: Setup, config: Config, imm: GatedIMM | None, switching: bool
-) -> PyTree:
+) -> Trainable:
     """Without `switching` it has no mode network, and is KalmanNet."""
     inputs = paper_input_size(setup.model)
-    sizes: PyTree = {
+    sizes: dict[str, Any] = {
         "mode_sizes": (config.mode_size,) * (1 + config.mode_layers) if switching else (),
         "gain_sizes": (config.hidden_size or 4 * inputs, config.hidden_size or 6 * inputs),
     }
@@ -57,7 +60,7 @@ def jmfnet(
     return drawn(cls(**fields, steady=steady, **sizes), setup.seed)
 
 
-def _local_jmfnet(setup: Setup, config: Config, mode_sizes: tuple[int, ...]) -> PyTree:
+def _local_jmfnet(setup: Setup, config: Config, mode_sizes: tuple[int, ...]) -> Trainable:
     fields, statistics = setup.calibration.fields, setup.calibration.statistics
     assert fields is not None and statistics is not None
     switching, size = replace(statistics, Q=None, R=None), config.hidden_size or 24
@@ -65,12 +68,14 @@ def _local_jmfnet(setup: Setup, config: Config, mode_sizes: tuple[int, ...]) -> 
     return _with_tunable_parameters(drawn(net, setup.seed))
 
 
-def _with_tunable_parameters(net: PyTree) -> PyTree:
+def _with_tunable_parameters(net: Trainable) -> Trainable:
     shifts = no_shifts(net)
     return Tunable(replace(net, params={}), net.params | shifts) if shifts else net
 
 
-def _paper_jmfnet(setup: Setup, config: Config, imm: GatedIMM | None, sizes: PyTree) -> PyTree:
+def _paper_jmfnet(
+    setup: Setup, config: Config, imm: GatedIMM | None, sizes: dict[str, Any]
+) -> Trainable:
     """With the fitted IMM's parameters or, where the state is too large for one, its own."""
     model, found, data = setup.model, setup.calibration, setup.data
     if imm is not None:
@@ -134,7 +139,7 @@ def drawn(template: PyTree, seed: int) -> PyTree:
 _weights = tuned_jit(lambda template, key: template.initial_weights(key))
 
 
-def _on_the_imm(setup: Setup, config: Config, imm: GatedIMM) -> dict[str, PyTree]:
+def _on_the_imm(setup: Setup, config: Config, imm: GatedIMM) -> dict[str, Any]:
     return plain_fields(imm) | {
         "params": {},
         "scales": setup.scales(config),
@@ -164,11 +169,13 @@ def _steady(setup: Setup, imm: AdaptiveIMM) -> Steady:
     return replace(steady, growth=np.maximum(np.maximum(rest, least), 1e-6 * variances))
 
 
-def _priors_pass(imm: AdaptiveIMM, x0: PyTree, P0: PyTree, ys: Array, us: PyTree) -> Estimate:
+def _priors_pass(
+    imm: AdaptiveIMM, x0: Array | None, P0: Array | None, ys: Array, us: Inputs
+) -> Estimate:
     """In place of the mean: what a step adds to the variances, Q's part, the variances, and F."""
     model, plain = imm.model, GatedIMM(**plain_fields(imm))
 
-    def step(state: PyTree, y: Array, u: PyTree) -> tuple[PyTree, Estimate]:
+    def step(state: PyTree, y: Array, u: Inputs) -> tuple[PyTree, Estimate]:
         before, (after, _, (prior, belief, _)) = state.belief, plain.forward(state, y, u)
         to_body = imm.context.turn(model, prior.means, u).to_body
         weights = jnp.exp(normalise(before.log_probs[:, None] + prior.log_transition)[0]).T

@@ -1,7 +1,8 @@
 """The optimiser that the hyperparameters describe."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import optax
@@ -30,7 +31,7 @@ class LongTurns(NamedTuple):
     update: optax.TransformUpdateFn
     turns: Turns
 
-    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.update(*arguments, **keywords)
 
 
@@ -56,9 +57,11 @@ def _shared_update(
     return _injected(kind, decay, clip_norm, turns)(1.0, 1.0, 0.0).update
 
 
-def _injected(kind: str, decay: str, clip_norm: float, turns: Turns) -> PyTree:
-    def chain(rate: PyTree, updates: ArrayLike, weight_decay: PyTree) -> PyTree:
-        def schedule(count: PyTree) -> PyTree:
+def _injected(
+    kind: str, decay: str, clip_norm: float, turns: Turns
+) -> Callable[..., optax.GradientTransformation]:
+    def chain(rate: float, updates: ArrayLike, weight_decay: float) -> optax.GradientTransformation:
+        def schedule(count: ArrayLike) -> ArrayLike:
             return _SCHEDULES[decay]((count + 1) * _PARTS / updates)
 
         if kind == "muon":  # Scaled so that a step is as large as Adam's.

@@ -74,7 +74,7 @@ def _by_gradient(name: str, training: Training) -> Trained:
     # 2) Gradient descent. The held-out recordings choose how much of it is kept.
     part, additions = trainer.training_set(data.part)
     tuned, history, epoch = trainer.trained(
-        name + training.suffix * (name == "fitted-imm"),
+        name + training.suffix if name == "fitted-imm" else name,
         part,
         validation,
         training.store,

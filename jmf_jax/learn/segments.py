@@ -19,7 +19,7 @@ from jmf_jax.learn import devices
 from jmf_jax.learn.batches import Batches, Cut
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.episodes import Episodes, draw_episodes, short_episode
-from jmf_jax.learn.tunable import as_filter
+from jmf_jax.learn.tunable import Trainable, as_filter
 from jmf_jax.model.model import Model
 from jmf_jax.model.trajectories import Trajectories, real_rows
 
@@ -100,10 +100,10 @@ class Segments(Batches):
     def updates_in_a_pass(self) -> int:
         parts = -(-np.asarray(self.data.lengths) // self.config.segment)
         # The last recording to begin may be the longest, and it must end within the pass.
-        spare = int(parts.max()) * (np.ptp(parts) > 0 or len(parts) % self.config.batch_size > 0)
-        return -(-int(parts.sum()) // self.config.batch_size) + int(spare)
+        is_even = np.ptp(parts) == 0 and len(parts) % self.config.batch_size == 0
+        return -(-int(parts.sum()) // self.config.batch_size) + (0 if is_even else int(parts.max()))
 
-    def idle(self, filter: PyTree) -> Carried:
+    def idle(self, filter: Trainable) -> Carried:
         state = jax.eval_shape(lambda f: as_filter(f).init(self.start.mean), filter)
         zeros = jax.tree.map(lambda a: np.zeros((self.size, *a.shape), a.dtype), state)
         return Carried(zeros, np.zeros(self.size, bool))

@@ -22,6 +22,7 @@ from jmf_jax.learn.config import Config
 from jmf_jax.learn.losses import plain_loss
 from jmf_jax.learn.optimisers import optimiser
 from jmf_jax.learn.precision import needs_float64
+from jmf_jax.learn.tunable import Trainable
 from jmf_jax.learn.updates import Learner, guarded, train_updates
 from jmf_jax.model.mode import as_pytree
 from jmf_jax.model.trajectories import Trajectories, checked_data
@@ -132,7 +133,7 @@ def fit_sgd(
     return keep_precision(trained)
 
 
-def _mean_over(windows: Windows, loss: Loss) -> Callable[[PyTree], float]:
+def _mean_over(windows: Windows, loss: Loss) -> Callable[[Trainable], float]:
     count = min(len(windows.starts), _VALIDATION_WINDOWS)
     batch = windows.cut(np.linspace(0, len(windows.starts) - 1, count).astype(int))
     return lambda filter: float(_evaluated(loss, filter, batch))
@@ -142,11 +143,11 @@ _evaluated = tuned_jit(lambda loss, filter, batch: jnp.asarray(loss(filter, batc
 
 
 class _Run(NamedTuple):
-    filter: PyTree
+    filter: Trainable
     batches: Batches
     loss: Loss
     optimizer: optax.GradientTransformation
-    validation: Callable[[PyTree], float] | None
+    validation: Callable[[Trainable], float] | None
     monitor: Monitor
 
     def best_weights(self, ends: np.ndarray, seed: int) -> PyTree:

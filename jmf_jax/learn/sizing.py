@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from jmf_jax.inference.run import bucket
 from jmf_jax.learn.calibration.calibration import keeps_covariances
@@ -33,7 +33,7 @@ def with_long_segments(
             **changes,
             "learning_rate": config.learning_rate * math.sqrt(batch / config.batch_size),
         }
-    kept: PyTree = {name: value for name, value in changes.items() if name not in given}
+    kept: dict[str, Any] = {name: value for name, value in changes.items() if name not in given}
     return dataclasses.replace(config, **kept)
 
 

@@ -2,10 +2,9 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import PyTree
 from tqdm import tqdm
 
 from jmf_jax._utils.errors import DivergenceError
@@ -20,11 +19,13 @@ from jmf_jax.learn.optimisers import Turns, optimiser
 from jmf_jax.learn.segments import Segments, TrainingSet
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.sgd import History, Monitor, Progress, fit_sgd
-from jmf_jax.learn.tunable import Tunable, as_filter
+from jmf_jax.learn.tunable import Trainable, Tunable, as_filter
 from jmf_jax.learn.tunable_imm import TunableIMM
 from jmf_jax.learn.validation import Validation
 from jmf_jax.model.equations import is_seen
 from jmf_jax.model.trajectories import Trajectories
+
+Choices = dict[str, Any]  # What the data decided, for the record of a run.
 
 _BAR = "{desc:<15}{percentage:3.0f}%|{bar:20}| {elapsed} ETA {remaining}{postfix}"
 # A filter's errors last, so in weighing the data against a parameter's spread, a segment counts as
@@ -40,15 +41,15 @@ _MEMORISING_PASSES = 10  # Over the data. In fewer, a small network does not lea
 class Store(Protocol):
     """Where progress is kept between processes."""
 
-    def load(self, name: str, fresh: Progress, filter: PyTree) -> Progress | None: ...
+    def load(self, name: str, fresh: Progress, filter: Trainable) -> Progress | None: ...
 
     def save(self, name: str, progress: Progress) -> None: ...
 
 
 class Trainer(NamedTuple):
-    """`filter` is untrained. It has `params`, or is a `Tunable` that builds a filter from them."""
+    """`filter` is untrained."""
 
-    filter: PyTree
+    filter: Trainable
     setup: Setup
     config: Config
 
@@ -71,7 +72,7 @@ class Trainer(NamedTuple):
         return self._replace(config=dataclasses.replace(self.config, batches=batches))
 
     def training_set(
-        self, data: Trajectories, tuned: PyTree = None
+        self, data: Trajectories, tuned: Trainable = None
     ) -> tuple[TrainingSet, list[str]]:
         """With any augmentation, and its names. `tuned` is the filter, if it has changed."""
         config, setup, filter = self.config, self.setup, self.filter if tuned is None else tuned
@@ -94,7 +95,7 @@ class Trainer(NamedTuple):
             return with_model_labels(found[0], filter, setup), found[1]
         return found
 
-    def arguments(self, given: TrainingSet, epochs: int, slower: float = 1.0) -> dict[str, PyTree]:
+    def arguments(self, given: TrainingSet, epochs: int, slower: float = 1.0) -> dict[str, Any]:
         """Those of `fit_sgd`."""
         config, data, filter = self.config, given.data, self.filter
         template = filter.template if isinstance(filter, Tunable) else filter
@@ -131,7 +132,7 @@ class Trainer(NamedTuple):
 
     def trained(
         self, name: str, given: TrainingSet, validation: Validation, store: Store | None, show: bool
-    ) -> tuple[PyTree, History, int]:
+    ) -> tuple[Trainable, History, int]:
         """The filter, the losses and the epoch that is kept. Validation may ask for more rounds."""
         config, filter, history = self.config, self.filter, History()
         for n in range(config.rounds):
@@ -156,8 +157,8 @@ class Trainer(NamedTuple):
         return filter, history, best if self.is_network else len(history) - 1
 
     def refined(
-        self, filter: PyTree, given: TrainingSet, slower: float, check: Validation | None = None
-    ) -> PyTree:
+        self, filter: Trainable, given: TrainingSet, slower: float, check: Validation | None = None
+    ) -> Trainable:
         """An epoch or more with a schedule of their own. `check` may reject a network's."""
         epochs = max(1, round(_REFINING_SHARE * self.config.epochs))
         arguments, check = self.arguments(given, epochs, slower), check if self.is_network else None
@@ -189,7 +190,7 @@ class Trainer(NamedTuple):
 
 
 class _Watcher(Monitor):
-    def __init__(self, name: str, filter: PyTree, store: Store | None, bar: tqdm) -> None:
+    def __init__(self, name: str, filter: Trainable, store: Store | None, bar: tqdm) -> None:
         self.name, self.filter, self.store, self.bar = name, filter, store, bar
 
     def resumed(self, fresh: Progress) -> Progress:

@@ -14,7 +14,7 @@ from jmf_jax.learn.methods import AUTO, calibration_for, configured, method_name
 from jmf_jax.learn.recordings import Recordings, prepared
 from jmf_jax.learn.setup import Setup
 from jmf_jax.learn.sgd import History
-from jmf_jax.learn.trainer import Store
+from jmf_jax.learn.trainer import Choices, Store
 from jmf_jax.learn.validation import Validation
 from jmf_jax.model.model import Model, first_mode_only
 from jmf_jax.model.statistics import Statistics, known_entries
@@ -104,7 +104,7 @@ class Trained(NamedTuple):
     history: History
     validated: PyTree  # The filter before it was also trained on the held-out recordings.
     validation: Validation
-    choices: dict[str, PyTree]  # What the data decided.
+    choices: Choices
     verdict: str | None = None
     double: bool = False  # Whether it was trained in float64.
     unscaled: tuple[PyTree, ...] = ()  # `validated` and `filter`, with their own error bars.

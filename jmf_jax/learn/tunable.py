@@ -1,5 +1,7 @@
 """Weights that a filter is built from, where they are not a field of that filter."""
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, PyTree
@@ -8,6 +10,7 @@ from jmf_jax._utils.compiling import tuned_jit
 from jmf_jax._utils.pytree import Params, pytree, replace
 from jmf_jax.model.model import with_shifts
 
+Trainable: TypeAlias = PyTree  # A filter with `params`, or a `Tunable` that builds one.
 MODEL = "model"  # The weights that move the model's parameters from their guesses, in spreads.
 
 
@@ -32,7 +35,7 @@ def no_shifts(template: PyTree) -> Params:
     return {MODEL: jax.tree.map(lambda value: 0 * value, values)} if values else {}
 
 
-def as_filter(trained: PyTree) -> PyTree:
+def as_filter(trained: Trainable) -> PyTree:
     """The filter that a `Tunable` describes. Any other filter is returned as it is."""
     return _filter(trained) if isinstance(trained, Tunable) else trained
 
@@ -40,7 +43,7 @@ def as_filter(trained: PyTree) -> PyTree:
 _filter = tuned_jit(Tunable.filter)
 
 
-def prior_cost(filter: PyTree) -> Float[ArrayLike, ""]:
+def prior_cost(filter: Trainable) -> Float[ArrayLike, ""]:
     """The negative log of the Gaussian prior that the parameters' spreads describe."""
     shifts = filter.params.get(MODEL, {}) if isinstance(filter, Tunable) else {}
     return sum(jnp.square(shift).sum() for shift in jax.tree.leaves(shifts)) / 2

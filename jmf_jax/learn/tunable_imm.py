@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jmf_jax._utils.linalg import cholesky, diagonal, matmul, transpose, triangular
-from jmf_jax._utils.pytree import AnyArray, pytree, replace, static
+from jmf_jax._utils.pytree import AnyArray, Params, pytree, replace, static
 from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.gaussian import IMPOSSIBLE, safe_log
 from jmf_jax.learn.tunable import Tunable
@@ -91,7 +91,7 @@ class TunableIMM(Tunable):
 
 
 def tunable_imm(
-    template: GatedIMM, constraints: Constraints, inputs: AnyArray | None, shifts: PyTree
+    template: GatedIMM, constraints: Constraints, inputs: AnyArray | None, shifts: Params
 ) -> TunableIMM:
     """With Q, R and Π as its weights, and the first mode too where the chain cannot return to it.
 
@@ -103,7 +103,7 @@ def tunable_imm(
         cov = np.asarray(getattr(statistics, name))
         cov = cov * np.eye(cov.shape[1]) if name in constraints.diagonal else cov
         statistics = replace(statistics, **{name: cov})
-    changes: PyTree = {name: np.zeros(mask.shape) for name, mask in free.items()}
+    changes: Params = {name: np.zeros(mask.shape) for name, mask in free.items()}
     if "initial" not in constraints.known and (constraints.own_start or constraints.is_one_way):
         changes["initial"] = np.zeros(len(model.modes))
     first_inputs = np.full(len(model.inputs), model.dt or 1.0) if model.inputs else None
@@ -165,7 +165,8 @@ def _with_noise_models(
         # The components of a vector go wrong together, whichever way the map's axes point.
         vectors = first.body.axes.observations if first.body else ()
         is_one_vector = list(map(len, vectors)) == [len(model.observations)]
-        found["tail"] = StudentT(dof, jax.nn.sigmoid(separateness) * (not is_one_vector))
+        share = jnp.zeros_like(dof) if is_one_vector else jax.nn.sigmoid(separateness)
+        found["tail"] = StudentT(dof, share)
     if "drift" in changes:
         found["drift"] = changes["drift"] * _DRIFT_UNIT * jnp.sqrt(diagonal(first.Q))
     if (units := first.bias) is not None and "bias" in changes:

@@ -15,6 +15,7 @@ from jmf_jax._utils.pytree import replace, with_weights
 from jmf_jax.learn.als import moving_group
 from jmf_jax.learn.devices import AXIS, BY_SLOT, BY_UPDATE_AND_SLOT, EVERYWHERE
 from jmf_jax.learn.optimisers import LongTurns
+from jmf_jax.learn.tunable import Trainable
 
 _NEVER = 2**31 - 1  # Optax would accept a non-finite update after so many in a row.
 
@@ -31,7 +32,7 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
 
 def _train_updates(
     fixed: tuple[optax.TransformUpdateFn, type, Mesh],
-    filter: PyTree,
+    filter: Trainable,
     loss: Callable[..., PyTree],
     learner: Learner,
     batches: PyTree,

@@ -18,7 +18,7 @@ from jmf_jax.inference.scores import score_filter
 from jmf_jax.learn.config import Config
 from jmf_jax.learn.episodes import restarted
 from jmf_jax.learn.losses import NO_KNEE, cross_entropy, pseudo_huber, rehearsal_cost
-from jmf_jax.learn.tunable import as_filter
+from jmf_jax.learn.tunable import Trainable, as_filter
 from jmf_jax.model.equations import is_seen, state_error
 from jmf_jax.model.model import Model, observation_angles
 from jmf_jax.model.trajectories import Trajectories, hold_latest, real_rows
@@ -60,7 +60,7 @@ class Validation:
             return "forecast error"
         return "observation NLL" if self.data.states is None else "error"
 
-    def __call__(self, filter: PyTree) -> float:
+    def __call__(self, filter: Trainable) -> float:
         return mean_loss(self.blocks(as_filter(filter)))
 
     def blocks(self, filter: Filter, final: bool = False) -> Blocks:

@@ -1,10 +1,11 @@
 """Limits that a state or a parameter cannot pass."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jmf_jax._utils.errors import InputError
 
@@ -12,7 +13,7 @@ Interval = tuple[float | None, float | None]  # None leaves that side open.
 OPEN: Interval = None, None
 
 
-def checked_interval(what: str, given: PyTree) -> Interval:
+def checked_interval(what: str, given: Any) -> Interval:
     try:
         low, high = np.array([math.nan if end is None else end for end in given], float)
     except (TypeError, ValueError) as error:

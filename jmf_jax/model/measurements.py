@@ -41,7 +41,8 @@ class Sensor(StockSensor):
             sin, cos = jnp.sin(self.yaw), jnp.cos(self.yaw)
             parts[:2] = cos * parts[0] - sin * parts[1], sin * parts[0] + cos * parts[1]
         if self.at is not None:
-            parts += [self.height] * (self.kind == "length" and len(self.at) == len(parts) + 1)
+            if self.kind == "length" and len(self.at) == len(parts) + 1:
+                parts.append(self.height)
             parts = [
                 (part - self.at[i]) * (-1 if self.onboard else 1) for i, part in enumerate(parts)
             ]

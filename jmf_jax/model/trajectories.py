@@ -1,13 +1,15 @@
 """Recordings, simulated or read from files, as padded arrays."""
 
 import itertools
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
-from jmf_jax._utils.arrays import as_array, labels_of, order_by_name, unmasked
+from jmf_jax._utils.arrays import ArrayInput, as_array, labels_of, order_by_name, unmasked
 from jmf_jax._utils.errors import InputError, unknown
 from jmf_jax._utils.pytree import AnyArray, checked_pytree, is_traced, replace, static
 from jmf_jax.model.labels import UNKNOWN_MODE, coded_modes, mode_index
@@ -47,15 +49,15 @@ class Trajectories:
 
     def __init__(
         self,
-        observations: PyTree,
-        states: PyTree = None,
-        x0: PyTree = None,
-        inputs: PyTree = None,
-        lengths: PyTree = None,
-        modes: PyTree = None,
+        observations: ArrayInput,
+        states: ArrayInput = None,
+        x0: ArrayInput = None,
+        inputs: ArrayInput = None,
+        lengths: ArrayInput = None,
+        modes: ArrayInput = None,
     ) -> None:
         modes, mode_names = coded_modes(modes)
-        xp: PyTree = jnp if is_traced(observations, states, x0, inputs, lengths, modes) else np
+        xp: ModuleType = jnp if is_traced(observations, states, x0, inputs, lengths, modes) else np
         given = {"observations": observations, "states": states, "inputs": inputs}
         labels = {name: _labels(value) for name, value in given.items()} | {"modes": mode_names}
         observations, natural = _batch("observations", observations, 3)
@@ -94,7 +96,7 @@ class Trajectories:
     def __len__(self) -> int:
         return len(self.observations)
 
-    def __getitem__(self, index: PyTree) -> "Trajectories":
+    def __getitem__(self, index: Any) -> "Trajectories":
         """Some of the trajectories, always as a batch."""
         chosen = index if isinstance(index, slice) else np.atleast_1d(np.arange(len(self))[index])
         return jax.tree.map(lambda leaf: leaf[chosen], self)
@@ -216,11 +218,11 @@ def hold_latest(values: Float[np.ndarray, "*batch time n"]) -> Float[np.ndarray,
     return np.take_along_axis(values, np.maximum.accumulate(rows, axis=-2), axis=-2)
 
 
-def _labels(value: PyTree) -> tuple[str, ...] | None:
+def _labels(value: ArrayInput) -> tuple[str, ...] | None:
     return labels_of(value[0] if isinstance(value, list | tuple) and value else value)
 
 
-def _batch(name: str, value: PyTree, rank: int) -> tuple[PyTree, Int[np.ndarray, "trajectory"]]:
+def _batch(name: str, value: ArrayInput, rank: int) -> tuple[Any, Int[np.ndarray, "trajectory"]]:
     """One padded array, and the lengths that it came with."""
     lengths, names = None, _labels(value)
     if names and isinstance(value, list | tuple):
@@ -246,11 +248,11 @@ def _batch(name: str, value: PyTree, rank: int) -> tuple[PyTree, Int[np.ndarray,
     return array, np.full(len(array), array.shape[1]) if lengths is None else lengths
 
 
-def _blank_padding(xp: PyTree, fields: dict[str, PyTree], lengths: PyTree) -> dict[str, PyTree]:
+def _blank_padding(xp: ModuleType, fields: dict[str, Any], lengths: AnyArray) -> dict[str, Any]:
     """Past each length, blank the observations and labels and repeat the last inputs."""
     real = xp.arange(fields["observations"].shape[1])[None] < lengths[:, None]
 
-    def blank(name: str, array: PyTree) -> PyTree:
+    def blank(name: str, array: AnyArray) -> AnyArray:
         if name == "modes":
             return xp.where(real, array, -1)
         last = xp.take_along_axis(array, lengths[:, None, None] - 1, axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jmf_jax._utils import limits
-from jmf_jax._utils.arrays import wrap
+from jmf_jax._utils.arrays import ArrayInput, wrap
 from jmf_jax._utils.compiling import inside_transformation, tuned_jit
 from jmf_jax._utils.errors import InputError, unknown
 from jmf_jax._utils.linalg import cholesky, matvec
@@ -20,7 +20,7 @@ from jmf_jax.inference.groups import group_size
 from jmf_jax.model.equations import for_each_mode, move, observe
 from jmf_jax.model.model import Model, state_angles, within_bounds
 from jmf_jax.model.noise import observation_cov, process_cov, transition_matrix
-from jmf_jax.model.statistics import Statistics, sized
+from jmf_jax.model.statistics import Entry, Statistics, sized
 from jmf_jax.model.trajectories import Trajectories, check_inputs
 
 _HOST_STEPS = 2**21  # More would crowd a small GPU.
@@ -173,7 +173,7 @@ def _sample_one(
     draws = jax.random.normal(process_key, (length, states), DRAWN)
     unit_noise = NOISES[system.noise](observation_key, (length, observations))
 
-    def factors(cov: PyTree, xs: Array, u: Array | None) -> Array:
+    def factors(cov: Entry, xs: Array, u: Array | None) -> Array:
         return cholesky(cov(model, statistics, xs, u))
 
     # A large covariance takes far longer to factor than a step takes, so it is done once.
@@ -185,7 +185,7 @@ def _sample_one(
     anywhere = for_each_mode(model, system.x0.astype(float))
     fixed = {c: factors(c, anywhere, None) for c in (process_cov, observation_cov) if constant}
 
-    def drawn_noise(cov: PyTree, xs: Array, u: Array | None, draw: Array) -> Array:
+    def drawn_noise(cov: Entry, xs: Array, u: Array | None, draw: Array) -> Array:
         return matvec(fixed[cov] if constant else factors(cov, xs, u), for_each_mode(model, draw))
 
     def step(last: tuple[Array, Array], row: PyTree) -> tuple[tuple[Array, Array], PyTree]:
@@ -226,7 +226,7 @@ _sample = tuned_jit(_sample_batch, static_argnums=3)
 
 
 def isotropic(
-    model: Model, q: float | list[float], r: float, transition: PyTree, noise_db: float | None
+    model: Model, q: float | list[float], r: float, transition: ArrayInput, noise_db: float | None
 ) -> Statistics:
     """Q = q I for each mode and R = r I. `noise_db` replaces r with 10^(dB/10)."""
     modes, states, observations = model.shape

@@ -6,13 +6,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
 
 from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax._utils.pytree import replace
 from jmf_jax.filters.capabilities import MarksOutliers, has_capability
 from jmf_jax.filters.outliers import Gate, with_threshold
-from jmf_jax.filters.protocol import Filter
+from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.inference.check import warn_of_mismatch
 from jmf_jax.inference.groups import of_like_length, run_in_groups
 from jmf_jax.inference.run import Pass, filter_pass, outlier_pass
@@ -104,7 +103,7 @@ def estimate_table(
 
 def _groups(
     filter: Filter, parts: Parts, process: Pass
-) -> Iterator[tuple[np.ndarray, Trajectories, PyTree]]:
+) -> Iterator[tuple[np.ndarray, Trajectories, Estimate]]:
     for members, data in parts:
         for chosen, group, found in run_in_groups(filter, data, process):
             yield members[chosen], group, found

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-from jaxtyping import PyTree
-
 from jmf_jax._utils.errors import InputError
 from jmf_jax.apps.cli import tasks
 from jmf_jax.apps.cli.sources import source_of
@@ -16,16 +14,14 @@ from jmf_jax.inference.groups import run_in_groups
 from jmf_jax.inference.horizon import forecast_scores
 from jmf_jax.io.checkpoints.bundles import MANIFEST
 from jmf_jax.io.checkpoints.saving import load
-from jmf_jax.io.files import damaged, write_json
+from jmf_jax.io.files import Json, damaged, write_json
 from jmf_jax.io.runs import DATA_PATH, TEST_DATA, RunFolder
 from jmf_jax.io.tables.read import read_table
 from jmf_jax.io.tables.times import Layout
 from jmf_jax.model.model import Model
 
 
-def stored_filters(
-    folder: Path, model: Model | None
-) -> tuple[dict[str, PyTree], dict[str, Filter]]:
+def stored_filters(folder: Path, model: Model | None) -> tuple[Json, dict[str, Filter]]:
     """The run's description, which a saved filter lacks, and its filters."""
     if (folder / MANIFEST).exists():
         return {}, {folder.resolve().name: load(folder, model)}
@@ -35,7 +31,7 @@ def stored_filters(
 
 def evaluate_run(
     folder: Path,
-    run: dict[str, PyTree],
+    run: Json,
     filters: dict[str, Filter],
     data: Path | None,
     out: Path | None,

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 import pandas as pd
-from jaxtyping import PyTree
 
 from jmf_jax._utils import limits
 from jmf_jax._utils.errors import InputError
@@ -23,7 +22,7 @@ from jmf_jax.apps.multitarget.targets import targets
 from jmf_jax.apps.multitarget.truth import at_scans
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.io.checkpoints.saving import FILTERS, save
-from jmf_jax.io.files import write_json
+from jmf_jax.io.files import Json, write_json
 from jmf_jax.io.model_files.read import read_model
 from jmf_jax.io.runs import METRICS, TRACKS_PLOT, RunFolder
 from jmf_jax.io.tables.times import Layout
@@ -50,7 +49,7 @@ class SceneFiles(NamedTuple):
 
 
 def train_tracker(
-    folder: RunFolder, model_file: str, files: SceneFiles, seed: int, options: dict[str, PyTree]
+    folder: RunFolder, model_file: str, files: SceneFiles, seed: int, options: Json
 ) -> None:
     with folder.claimed([model_file, files.data, files.truth]):
         scans, truth = files.read(model := read_model(model_file))

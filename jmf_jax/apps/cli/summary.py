@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jmf_jax._utils.precision import precision
 from jmf_jax.apps.cli.tasks import Task
@@ -17,7 +16,7 @@ from jmf_jax.inference.groups import group_size, resized, run_in_groups
 from jmf_jax.inference.horizon import forecast_scores
 from jmf_jax.inference.scores import Scores, near_the_truth, score_filter
 from jmf_jax.inference.segments import segments
-from jmf_jax.io.files import write_json
+from jmf_jax.io.files import Json, write_json
 from jmf_jax.io.runs import METRICS, RunFolder
 from jmf_jax.learn.create import FittedIMM
 from jmf_jax.learn.em_large import is_large
@@ -57,7 +56,7 @@ def all_scores(task: Task, trained: dict[str, Trained]) -> dict[str, dict[str, S
 def summarise(folder: RunFolder, task: Task, trained: dict[str, Trained]) -> None:
     scores = all_scores(task, trained)
     _plot(folder.path, task, trained, scores["test"])
-    metrics: dict[str, PyTree] = {
+    metrics: Json = {
         **scores,
         "training": {n: _training(r) for n, r in trained.items() if r.history},
     }
@@ -141,7 +140,7 @@ def _choices_text(result: Trained) -> str:
     return "; ".join(parts)
 
 
-def _training(result: Trained) -> dict[str, PyTree]:
+def _training(result: Trained) -> Json:
     history = result.history
     return {
         "best_epoch": int(np.argmin([entry["validation"] for entry in history])),

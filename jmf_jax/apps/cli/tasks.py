@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jmf_jax import systems
 from jmf_jax._utils.errors import InputError, flag, unknown
@@ -68,7 +67,7 @@ class Task:
     train: Trajectories | None = None
     validation: Trajectories | None = None
     references: dict[str, Filter] = dataclasses.field(default_factory=dict)
-    baselines: dict[str, Callable[[Trajectories], PyTree]] = dataclasses.field(default_factory=dict)
+    baselines: dict[str, Callable[[Trajectories], Any]] = dataclasses.field(default_factory=dict)
     subsets: Subsets = dataclasses.field(default_factory=dict)
     dt: float | None = None
 
@@ -108,7 +107,7 @@ def simulated(settings: Settings, references: Sequence[str], *, training: bool) 
     sizes = _sizes(settings, usual)
     keys = jax.random.split(jax.random.key(settings.seed), 3)
     known = system.model, system.statistics
-    told: dict[str, PyTree] = {
+    told: dict[str, Any] = {
         "imm": IMM(*known),
         "particle": ParticleFilter(*known, settings.particles, settings.seed),
         "rb-particle": RaoBlackwellisedFilter(*known, settings.particles, settings.seed),

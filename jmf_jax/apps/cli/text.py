@@ -43,9 +43,8 @@ def parameter_table(
 ) -> str:
     def text(values: PyTree) -> str:
         shown = [f"{value:.4g}" for value in flattened(values)]
-        return " ".join(
-            shown[:_LARGEST_PRINTED_MATRIX] + ["..."] * (len(shown) > _LARGEST_PRINTED_MATRIX)
-        )
+        more = " ..." if len(shown) > _LARGEST_PRINTED_MATRIX else ""
+        return " ".join(shown[:_LARGEST_PRINTED_MATRIX]) + more
 
     lines = [
         ["parameter", "guess", "spread", *learned, *(f"{n}'s standard error" for n in with_errors)]

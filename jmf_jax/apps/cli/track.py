@@ -45,9 +45,8 @@ def track_logs(
         table, summary = cleaned(log, causal, progress=True)
         if len(logs) > 1:
             twins = sum(other.name == path.name for other in paths) > 1
-            table["trajectory"] = f"{path.name}{f'({number})' * twins}:" + table[
-                "trajectory"
-            ].astype(str)
+            prefix = f"{path.name}({number}):" if twins else f"{path.name}:"
+            table["trajectory"] = prefix + table["trajectory"].astype(str)
         tables.append(table)
         print(_summary_text(log, summary), file=sys.stderr)
     shown = tables if every is None else [resampled(*pair, every) for pair in zip(tables, logs)]
@@ -71,7 +70,7 @@ def _summary_text(log: Log, summary: Summary) -> str:
     }
     return (
         f"{log.where}: {', '.join(f'{name} {count:,}' for name, count in counts.items())}"
-        + f"; {skipped_text(log)}" * bool(log.skipped)
+        + (f"; {skipped_text(log)}" if log.skipped else "")
         + f"\n  distance {summary.raw_distance:,.0f} m raw, {summary.distance:,.0f} m cleaned; "
         f"time moving {moving}; top speed {summary.top_speed:.1f} m/s"
     )

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import sys
+from typing import Any
 
 import jax
 import numpy as np
@@ -36,7 +37,7 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
     particle = {"particle", "rb-particle", "all"} & set(requested)
     told = [name for name in GIVEN_TRUE_STATISTICS if particle or "particle" not in name]
     source = source_of(settings.system)
-    references = told * source.simulated
+    references = told if source.simulated else []
     task = source.task(settings, files, references)
     names = _learned(
         requested or list(source.filters), task, settings.hyperparameters.get("horizon", 0)
@@ -91,7 +92,7 @@ def _typical_state(filter: PyTree) -> AnyArray:
     return np.repeat(filter.fields.centre, filter.model.grid.cells)
 
 
-def _learned(requested: list[str], task: Task, horizon: PyTree) -> list[str]:
+def _learned(requested: list[str], task: Task, horizon: Any) -> list[str]:
     """The fitted IMM joins every run that it can, as the mark for the networks to beat."""
     assert task.train is not None
     if not (labelled := has_true_states(task.train)) and not is_switching_linear(task.model):
@@ -102,18 +103,16 @@ def _learned(requested: list[str], task: Task, horizon: PyTree) -> list[str]:
         if name != "mle" and not why_unsuitable(name, task.model, labelled, horizon=horizon)
     ]
     if "all" in requested:
-        requested = [AUTO] * (AUTO in requested) + (able or ["jmfnet"])
+        requested = ([AUTO] if AUTO in requested else []) + (able or ["jmfnet"])
     usual = [
         name
         for name in ("jmfnet", "neural-imm", "fitted-imm")
         if name in able and (labelled or name != "jmfnet")
     ][:1] or ["jmfnet"]
     names = [n for n in requested or usual if n in (AUTO, *METHODS)]
-    return list(
-        dict.fromkeys(
-            names + ["fitted-imm"] * ("fitted-imm" in able and keeps_covariances(task.model))
-        )
-    )
+    if "fitted-imm" in able and keeps_covariances(task.model):
+        names.append("fitted-imm")
+    return list(dict.fromkeys(names))
 
 
 def _trainings(

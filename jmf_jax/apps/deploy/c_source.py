@@ -53,11 +53,11 @@ def c_files(programs: Programs, name: str, self_starting: bool = True) -> dict[s
         "mode": model.mode_names,
     }
     single = programs.real is np.float32
+    usual_u = f"    const $name_real usual[1] = {{{usual}}};\n    if (!u) u = usual;\n"
+    without_u = "u holds the inputs." if model.inputs else "u may be NULL."
     code = {
         "definitions": "\n".join(emitter.definitions),
-        "prelude": f"    const $name_real usual[1] = {{{usual}}};\n    if (!u) u = usual;\n"
-        * optional
-        + _START * self_starting,
+        "prelude": (usual_u if optional else "") + (_START if self_starting else ""),
         "fields": "\n".join(
             _field(key, programs.results[key].shape) for key in RESULTS if key in programs.results
         ),
@@ -66,15 +66,13 @@ def c_files(programs: Programs, name: str, self_starting: bool = True) -> dict[s
     words = {
         "name": name,
         "NAME": name.upper(),
-        "f": "f" * single,
+        "f": "f" if single else "",
         "real": "float" if single else "double",
         "digits": "9" if single else "17",
         "size": str(programs.size),
         "kind": _quoted(kind)[1:-1],
         "without_x0": "it starts from the first observations." if self_starting else "it is zero.",
-        "without_u": "u may be NULL" + " for the usual dt" * optional + "."
-        if optional or not model.inputs
-        else "u holds the inputs.",
+        "without_u": "u may be NULL for the usual dt." if optional else without_u,
         **{f"{group}s": str(len(names)) for group, names in groups.items()},
         "legend": "\n".join(
             f" * {group}s: {', '.join(map(_quoted, names)) or 'none'}"

@@ -37,12 +37,12 @@ class Emitter:
     def literal(self, value: Any, kind: str) -> str:
         if kind != "real":
             # The lowest int64 has no literal: C would negate a number that is too large.
-            text = "INT64_MIN" if value == -(2**63) else f"{value:d}" + "u" * (value >= 2**31)
-            text = text.rstrip("u") if kind == "int64" else text
+            text = "INT64_MIN" if value == -(2**63) else f"{value:d}"
+            text += "u" if value >= 2**31 and kind != "int64" else ""
         elif value is None or math.isnan(float(value)):
             text = "NAN"
         elif math.isinf(float(value)):
-            text = "-" * (float(value) < 0) + "INFINITY"
+            text = "-INFINITY" if float(value) < 0 else "INFINITY"
         else:
             text = f"{self.real(value)!s}$f"
         return f"({text})" if text.startswith("-") else text
@@ -141,7 +141,7 @@ class _Body:
     def _element(self, number: int, steps: dict[int, str], goal: int) -> str:
         node = self.nodes[number]
         if not node.size or (number in self.stored and number != goal) or node.op in _STORED:
-            return self._name(number) + "[i]" * bool(node.size)
+            return self._name(number) + ("[i]" if node.size else "")
         if number not in steps:
             args = [self._element(arg, steps, goal) for arg in node.args]
             steps[number] = (

@@ -98,11 +98,13 @@ def integer_operations(kind: str) -> dict[str, Operation]:
         },
         "div": (
             quotient,
-            f"{{1}} == 0 ? {cast}-1 : " + f"{{1}} == -1 ? {negated} : " * (low < 0) + "{0} / {1}",
+            f"{{1}} == 0 ? {cast}-1 : "
+            + (f"{{1}} == -1 ? {negated} : " if low else "")
+            + "{0} / {1}",
         ),
         "rem": (
             lambda a, b: a - quotient(a, b) * b,
-            "{1} == 0 ? {0} : " + "{1} == -1 ? 0 : " * (low < 0) + "{0} % {1}",
+            "{1} == 0 ? {0} : " + ("{1} == -1 ? 0 : " if low else "") + "{0} % {1}",
         ),
         "neg": (operator.neg, negated),
         "abs": (abs, f"{{0}} < 0 ? {negated} : {{0}}" if low else "{0}"),

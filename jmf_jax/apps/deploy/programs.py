@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jmf_jax._utils.arrays import as_array, as_covariance
+from jmf_jax._utils.arrays import ArrayInput, as_array, as_covariance
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.precision import in_working_precision
 from jmf_jax.apps.gps.tracker import pretrained_tracker
@@ -29,7 +29,9 @@ class Programs:
     seen enough, and then `restart`s from them, as `run` does.
     """
 
-    def __init__(self, filter: Filter | str, P0: PyTree = None, double: bool | None = None) -> None:
+    def __init__(
+        self, filter: Filter | str, P0: ArrayInput = None, double: bool | None = None
+    ) -> None:
         filter = pretrained_tracker() if filter == PRETRAINED else filter
         if isinstance(filter, str) or not isinstance(filter, Filter):
             raise InputError(f'Give a filter, or "tracker" for the pretrained one, not {filter!r}.')

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jmf_jax._utils.arrays import as_array, as_vector
+from jmf_jax._utils.arrays import ArrayInput, as_array, as_vector
 from jmf_jax._utils.errors import InputError
 from jmf_jax.apps.deploy.backend import Backend, Vector
 from jmf_jax.apps.deploy.programs import Programs
@@ -92,7 +92,7 @@ class Stream:
         Raises:
             InputError: If a shape is wrong, or an input is not known. The state is then unchanged.
         """
-        row: PyTree = y
+        row: ArrayInput = y
         if type(y) is not np.ndarray or y.shape != self._y_shape:
             row = self._checked("y", y, self._model.observations)
         if self._may_widen and not (_is_single(y) and _is_single(u)):
@@ -114,7 +114,7 @@ class Stream:
             InputError: As `step` does, or if the filter cannot forecast.
         """
         check_forecast(self._filter, steps)
-        inputs: PyTree = u if np.ndim(u) == 2 else [u] * steps  # type: ignore[arg-type]
+        inputs: ArrayInput = u if np.ndim(u) == 2 else [u] * steps  # type: ignore[arg-type]
         if len(inputs) != steps:
             raise InputError(f"u has {len(inputs)} rows, but there are {steps} steps.")
         ahead, unseen = copy.copy(self), np.full_like(self._y, np.nan)
@@ -177,7 +177,7 @@ class Stream:
         self._fields, self.reason = backend.fields, backend.reason
         self.backend = "jax" if backend.reason else "c"
 
-    def _checked(self, what: str, value: PyTree, names: tuple[str, ...]) -> np.ndarray:
+    def _checked(self, what: str, value: ArrayInput, names: tuple[str, ...]) -> np.ndarray:
         array = as_vector(np.asarray(as_array(what, value, names), float), len(names))
         if array.shape != (len(names),):
             raise InputError(
@@ -186,7 +186,7 @@ class Stream:
             )
         return array
 
-    def _take_inputs(self, u: PyTree) -> None:
+    def _take_inputs(self, u: ArrayInput) -> None:
         model = self._model
         if u is None and (model.inputs != ("dt",) or model.dt is None):
             raise InputError(f"The model has inputs ({', '.join(model.inputs)}): pass u= to step.")

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jmf_jax._utils.linalg import diagonal, from_diagonal, matmul, solve, total, transpose
+from jmf_jax.filters.capabilities import Predicts
 from jmf_jax.filters.gaussian import Prediction
 from jmf_jax.filters.locating import locate
 from jmf_jax.filters.start import Start
@@ -19,7 +20,7 @@ _UNSEEN = 100.0  # A state that does not move the next detection starts with so 
 
 
 def first_predictions(
-    filter: PyTree, ys: Float[Array, "detection obs"], u: Inputs, reach: Float[Array, ""]
+    filter: Predicts, ys: Float[Array, "detection obs"], u: Inputs, reach: Float[Array, ""]
 ) -> Prediction:
     """For each detection, a vague prediction that is centred on it, and ready for its update.
 

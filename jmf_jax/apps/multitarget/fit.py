@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from typing import Any
 
 from jaxtyping import PyTree
 
@@ -14,7 +15,7 @@ NAME = "jpda"
 
 
 @functools.wraps(fit_filter)
-def fit(*arguments: PyTree, **keywords: PyTree) -> PyTree:
+def fit(*arguments: Any, **keywords: Any) -> PyTree:
     bound = inspect.signature(fit_filter).bind(*arguments, **keywords)
     bound.apply_defaults()
     given = bound.arguments

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from jmf_jax._utils import limits
 from jmf_jax._utils.arrays import as_array, as_floats
@@ -24,6 +24,7 @@ from jmf_jax.apps.multitarget.scan_update import (
     scan_update,
     usual_count,
 )
+from jmf_jax.filters.capabilities import Predicts
 from jmf_jax.filters.gated_imm import has_slow_errors
 from jmf_jax.filters.protocol import checked_inputs
 from jmf_jax.model.model import Model, is_timed
@@ -65,7 +66,7 @@ class JPDA:
         InputError: If the filter has no `predict`, or a number is out of range.
     """
 
-    filter: PyTree
+    filter: Predicts
     detection: Float[Array, "sensor"]
     clutter: Float[Array, "sensor"]
     slots: int = static()
@@ -80,7 +81,7 @@ class JPDA:
 
     def __init__(
         self,
-        filter: PyTree,
+        filter: Predicts,
         detection: PerSensor = 0.9,
         clutter: PerSensor = 0.0,
         slots: int | None = None,
@@ -108,7 +109,7 @@ class JPDA:
         sensors = next((tuple(v) for v in given.values() if isinstance(v, Mapping)), ())
         size = len(filter.model.observations)
         fields = {
-            name: _per_sensor(name, value, sensors, (size,) * (name == "noise"))
+            name: _per_sensor(name, value, sensors, (size,) if name == "noise" else ())
             for name, value in given.items()
             if value is not None
         }

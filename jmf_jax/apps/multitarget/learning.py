@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jmf_jax._utils.precision import as_device_floats, keep_precision, precision
 from jmf_jax._utils.pytree import Params, pytree, replace
 from jmf_jax.apps.multitarget.gospa import matched
 from jmf_jax.apps.multitarget.guesses import SceneGuess, first_scene_guess
-from jmf_jax.apps.multitarget.jpda import JPDA, PROBABILITIES
+from jmf_jax.apps.multitarget.jpda import JPDA, PROBABILITIES, PerSensor
 from jmf_jax.apps.multitarget.losses import SceneLoss
 from jmf_jax.apps.multitarget.scans import Scans
 from jmf_jax.apps.multitarget.targets import scanned, slots_for
@@ -28,6 +29,7 @@ from jmf_jax.learn.config import Config
 from jmf_jax.learn.optimisers import optimiser
 from jmf_jax.learn.precision import is_far_out, with_whole_constants
 from jmf_jax.learn.sgd import Monitor, fit_sgd
+from jmf_jax.learn.trainer import Choices
 from jmf_jax.learn.tunable import no_shifts
 from jmf_jax.learn.tunable_imm import TunableIMM, tunable_imm
 from jmf_jax.model.constraints import Constraints, constraints_of
@@ -96,8 +98,8 @@ def learn_tracker(
     seed: int,
     statistics: Statistics | None,
     progress: bool,
-    given: PyTree,
-) -> tuple[JPDA, dict[str, PyTree]]:
+    given: Mapping[str, Any],
+) -> tuple[JPDA, Choices]:
     """The tracker, and what the data decided."""
     options = _checked(model, scans, given)
     constraints = constraints_of(model, known_entries(model, statistics), options.diagonal)
@@ -169,7 +171,7 @@ def learn_tracker(
     return keep_precision(with_whole_constants(tracker, model)), choices
 
 
-def _checked(model: Model, scans: Scans, given: PyTree) -> _Options:
+def _checked(model: Model, scans: Scans, given: Mapping[str, Any]) -> _Options:
     if not isinstance(model, Model) or not isinstance(scans, Scans):
         raise InputError("jpda takes a Model, then the scans from read_detections.")
     for name in given.keys() - set(_Options._fields):
@@ -274,7 +276,7 @@ def _first_trackers(
         statistics = replace(tunable.template.statistics, body=BodyNoise(guess.axes, None, None))
         tunable = replace(tunable, template=replace(tunable.template, statistics=statistics))
 
-    def by_sensor(values: np.ndarray) -> PyTree:
+    def by_sensor(values: np.ndarray) -> PerSensor:
         return dict(zip(scans.sensors, values)) if scans.sensors else values[0]
 
     density = guess.counts / guess.volumes

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jmf_jax._utils.pytree import AnyArray, pytree
 from jmf_jax.apps.multitarget.scan_update import CONFIRMED, Targets
+from jmf_jax.learn.tunable import Trainable
 from jmf_jax.model.equations import state_error
 from jmf_jax.model.model import Model
 
@@ -30,7 +31,7 @@ class SceneLoss:
     gospa_weight: float
     cutoff: float
 
-    def __call__(self, tunable: PyTree, windows: PyTree) -> Float[Array, ""]:
+    def __call__(self, tunable: Trainable, windows: PyTree) -> Float[Array, ""]:
         """`windows` are the arguments of `step` and the true states, as [window, scan, ...]."""
         tracker = tunable.tracker()
 

@@ -4,7 +4,7 @@ It is the multi-Bernoulli filter of Williams, IEEE TAES 51(3), 2015: track-orien
 targets, which keeps their identities, and measurement-oriented for the others.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,14 @@ from jmf_jax.apps.multitarget.association import associate
 from jmf_jax.apps.multitarget.births import first_predictions
 from jmf_jax.apps.multitarget.mixtures import NEGLIGIBLE, Update, gathered, merged
 from jmf_jax.apps.multitarget.scan import Detection, at_age, average, in_order
-from jmf_jax.filters.capabilities import HasSquareRoot, has_capability
+from jmf_jax.filters.capabilities import HasSquareRoot, Predicts, has_capability
 from jmf_jax.filters.gaussian import IMPOSSIBLE, Prediction, safe_log
 from jmf_jax.filters.outliers import predictive_log_density
 from jmf_jax.model.equations import is_seen, step_ratio
 from jmf_jax.model.mode import Inputs
+
+if TYPE_CHECKING:
+    from jmf_jax.apps.multitarget.jpda import JPDA
 
 CONFIRMED = 0.5  # The existence probability from which a target is reported.
 UPDATES = 3  # Worked out for each confirmed target, and for each detection.
@@ -71,14 +74,13 @@ class _Hypotheses(NamedTuple):
 
 
 def scan_update(
-    tracker: PyTree,
+    tracker: "JPDA",
     state: JPDAState,
     ys: Float[Array, "detection obs"],
     u: Inputs,
     sensor: Int[Array, ""] | int,
     ages: Float[Array, "detection"] | None,
 ) -> tuple[JPDAState, Targets]:
-    """`tracker` is a `JPDA`."""
     tracker, state = jax.tree.map(_at_this_precision, (tracker, state))
     filter, model, ratio = plain(tracker.filter), tracker.model, step_ratio(tracker.model, u)
     scan, real = in_order(ys.astype(float), ages)
@@ -210,7 +212,7 @@ def _numbered(
     return kept.target.at[:slots].set(numbers), next_target + is_new.sum(dtype=jnp.int32)
 
 
-def plain(filter: PyTree) -> PyTree:
+def plain(filter: Predicts) -> Predicts:
     """Without its square-root form, whose factors cannot be merged in a fixed shape."""
     return replace(filter, square_root=False) if has_capability(filter, HasSquareRoot) else filter
 

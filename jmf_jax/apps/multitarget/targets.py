@@ -20,6 +20,7 @@ from jmf_jax.apps.multitarget.scans import Scans
 
 if TYPE_CHECKING:
     import pandas as pd
+    from tqdm import tqdm
 
 _SCANS_AT_ONCE = 50  # One length, so that all scenes share a compiled program.
 
@@ -93,7 +94,7 @@ def _with_room(tracker: JPDA, slots: int) -> JPDA:
     return replace(tracker, slots=slots) if tracker.grows else tracker
 
 
-def _whole_scene(tracker: JPDA, scans: Scans, scene: int, bar: PyTree) -> Targets:
+def _whole_scene(tracker: JPDA, scans: Scans, scene: int, bar: "tqdm") -> Targets:
     parts = []
     for part in scanned(tracker, scans, scene):
         parts.append(part._replace(cov=None))  # type: ignore[arg-type]

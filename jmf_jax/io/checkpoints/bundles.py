@@ -13,10 +13,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jmf_jax.io.checkpoints.interrupts import ctrl_c_deferred
-from jmf_jax.io.files import damaged, read_json, sync, write_json
+from jmf_jax.io.files import Json, damaged, read_json, sync, write_json
 
 MANIFEST = "checkpoint.json"
 _CLUTTER = ("Thumbs.db", "desktop.ini")  # What a file manager may add, besides hidden files.
@@ -24,7 +23,7 @@ _FOLDER = re.compile(r"arrays-(\d+)")
 
 
 @ctrl_c_deferred()
-def write_bundle(directory: Path, content: dict[str, PyTree], arrays: list[np.ndarray]) -> None:
+def write_bundle(directory: Path, content: Json, arrays: list[np.ndarray]) -> None:
     directory = directory.resolve()
     directory.mkdir(parents=True, exist_ok=True)
     old = {path: int(m[1]) for path in directory.iterdir() if (m := _FOLDER.match(path.name))}
@@ -51,7 +50,7 @@ def write_bundle(directory: Path, content: dict[str, PyTree], arrays: list[np.nd
 
 
 @ctrl_c_deferred()
-def read_bundle(directory: Path) -> tuple[dict[str, PyTree], list[np.ndarray]]:
+def read_bundle(directory: Path) -> tuple[Json, list[np.ndarray]]:
     """Orbax is given the files only once they are known to be whole."""
     manifest = read_json(directory / MANIFEST)
     try:
@@ -64,7 +63,7 @@ def read_bundle(directory: Path) -> tuple[dict[str, PyTree], list[np.ndarray]]:
         raise damaged(directory) from error
 
 
-def _checksum(content: PyTree, folder: Path) -> str:
+def _checksum(content: Json, folder: Path) -> str:
     checksum = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
     for path in sorted(folder.rglob("*"), key=Path.as_posix):
         if path.is_file() and path.name not in _CLUTTER and not path.name.startswith("."):

@@ -1,6 +1,7 @@
 """Trees of this package's classes as JSON, with their arrays in a list beside it."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ class UserCodeError(Exception):
     """Something that cannot be stored as data."""
 
 
-def encode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
+def encode(value: PyTree, arrays: list[np.ndarray]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, jax.Array | np.ndarray) and not value.size:  # Orbax refuses these.
@@ -31,7 +32,7 @@ def encode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
     raise UserCodeError
 
 
-def decode(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
+def decode(value: Any, arrays: list[np.ndarray]) -> PyTree:
     if isinstance(value, list):
         return tuple(decode(item, arrays) for item in value)
     if not isinstance(value, dict):

@@ -16,6 +16,7 @@ from jmf_jax.filters.capabilities import LearnedFilter, has_capability
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.io.checkpoints.formats import STORED_NAMES
+from jmf_jax.io.files import Json
 from jmf_jax.learn.calibration.structure import evaluated
 from jmf_jax.model.equations import move, observe
 from jmf_jax.model.mode import Inputs
@@ -28,7 +29,7 @@ from jmf_jax.model.statistics import ENTRIES, Entry, Statistics
 _PROBES = 4  # States at which a model is fingerprinted. Two models rarely agree even at one.
 
 
-def outline(model: Model) -> dict[str, PyTree]:
+def outline(model: Model) -> Json:
     """What later formats added is listed only where a model has it."""
     newer = {
         "parameters": {name: _shapes(p.value) for name, p in sorted(model.parameters.items())},
@@ -56,7 +57,7 @@ def _shapes(value: PyTree) -> list[PyTree]:
     )
 
 
-def probe(model: Model, start: Start | None = None) -> dict[str, PyTree]:
+def probe(model: Model, start: Start | None = None) -> Json:
     """The model's fingerprint: f and h at a few states, typical ones if `start` says which."""
     rng = np.random.default_rng(0)
     xs = rng.normal(size=(1, _PROBES, len(model.states)))
@@ -82,7 +83,7 @@ class _FixedSteps:
         return jax.lax.scan(step, x, length=self.ode.steps)[0]
 
 
-def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, PyTree]:
+def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> Json:
     modes = tuple(
         replace(mode, f=_FixedSteps(mode.f)) if isinstance(mode.f, Integrated) else mode
         for mode in model.modes
@@ -94,8 +95,8 @@ def _probe_at(model: Model, xs: np.ndarray, us: np.ndarray | None) -> dict[str, 
 def same_model(
     path: str | PathLike[str],
     model: Model,
-    saved: dict[str, PyTree],
-    probes: dict[str, PyTree],
+    saved: Json,
+    probes: Json,
     parameters: dict[str, Parameter],
 ) -> Model:
     """The model with the stored values of its parameters, or an error if it is another."""
@@ -122,12 +123,12 @@ def same_model(
         rounding = 1e-5 * np.nan_to_num(np.abs(probes[key]), posinf=0).max(axis=1, keepdims=True)
         same = np.isclose(found[key], probes[key], rtol=0, atol=rounding, equal_nan=True)
         if not same.all():
-            mode = model.mode_names[int(np.argmin(same.all(axis=(0, 1, 3))))]
+            mode = model.mode_names[int(np.argmin(np.all(same, axis=(0, 1, 3))))]
             raise InputError(f"{problem}: {key} of mode {mode!r} gives other values.")
     return model
 
 
-def behaviour(filter: Filter, probes: dict[str, PyTree]) -> np.ndarray | None:
+def behaviour(filter: Filter, probes: Json) -> np.ndarray | None:
     """The fingerprint of a filter with code of the user's: its estimates on a few made-up rows."""
     model, x0 = filter.model, probes["x"][0, 0]
     us = probes["u"] if probes["u"] is None else np.repeat(probes["u"][0, :1], _PROBES, 0)
@@ -153,7 +154,7 @@ def behaviour(filter: Filter, probes: dict[str, PyTree]) -> np.ndarray | None:
 
 
 def check_behaviour(
-    path: str | PathLike[str], filter: Filter, probes: PyTree, saved: np.ndarray
+    path: str | PathLike[str], filter: Filter, probes: Json, saved: np.ndarray
 ) -> None:
     found, rounding = behaviour(filter, probes), 1e-4 * np.nanmax(np.abs(saved), 0, initial=0)
     if (

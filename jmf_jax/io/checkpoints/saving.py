@@ -27,7 +27,7 @@ from jmf_jax.io.checkpoints.fingerprints import (
     without_functions,
 )
 from jmf_jax.io.checkpoints.formats import STORED_NAMES, restored, stored_fields
-from jmf_jax.io.files import damaged, read_json
+from jmf_jax.io.files import Json, damaged, read_json
 from jmf_jax.io.legacy.migrations import as_stored, with_todays_features, with_todays_leaves
 from jmf_jax.learn.create import FittedIMM, with_params
 from jmf_jax.model.model import Model
@@ -88,7 +88,7 @@ def _holds_own_code(filter: Filter) -> bool:
     )
 
 
-def _as_fields(filter: Filter, arrays: list[np.ndarray]) -> dict[str, PyTree]:
+def _as_fields(filter: Filter, arrays: list[np.ndarray]) -> Json:
     stored = stored_fields(filter)
     for name in stored.keys() & _INNER:
         inner = stored[name]
@@ -100,7 +100,7 @@ def _as_fields(filter: Filter, arrays: list[np.ndarray]) -> dict[str, PyTree]:
     return {"filter": STORED_NAMES[type(filter)], "fields": fields}
 
 
-def _as_arrays(filter: Filter, arrays: list[np.ndarray]) -> dict[str, PyTree]:
+def _as_arrays(filter: Filter, arrays: list[np.ndarray]) -> Json:
     leaves = {
         name: encode(np.asarray(leaf), arrays) for name, leaf in _named_leaves(filter).items()
     }

@@ -15,9 +15,9 @@ def inserted_rows(model: Model, network: str) -> np.ndarray:
     """Where in a network's first layer the absent features belong, as `np.insert` counts."""
     modes, states, observations = model.shape
     width = 2 * observations + 3  # Of one mode's stored features.
-    own = [2 * observations] * (2 * states) + [width] * (
-        states * observations * shows_jacobian(model)
-    )
+    own = [2 * observations] * (2 * states)
+    if shows_jacobian(model):
+        own += [width] * (states * observations)
     blocks = range(1 if network == "gain" else modes)
     return np.array([block * width + row for block in blocks for row in own])
 

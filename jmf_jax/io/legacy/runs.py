@@ -4,22 +4,21 @@ import math
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jmf_jax.filters.jmfnet import BaseJMFNet
-from jmf_jax.io.files import FORMAT_VERSION
+from jmf_jax.io.files import FORMAT_VERSION, Json
 from jmf_jax.io.legacy.networks import widened
 from jmf_jax.io.legacy.splits import old_split
 from jmf_jax.learn.config import ADVANCED, COMMON, Preset
 from jmf_jax.learn.sgd import History, Progress
-from jmf_jax.learn.tunable import Tunable, no_shifts
+from jmf_jax.learn.tunable import Trainable, Tunable, no_shifts
 from jmf_jax.model.trajectories import Trajectories
 
 _RETIRED_GAINS = "weighted", "tracked", "paired"
 _FORMAT_1: Preset = {"tail": "off", "correction": "off", "starts": "observed"}
 
 
-def todays_description(run: PyTree) -> PyTree:
+def todays_description(run: Json) -> Json:
     """The content of `run.json`, with only what can still be asked for among its settings."""
     if (version := run["format_version"]) == FORMAT_VERSION:
         return run
@@ -29,7 +28,7 @@ def todays_description(run: PyTree) -> PyTree:
         if value not in (*_RETIRED_GAINS, "invariant") and (name, value) != ("thinning", 1)
     }
     kept = {name: value for name, value in given.items() if name in (*COMMON, *ADVANCED)}
-    configs: PyTree = run.get("configs", {})
+    configs: Json = run.get("configs", {})
     return {
         **run,
         "settings": {**run["settings"], "hyperparameters": kept},
@@ -39,7 +38,7 @@ def todays_description(run: PyTree) -> PyTree:
 
 
 def as_fingerprinted(
-    run: PyTree, data: Trajectories, validation: Trajectories | None
+    run: Json, data: Trajectories, validation: Trajectories | None
 ) -> tuple[Trajectories, Trajectories | None]:
     """Formats 1 and 2 hashed the recordings after they had split them."""
     if validation is not None or run.get("format_version", FORMAT_VERSION) > 2:
@@ -49,7 +48,7 @@ def as_fingerprinted(
 
 def _config(stored: Preset, version: int) -> Preset:
     """Hyperparameters under which today's methods build networks of the stored shapes."""
-    config: PyTree = {**(_FORMAT_1 if version == 1 else {}), **stored}
+    config: Json = {**(_FORMAT_1 if version == 1 else {}), **stored}
     if version < 4:
         config |= {"optimizer": "adam", "rounds": 1}
     if version < 3:
@@ -63,13 +62,13 @@ def _config(stored: Preset, version: int) -> Preset:
 
 
 def todays_progress(
-    run: PyTree,
+    run: Json,
     name: str,
     arrays: list[np.ndarray],
     history: History,
     version: int,
     fresh: Progress,
-    filter: PyTree,
+    filter: Trainable,
 ) -> Progress:
     """The arrays are weights and Adam's moments, once for each fold, and then the best weights.
 

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jmf_jax import motion, sensors
 from jmf_jax._utils import limits
-from jmf_jax._utils.arrays import as_floats
+from jmf_jax._utils.arrays import ArrayInput, as_floats
 from jmf_jax._utils.errors import InputError
 from jmf_jax._utils.names import fold
 from jmf_jax.io.model_files.keys import (
@@ -95,7 +95,8 @@ def model_from_toml(content: Entry) -> Model:
     for number, entry in enumerate(modes, 1):
         with naming(f"mode {entry.get('name', number)!r}"):
             built.append(reader.mode(entry, entry.get("name") or f"mode{number - 1}"))
-    inputs += ["dt"] * timed
+    if timed:
+        inputs.append("dt")
     extras = reader.parameters, section(content, "accuracy"), name_list(content, "angles")
     declared: Entry = {key: name_list(content, key) for key in _GEOMETRY if key in content}
     declared |= {"bounds": section(content, "bounds"), "heading": content.get("heading")}
@@ -209,7 +210,8 @@ class _Reader:
         with naming(f"sensor {name!r}"):
             make = _SENSORS[spelled("kind", entry.get("kind"), list(_SENSORS))]
             keys = [*_settings(make), *_SENSOR_ERRORS]
-            given = known_keys(entry, ["name", "kind", "columns", *keys], ("of",) * ("of" in keys))
+            required = ("of",) if "of" in keys else ()
+            given = known_keys(entry, ["name", "kind", "columns", *keys], required)
             numbers = self._numbers(
                 name, {k: v for k, v in given.items() if k in keys and k != "onboard"}
             )
@@ -234,7 +236,7 @@ def _columns(sensor: Entry) -> list[str]:
     return name_list({"columns": [given] if isinstance(given, str) else given}, "columns")
 
 
-def _affine(A: PyTree, B: PyTree, offset: PyTree) -> Equation:
+def _affine(A: ArrayInput, B: ArrayInput, offset: ArrayInput) -> Equation:
     named = any(isinstance(cell, str) for part in (A, B) if part is not None for cell in part.flat)
     if named or offset is not None:
         parts: PyTree = [

@@ -199,11 +199,11 @@ def match_columns(
             positions[name] = found[0]
     if missing := [name for name in (*renamed, *required) if name not in positions]:
         shown = ", ".join(cell.strip()[:30] for cell in sheet.header[:16])
-        raise InputError(
+        message = (
             f"{where}: the column {renamed.get(missing[0], missing[0])!r} is missing. The header "
-            f"has: {shown}. "
-            f"Add the column, or say which it is with --column {missing[0]}=HEADING."
-            + " The file is not UTF-8. If its letters look wrong, save it so."
-            * (sheet.encoding == CODE_PAGE)
+            f"has: {shown}. Add the column, or say which it is with --column {missing[0]}=HEADING."
         )
+        if sheet.encoding == CODE_PAGE:
+            message += " The file is not UTF-8. If its letters look wrong, save it so."
+        raise InputError(message)
     return positions

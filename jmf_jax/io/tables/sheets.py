@@ -124,7 +124,7 @@ def _from_workbook(path: Path, raw: bytes, names: set[str]) -> Sheet:
     def text(cell: object) -> str:
         if isinstance(cell, datetime.timedelta):
             cell = cell.total_seconds()
-        return str(cell).removesuffix(".0" * isinstance(cell, float))
+        return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
     columns = [pa.array(list(map(text, cells)), pa.string()) for cells in zip(*tab[at + 1 :])]
     lines = np.arange(at + 1, len(tab)) + 1

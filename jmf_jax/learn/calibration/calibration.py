@@ -199,7 +199,7 @@ def _by_filtering(
         dict(guess.shifts),
         structure,
         context,
-        best.narrowing * labelled.any(),
+        best.narrowing if labelled.any() else 0.0,
     )
 
 

@@ -123,7 +123,7 @@ def best_imm(
         statistics = replace(guess.statistics(), **known)
         if "R" not in known:
             # With Gaussian noise the search would miss optima such as coasting through a fault.
-            tail: PyTree = statistics.tail or StudentT(*np.array([FIRST_DOF, 0.5]))
+            tail: StudentT | None = statistics.tail or StudentT(*np.array([FIRST_DOF, 0.5]))
             tail = None if is_large(model) else tail  # No gradient would follow to correct it.
             statistics = replace(with_accuracy(statistics, accuracy), tail=tail)
         filter = as_device_floats(
@@ -136,8 +136,8 @@ def best_imm(
         else:
             cost = -estimate.log_likelihood.sum() / np.isfinite(sample.observations).any(-1).sum()
         cost += _COST_OF_DISTANCE * np.abs(point).sum()
-        cost += _MARGIN * (int(gate is not WIDE_GATE) + int(r < 0 and labelled.any()))
-        cost += _MARGIN * (first is not (by_em or plain))
+        departures = gate is not WIDE_GATE, r < 0 and labelled.any(), first is not (by_em or plain)
+        cost += _MARGIN * np.count_nonzero(departures)
         finite = np.isfinite(cost) and np.isfinite(estimate.mean).all()
         return Attempt(cost if finite else np.inf, first, point, gate, guess, filter, estimate)
 

@@ -43,7 +43,8 @@ class Coordinates:
             if group.key != MODEL and part.key in ("transition", "initial"):
                 free = free & ~_reference(free)
             counts.append(free.ravel())
-            names += ["parameter " * (group.key == MODEL) + part.key] * int(free.sum())
+            name = f"parameter {part.key}" if group.key == MODEL else part.key
+            names += [name] * int(free.sum())
         places = np.flatnonzero(np.concatenate([np.zeros(0), *counts]))
         return cls(tunable, tuple(places.tolist()), tuple(names))
 
@@ -125,7 +126,9 @@ def _rows(
         carry = carry._replace(belief=belief._replace(log_probs=log_probs))
         return carry, (jnp.where(valid, log_likelihood, -jnp.inf), usage)
 
-    def recording(ys: Array, x0: Array | None, us: Array | None, modes: Array) -> PyTree:
+    def recording(
+        ys: Array, x0: Array | None, us: Array | None, modes: Array
+    ) -> tuple[Array, Usage]:
         us = resolve_inputs(model, us, ys.shape[:1])
         return scan_recording(filter, step, x0, None, ys, us, extras=(modes,))
 

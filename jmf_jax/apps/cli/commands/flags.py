@@ -3,8 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-
-from jaxtyping import PyTree
+from typing import Any
 
 from jmf_jax._utils.errors import InputError, flag
 from jmf_jax.io.tables.dates import DATE_ORDERS
@@ -13,7 +12,7 @@ from jmf_jax.io.tables.times import Layout
 from jmf_jax.systems.system import NOISES
 
 
-def add_system_arguments(parser: PyTree) -> None:
+def add_system_arguments(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--noise", choices=NOISES, help="the observation noise (default: gaussian)")
     parser.add_argument("--noise-db", type=float, help="its variance, as 10^(dB/10)")
     parser.add_argument("--mismatch", type=float, help="quadratic: the model's bias m_q")
@@ -23,7 +22,7 @@ def add_system_arguments(parser: PyTree) -> None:
     parser.add_argument("--size", type=positive_count, help="lorenz96: the number of states")
 
 
-def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, PyTree]:
+def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
@@ -61,7 +60,9 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     table.add_argument("--date-order", choices=DATE_ORDERS, help="of a date such as 01/02/2024")
 
 
-def add_scene_arguments(parser: argparse.ArgumentParser, scores: bool) -> PyTree:
+def add_scene_arguments(
+    parser: argparse.ArgumentParser, scores: bool
+) -> argparse._ActionsContainer:
     scenes = parser.add_argument_group("many targets (jpda)")
     if scores:
         scenes.add_argument("--truth", type=Path, help="a table of the true targets")

@@ -3,8 +3,7 @@
 import argparse
 import dataclasses
 from pathlib import Path
-
-from jaxtyping import PyTree
+from typing import Any
 
 from jmf_jax._utils.errors import InputError, flag, unknown
 from jmf_jax.apps.cli.commands.flags import (
@@ -87,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for field in (fields[name] for name in (*COMMON, *ADVANCED)):
         tuning = common if field.name in COMMON else advanced
         choices, help = field.metadata["choices"] or None, field.metadata["help"]
-        kind: PyTree = number_or_word if field.metadata["words"] else field.type
+        kind: Any = number_or_word if field.metadata["words"] else field.type
         tuning.add_argument(flag(field.name), type=kind, choices=choices, help=help)
 
 

@@ -60,5 +60,5 @@ def _write_geojson(file: IO[bytes], table: pd.DataFrame) -> None:
         )
         point = f'{{"type": "Point", "coordinates": [{position}]}}'
         feature = f'{{"type": "Feature", "geometry": {point}, "properties": {own}}}'
-        file.write(("," * (i > 0) + "\n" + feature).encode())
+        file.write(((",\n" if i else "\n") + feature).encode())
     file.write(b"\n]}\n")

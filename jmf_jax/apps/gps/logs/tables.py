@@ -194,9 +194,10 @@ def _typed(column: pa.Array, may_be_float: bool) -> pd.Series:
     if is_spelled(column) and not pc.any(pc.match_substring_regex(column, code)).as_py():
         values = pc.if_else(pc.equal(column, ""), None, column)
         is_long = pc.any(pc.match_substring_regex(column, r"^-?\d{16,}$")).as_py()
-        for kind in [pa.int64()] * (not is_long or not values.null_count) + [pa.float64()] * (
-            may_be_float and not is_long
-        ):
+        kinds = [] if is_long and values.null_count else [pa.int64()]
+        if may_be_float and not is_long:
+            kinds.append(pa.float64())
+        for kind in kinds:
             with contextlib.suppress(pa.ArrowInvalid):
                 return values.cast(kind).to_pandas()
     return column.to_pandas()
