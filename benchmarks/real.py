@@ -148,6 +148,11 @@ def rows_right(test: pd.DataFrame, filter: jmf.Filter) -> Result:
     return {"causal": float(np.mean(causal)), "segments": float(np.mean(whole))}
 
 
+def unlabelled(task: Task) -> Task:
+    truth = ["x", "vx", "y", "vy", "heading"]
+    return task._replace(table=task.table.drop(columns=truth, errors="ignore"), seeds=3)
+
+
 def all_tasks(data: Path, drives: list[Drive]) -> dict[str, Task]:
     def tables(
         name: str, score: Callable[..., Result]
@@ -160,9 +165,12 @@ def all_tasks(data: Path, drives: list[Drive]) -> dict[str, Task]:
 
     nclt = Task(file(MODELS / "nclt.toml"), *tables("nclt", nclt_rmse))
     valve = Task(file(MODELS / "valve.toml"), *tables("valve", rows_right))
+    flights = Task(file(data / "flights/aircraft.toml"), *tables("flights", mse), seeds=3)
+    fixes = Task(file(MODELS / "uwb_fixes.toml"), *tables("uwb", mse))
     battery = functools.partial(cell.model, data / "battery/ocv.csv")
     tasks = {
-        "flights": Task(file(data / "flights/aircraft.toml"), *tables("flights", mse), seeds=3),
+        "flights": flights,
+        "flights-unlabelled": unlabelled(flights),
         "battery": Task(battery, *tables("battery", cell.scores), read=cell.cycles, seeds=3),
         "tanks": Task(
             tanks.model,
@@ -173,10 +181,9 @@ def all_tasks(data: Path, drives: list[Drive]) -> dict[str, Task]:
             3,
         ),
         "nclt": nclt,
-        "nclt-unlabelled": nclt._replace(
-            table=nclt.table.drop(columns=["x", "y", "heading"]), seeds=3
-        ),
-        "uwb-fixes": Task(file(MODELS / "uwb_fixes.toml"), *tables("uwb", mse)),
+        "nclt-unlabelled": unlabelled(nclt),
+        "uwb-fixes": fixes,
+        "uwb-unlabelled": unlabelled(fixes._replace(model=file(data / "uwb/robot.toml"))),
         "valve": valve,
         "valve-labelled": valve._replace(use_modes=True),
     }

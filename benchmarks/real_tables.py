@@ -65,6 +65,12 @@ TABLES = {
         "its 95% region": _covered("uwb-ranges/route"),
         "fixes, MSE": Column("uwb-fixes", "mse", ".4f"),
     },
+    "no_truth": {
+        "flights, MSE": Column("flights-unlabelled", "mse", ".1f"),
+        "95% region": _covered("flights-unlabelled"),
+        "UWB fixes, MSE": Column("uwb-unlabelled", "mse", ".2f"),
+        "its 95% region": _covered("uwb-unlabelled"),
+    },
     "valve": {
         f"{label}, {score}": Column(task, score, ".1%")
         for label, task in (("labels", "valve-labelled"), ("no labels", "valve"))

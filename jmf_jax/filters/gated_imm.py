@@ -115,10 +115,6 @@ class GatedIMM(MarksOutliers, Predicts):
         )
 
 
-def has_slow_errors(filter: object) -> bool:
-    return isinstance(filter, GatedIMM) and filter.slow is not None
-
-
 def plain_fields(imm: GatedIMM) -> dict[str, PyTree]:
     """Without those of any subclass."""
     return {field.name: getattr(imm, field.name) for field in dataclasses.fields(GatedIMM)}

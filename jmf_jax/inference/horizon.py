@@ -38,6 +38,15 @@ def withholding(data: Trajectories, horizon: int) -> Iterator[Trajectories]:
         yield replace(data, observations=ys)
 
 
+def thinning(data: Trajectories, spacing: int) -> Iterator[Trajectories]:
+    """The data with only the first reading in every stretch of so many rows, at each phase."""
+    seen, rows = is_seen(data.observations), np.arange(data.observations.shape[1])
+    before = np.cumsum(seen, 1) - seen
+    for phase in np.arange(_PHASES) * spacing // _PHASES:
+        is_first = before == before[:, np.maximum(rows - (rows + phase) % spacing, 0)]
+        yield replace(data, observations=np.where(is_first, data.observations, np.nan))
+
+
 def forecast_errors(
     filter: Filter, data: Trajectories, horizon: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]]:

@@ -13,6 +13,7 @@ from jmf_jax._utils.pytree import replace
 from jmf_jax._utils.robust import positive, robust_mean, robust_rms
 from jmf_jax.filters.capabilities import Smoothable, has_capability
 from jmf_jax.filters.protocol import Filter
+from jmf_jax.inference.horizon import thinning
 from jmf_jax.learn.calibration.calibration import Calibration
 from jmf_jax.learn.calibration.structure import evaluated
 from jmf_jax.learn.segments import ErrorPool, Rows, TrainingSet
@@ -26,7 +27,6 @@ from jmf_jax.model.trajectories import Trajectories, real_rows
 _LEAST_TRUTH = 0.9  # Share of the rows. Rows without it lose their observations in a swap.
 _TYPICAL = 3.0  # Errors are capped at so many of their usual size, for fitting their trend.
 _OUTLIER_SAMPLES, _ROWS_PER_OUTLIER, _LONGEST_OUTLIER = 512, 400, 20
-_PHASES = 4
 
 
 def augmented(
@@ -54,16 +54,8 @@ def augmented(
 
 
 def thinned(data: Trajectories, spacing: int) -> TrainingSet:
-    """Copies that each keep only the first reading in every stretch of so many rows.
-
-    A sensor that smooths its own output looks exact from one row to the next.
-    """
-    seen, rows, copies = is_seen(data.observations), np.arange(data.observations.shape[1]), []
-    before = np.cumsum(seen, 1) - seen
-    for phase in np.arange(_PHASES) * spacing // _PHASES:
-        is_first = before == before[:, np.maximum(rows - (rows + phase) % spacing, 0)]
-        copies.append(replace(data, observations=np.where(is_first, data.observations, np.nan)))
-    return TrainingSet(jax.tree.map(lambda *each: np.concatenate(each), *copies), None, _PHASES)
+    copies = list(thinning(data, spacing))
+    return TrainingSet(jax.tree.map(lambda *each: np.concatenate(each), *copies), None, len(copies))
 
 
 def _true_observations(

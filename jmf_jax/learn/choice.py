@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Mapping
 
-from jmf_jax.filters.gated_imm import has_slow_errors
 from jmf_jax.filters.protocol import Filter
 from jmf_jax.learn.calibration.calibration import keeps_covariances
 from jmf_jax.learn.em_large import is_large
@@ -36,20 +35,22 @@ def candidates(setup: Setup, horizon: int) -> list[str]:
 
 
 def chosen(
-    filters: Mapping[str, Filter], validation: Validation, trained_on: Validation
+    filters: Mapping[str, Filter],
+    validation: Validation,
+    trained_on: Validation,
+    wary: bool = False,
 ) -> tuple[str, str]:
     """The first filter with honest error bars that no other such clearly beats, and why.
 
     The best of many epochs may suit a few held-out recordings by chance. A real gain also shows on
-    those that the filters were `trained_on`.
+    those that the filters were `trained_on`. Where a sensor's errors last, be `wary`: a network
+    can raise its score by predicting those errors, and lose the states in doing so.
     """
     sums = {name: validation.blocks(each, final=True) for name, each in filters.items()}
     loss = {name: mean_loss(each) for name, each in sums.items()}
     honest = [n for n, each in filters.items() if validation.coverage(each) >= _LEAST_COVERAGE]
     rivals = honest or list(filters)
-    # A network gives up the slow errors, and forecasts cannot show what that does to its states.
-    has_slow = any(map(has_slow_errors, filters.values()))
-    margin = max(MARGIN, _MARGIN_ON_ONE / (1 if has_slow else len(validation.data)) ** 2)
+    margin = max(MARGIN, _MARGIN_ON_ONE / (1 if wary else len(validation.data)) ** 2)
 
     @functools.cache
     def own_loss(name: str) -> float:

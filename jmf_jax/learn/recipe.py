@@ -12,6 +12,7 @@ from jmf_jax.filters.gated_imm import plain_fields
 from jmf_jax.learn.calibration.summary import with_summary
 from jmf_jax.learn.choice import chosen
 from jmf_jax.learn.create import untrained, with_params
+from jmf_jax.learn.descent import descended, or_on_spaced_readings
 from jmf_jax.learn.em_large import is_large
 from jmf_jax.learn.error_bars import ENOUGH, with_calibrated_covariance
 from jmf_jax.learn.fitted_imm import chosen_imm
@@ -62,8 +63,7 @@ def _base(training: Training) -> Trained:
 
 
 def _by_gradient(name: str, training: Training) -> Trained:
-    setup, config = training.setup, training.config(name)
-    model, data, validation = setup.model, setup.data, setup.validation(config)
+    setup, model, data = training.setup, training.setup.model, training.setup.data
 
     if training.progress and name == "fitted-imm" and (note := setup.guessed_geometry()):
         print(note, file=sys.stderr)
@@ -72,17 +72,13 @@ def _by_gradient(name: str, training: Training) -> Trained:
     trainer = trainer_of(name, training)
 
     # 2) Gradient descent. The held-out recordings choose how much of it is kept.
-    part, additions = trainer.training_set(data.part)
-    tuned, history, epoch = trainer.trained(
-        name + training.suffix if name == "fitted-imm" else name,
-        part,
-        validation,
-        training.store,
-        training.progress,
-    )
-    choices = {"held_out": len(data.held_out), "epoch": epoch, "augmented": additions}
+    run = descended(name, trainer, training)
     if name == "fitted-imm":
-        tuned, kept = chosen_imm(trainer, tuned, part, validation)
+        run = or_on_spaced_readings(run, training)
+    trainer, tuned, validation, config = run.trainer, run.tuned, run.validation, run.trainer.config
+    choices = {"held_out": len(data.held_out), "epoch": run.epoch, "augmented": run.additions}
+    if name == "fitted-imm":
+        tuned, kept = chosen_imm(trainer, tuned, run.part, validation)
         choices |= kept
     validated = as_filter(tuned)
 
@@ -91,7 +87,7 @@ def _by_gradient(name: str, training: Training) -> Trained:
         if adapts_imm(name, config):
             tuned = replace(tuned, **plain_fields(_base(training).unscaled[1]))
         if choices["epoch"]:
-            last = trainer.in_round((len(history) - 2) // config.epochs)
+            last = trainer.in_round((len(run.history) - 2) // config.epochs)
             whole = trainer.training_set(data.whole, tuned)[0]
             tuned = last.refined(tuned, whole, _REFINING_RATE, validation)
     filter = as_filter(tuned)
@@ -108,8 +104,8 @@ def _by_gradient(name: str, training: Training) -> Trained:
     )
     if name == "fitted-imm":
         filter = with_params(filter, constraints_of(model, setup.known, config.diagonal))
-    choices |= {"segment": config.segment, "horizon": config.horizon}
-    return Trained(filter, config, history, validated, validation, choices, unscaled=unscaled)
+    choices |= {"segment": config.segment, "horizon": config.horizon, "spacing": config.spacing}
+    return Trained(filter, config, run.history, validated, validation, choices, unscaled=unscaled)
 
 
 def _best(_: str, training: Training) -> Trained:
@@ -126,7 +122,7 @@ def _best(_: str, training: Training) -> Trained:
             warnings.warn(f"auto left out {name}: {error}", stacklevel=2)
     first, filters = next(iter(found.values())), {n: each.validated for n, each in found.items()}
     own = setup.validation(first.config, setup.data.part[:ENOUGH])
-    name, verdict = chosen(filters, first.validation, own)
+    name, verdict = chosen(filters, first.validation, own, wary=first.config.spacing > 0)
     return found[name]._replace(verdict=verdict)
 
 

@@ -12,7 +12,7 @@ from jmf_jax._utils.robust import robust_mean
 from jmf_jax.filters.protocol import Z_95, Filter
 from jmf_jax.filters.start import Start
 from jmf_jax.inference.groups import run_in_groups
-from jmf_jax.inference.horizon import forecast_errors, withholding
+from jmf_jax.inference.horizon import forecast_errors, thinning, withholding
 from jmf_jax.inference.readings import raw_measurements
 from jmf_jax.inference.scores import score_filter
 from jmf_jax.learn.config import Config
@@ -44,6 +44,7 @@ class Validation:
     ) -> None:
         self.data, self.unit = data, np.asarray(unit, float)
         self.horizon, self.knee = config.horizon, config.tempering or NO_KNEE
+        self.spacing = 0 if config.horizon else config.spacing
         self.wrong: tuple[Trajectories, np.ndarray] | None = None
         if data.x0 is not None and data.states is not None and data.modes is None:
             self.wrong = restarted(data, start)
@@ -58,6 +59,8 @@ class Validation:
             return "share of wrong modes" if final else "mode NLL"
         if self.horizon:
             return "forecast error"
+        if self.spacing:
+            return f"NLL of readings {self.spacing} rows apart"
         return "observation NLL" if self.data.states is None else "error"
 
     def __call__(self, filter: Trainable) -> float:
@@ -113,6 +116,7 @@ class Validation:
                 state_error(model, guess, data.states), np.isfinite(data.states)
             )
             return "the latest reading, or else the mean,", float(losses.sum() / terms.sum())
+        data = next(thinning(data, self.spacing)) if self.spacing else data
         ys = np.where(is_seen(data.observations), data.observations, np.nan)
         angles = observation_angles(model)[0]
         shown = next(withholding(replace(data, observations=ys), self.horizon)).observations
@@ -134,7 +138,8 @@ class Validation:
             for chosen, _, error, _ in forecast_errors(filter, data, self.horizon):
                 yield chosen, *self._tempered(error, is_seen(error) | np.isinf(error))
             return
-        for shown in withholding(data, self.horizon):
+        copies = thinning(data, self.spacing) if self.spacing else withholding(data, self.horizon)
+        for shown in copies:
             for chosen, group, estimate in run_in_groups(filter, shown):
                 if group.modes is not None and final:
                     known = group.modes >= 0

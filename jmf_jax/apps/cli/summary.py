@@ -135,7 +135,9 @@ def _choices_text(result: Trained) -> str:
         parts.append(f"the training data were extended with {' and '.join(choices['augmented'])}")
     if choices.get("map_fixed_parts"):
         parts.append("it also learned a constant drift, and any bias that changes over the map")
-    if choices["horizon"]:
+    if choices["spacing"]:
+        parts.append(f"the noise was learned from readings {choices['spacing']} rows apart")
+    elif choices["horizon"]:
         parts.append(f"it was trained on forecasts of up to {choices['horizon']} rows")
     return "; ".join(parts)
 

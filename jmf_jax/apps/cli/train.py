@@ -39,9 +39,8 @@ def _train(folder: RunFolder, settings: Settings, files: Files, requested: list[
     source = source_of(settings.system)
     references = told if source.simulated else []
     task = source.task(settings, files, references)
-    names = _learned(
-        requested or list(source.filters), task, settings.hyperparameters.get("horizon", 0)
-    )
+    wanted = requested or folder.stored_filters() or list(source.filters)
+    names = _learned(wanted, task, settings.hyperparameters.get("horizon", 0))
     assert task.train is not None
     if not (settings.system or settings.use_modes) and (
         task.train.modes is not None or task.train.labels
@@ -109,6 +108,8 @@ def _learned(requested: list[str], task: Task, horizon: Any) -> list[str]:
         for name in ("jmfnet", "neural-imm", "fitted-imm")
         if name in able and (labelled or name != "jmfnet")
     ][:1] or ["jmfnet"]
+    if task.model.states and not (labelled or horizon or is_switching_linear(task.model)):
+        usual = [AUTO]  # With nothing to check its states against, a network is often worse.
     names = [n for n in requested or usual if n in (AUTO, *METHODS)]
     if "fitted-imm" in able and keeps_covariances(task.model):
         names.append("fitted-imm")

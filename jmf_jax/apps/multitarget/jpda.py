@@ -24,8 +24,8 @@ from jmf_jax.apps.multitarget.scan_update import (
     scan_update,
     usual_count,
 )
-from jmf_jax.filters.capabilities import Predicts
-from jmf_jax.filters.gated_imm import has_slow_errors
+from jmf_jax.filters.capabilities import Predicts, has_capability
+from jmf_jax.filters.gated_imm import GatedIMM
 from jmf_jax.filters.protocol import checked_inputs
 from jmf_jax.model.model import Model, is_timed
 
@@ -99,7 +99,7 @@ class JPDA:
             raise InputError(
                 "JPDA wraps a filter with a state, predict and update, such as an IMM."
             )
-        if has_slow_errors(filter):
+        if has_capability(filter, GatedIMM) and filter.slow is not None:
             raise InputError("JPDA takes no filter with slow errors. Fit it with a horizon.")
         grows, slots = slots is None, _SLOTS if slots is None else slots
         if not isinstance(slots, int | np.integer) or slots < 1:
