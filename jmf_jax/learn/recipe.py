@@ -53,7 +53,11 @@ def trainer_of(name: str, training: Training) -> Trainer:
     """For the untrained filter. What it builds on has not seen the held-out recordings."""
     setup, config, imm = training.setup, training.config(name), None
     if needs_imm(name, config, setup.model):
-        imm = _base(training).unscaled[0]
+        imm, spacing = _base(training).unscaled[0], _base(training).config.spacing
+        if spacing:
+            # By one step's likelihood a network would take the sensor for exact again, and
+            # corrections would let it forecast well from states that mean nothing.
+            config = replace(config, horizon=spacing, correction="off")
     return Trainer(untrained(name, setup, config, imm), setup, config)
 
 
@@ -97,7 +101,7 @@ def _by_gradient(name: str, training: Training) -> Trained:
     # 4) Scale the error bars to the held-out errors, and note what ordinary data look like.
     unscaled = validated, filter
     validated, filter = with_calibrated_covariance(
-        *unscaled, data.held_out, data.part, config.horizon
+        *unscaled, data.held_out, data.part, config.horizon or config.spacing
     )
     filter = with_whole_constants(
         with_summary(filter, data.whole, setup.calibration.structure), model

@@ -65,7 +65,9 @@ class Setup:
             self.calibration.context, offsets_observations=not shows_jacobian(self.model)
         )
         context = for_forecasts(context, config.horizon) if config.horizon else context
-        return context if config.correction == "learned" else replace(context, shift_unit=None)
+        if config.correction == "off":
+            return replace(context, shift_unit=None, offsets_observations=False)
+        return context
 
     def scales(self, config: Config) -> Scales:
         scales, structure = self.calibration.scales, self.calibration.structure
