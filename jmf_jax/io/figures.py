@@ -149,7 +149,7 @@ def plot_segments(
     return canvas
 
 
-def plot_learning(path: Path, histories: Mapping[str, History], metric: str) -> None:
+def plot_learning(path: Path, histories: Mapping[str, History]) -> None:
     with figure(path, 10, 3.8) as canvas:
         panels = canvas.subplots(1, 2)
         for name, history in histories.items():
@@ -160,7 +160,7 @@ def plot_learning(path: Path, histories: Mapping[str, History], metric: str) -> 
             panels[1].set_yscale("log")
             panels[1].yaxis.set_major_formatter("{x:g}")
             panels[1].yaxis.set_minor_formatter("")
-        for axes, label in zip(panels, ("training loss (scaled)", f"validation {metric}")):
+        for axes, label in zip(panels, ("training loss (scaled)", "validation loss")):
             axes.set(xlabel="epoch", ylabel=label)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         panels[1].legend()

@@ -69,6 +69,7 @@ class Config:
     segment: int = option(20, "rows that a gradient flows through; 0 is whole trajectories")
     horizon: int = option(0, "train on forecasts of up to so many rows, and choose by them")
     spacing: int = option(0, "train by the likelihood of readings so many rows apart")
+    trial_spacing: int = option(0, "also try this spacing, in case the sensors smooth")
     optimizer: str = option("muon", "for the networks' matrices", choices=("muon", "adam"))
     learning_rate: float = option(2e-2, "the step size for networks", least=1e-12)
     decay: str = option("cosine", "the step size's schedule", choices=("cosine", "constant"))

@@ -14,7 +14,6 @@ from jmf_jax.learn.training import Training
 from jmf_jax.learn.tunable import Trainable, as_filter
 from jmf_jax.learn.validation import Validation
 
-_SPACING = 5  # Rows. Readings much farther apart say too little about the noise and the modes.
 _HIDDEN_NOISE = 2.0  # The least factor on the noise's deviation that shows a sensor to smooth.
 
 
@@ -44,11 +43,8 @@ def or_on_spaced_readings(run: Descent, training: Training) -> Descent:
     Spaced readings also score better where the motion is smoother than the model's. They then show
     less noise and give worse states, so a better score alone is not enough.
     """
-    setup = training.setup
-    if not (run.validation.is_likelihood and setup.model.states) or "R" in setup.known:
-        return run
-    config = replace(run.trainer.config, spacing=_SPACING)
-    trainer = Trainer(_with_noisy_start(run.trainer), setup, config)
+    config = replace(run.trainer.config, spacing=run.trainer.config.trial_spacing)
+    trainer = Trainer(_with_noisy_start(run.trainer), training.setup, config)
     spaced = descended("fitted-imm-spaced", trainer, training)
     new, old, check = as_filter(spaced.tuned), as_filter(run.tuned), spaced.validation
     is_noisier = _noise(new) > _HIDDEN_NOISE * _noise(old)

@@ -15,6 +15,7 @@ from jmf_jax.learn.sizing import default_horizon, with_long_segments
 from jmf_jax.model.model import Model, is_switching_linear
 
 AUTO = "auto"
+_TRIAL_SPACING = 5  # Rows. Readings much farther apart say too little about the noise and modes.
 
 
 class Method(NamedTuple):
@@ -207,8 +208,10 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
         return config
     if not (setup.has_states or setup.has_labels or "horizon" in given):
         horizon = default_horizon(model, min(length, 2 * tested))
-        spacing = horizon if name == "fitted-imm" and "R" not in setup.known else 0
-        config = dataclasses.replace(config, horizon=horizon, spacing=spacing)
+        config = dataclasses.replace(config, horizon=horizon)
+        if name == "fitted-imm" and model.states and "R" not in setup.known:
+            trial = 0 if horizon else _TRIAL_SPACING
+            config = dataclasses.replace(config, spacing=horizon, trial_spacing=trial)
     if config.horizon >= tested:
         raise InputError(
             f"A horizon of {config.horizon} rows cannot be tested on held-out recordings of "

@@ -77,7 +77,7 @@ def _by_gradient(name: str, training: Training) -> Trained:
 
     # 2) Gradient descent. The held-out recordings choose how much of it is kept.
     run = descended(name, trainer, training)
-    if name == "fitted-imm":
+    if trainer.config.trial_spacing:
         run = or_on_spaced_readings(run, training)
     trainer, tuned, validation, config = run.trainer, run.tuned, run.validation, run.trainer.config
     choices = {"held_out": len(data.held_out), "epoch": run.epoch, "augmented": run.additions}

@@ -94,6 +94,17 @@ def test_a_filter_trained_from_exact_starts_recovers_from_a_wrong_one(data_dir):
 
 @pytest.mark.slow
 @pytest.mark.long
+def test_ems_narrow_noise_is_not_the_start_where_the_ranges_errors_last(data_dir):
+    from benchmarks import real
+
+    drives = real.read_drives(data_dir / "uwb/upstream")
+    task = real.all_tasks(data_dir, drives)["uwb-ranges/drives2"]
+    fitted = jmf.fit("fitted-imm", task.model(), real.recordings(task.table, task.model()))
+    assert task.score(fitted)["rmse"]["nlos_A1"] < 0.68  # From EM's start it is 0.78.
+
+
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_bias_over_the_map_trains_on_map_coordinates_and_fades_elsewhere():
     states, rng, t = ["x", "vx", "y", "vy"], np.random.default_rng(0), np.arange(200.0)
     mode = jmf.Mode(jmf.motion.constant_velocity(states, 1.0), jmf.sensors.position(states))

@@ -174,9 +174,7 @@ def _plot(out: Path, task: Task, trained: dict[str, Trained], scores: dict[str, 
         ys, us = jax.tree.map(lambda a: a[0], (example.observations, example.inputs))
         found = segments(filters["fitted-imm"], ys, inputs=us)
         plots.plot_segments(out / "segments.png", found, ys, model.observations, model.mode_names)
-    if learning := {name: result for name, result in trained.items() if result.history}:
-        histories = {name: result.history for name, result in learning.items()}
-        plots.plot_learning(
-            out / "learning.png", histories, next(iter(learning.values())).validation.name()
-        )
+    histories = {f"{n}: {r.validation.name()}": r.history for n, r in trained.items() if r.history}
+    if histories:
+        plots.plot_learning(out / "learning.png", histories)
     plots.plot_scores(out / "scores.png", scores)
