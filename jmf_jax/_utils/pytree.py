@@ -25,9 +25,9 @@ def static(**settings: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """A `flax.struct` dataclass that compares by identity, as arrays need."""
-    own: Any = vars(cls).get("replace")
+    own: Any = getattr(cls, "replace", None)
     made: Any = struct.dataclass(cls, eq=False)
-    made.replace = own or made.replace  # Flax would overwrite a class's own.
+    made.replace = own or made.replace  # Flax would overwrite an own or inherited one.
     return made
 
 

@@ -1,7 +1,7 @@
 """The IMM that every learned filter with a model builds on."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -23,7 +23,7 @@ from jmf_jax.filters.slow_errors import SlowErrors
 from jmf_jax.filters.start import Start
 from jmf_jax.model.equations import innovations, is_seen
 from jmf_jax.model.model import Model, observes_linearly, with_hidden_states
-from jmf_jax.model.statistics import Statistics
+from jmf_jax.model.statistics import Statistics, sized
 
 # P0 is capped at the training data's variance times this, over the float type's epsilon: some 30
 # standard deviations in float32. A wider prior is no flatter, and rounds later covariances away.
@@ -46,6 +46,12 @@ class GatedIMM(MarksOutliers, Predicts):
     gate: Gate
     log_inflation: Float[Array, "state"] | None = None  # Fits the error bars to the errors.
     slow: SlowErrors | None = None
+
+    def replace(self, **changes: PyTree) -> Self:
+        """New statistics are checked, and may be as brief as those of an `IMM`."""
+        if "statistics" in changes:
+            changes["statistics"] = sized(changes.get("model", self.model), changes["statistics"])
+        return dataclasses.replace(self, **changes)
 
     @follows_precision
     def init(self, x0: ArrayLike, P0: ArrayLike | None = None) -> PyTree:

@@ -26,7 +26,7 @@ from jmf_jax.learn.tunable import Trainable, as_filter, no_shifts
 from jmf_jax.learn.tunable_imm import TunableIMM, tunable_imm
 from jmf_jax.model.constraints import Constraints, constraints_of
 from jmf_jax.model.model import Model
-from jmf_jax.model.statistics import ENTRIES, Statistics, known_entries
+from jmf_jax.model.statistics import ENTRIES, Statistics, known_entries, sized
 from jmf_jax.model.trajectories import Trajectories
 
 
@@ -69,7 +69,7 @@ class FittedIMM(GatedIMM):
         tunable = replace(self.tunable, params=changes.get("params", self.params))
         imm = replace(tunable.filter() if "params" in changes else self, **changes)
         if changes.keys() & {"model", "statistics", "log_inflation"}:
-            return with_params(imm)
+            return with_params(replace(imm, statistics=sized(imm.model, imm.statistics)))
         return _joined(imm, tunable)
 
 

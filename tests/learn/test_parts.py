@@ -36,12 +36,13 @@ def test_a_subclass_with_an_lstm_and_a_loss_trains_saves_loads_and_exports(
     linear, data, tracks, tmp_path
 ):
     def create(seed, units=8):
-        return Mine.create(
+        net = Mine.create(
             linear.model, data, seed, mode_cell=nn.OptimizedLSTMCell(units), gain_cell=nn.GRUCell(8)
         )
+        too_wide = jmf.Statistics(1, 100, linear.statistics.transition)
+        return net.replace(statistics=too_wide)
 
     net = create(0)
-    net = net.replace(statistics=jmf.Statistics(1, 100, linear.statistics.transition))  # Too wide.
     assert set(net.params) == {"mode", "gain"}
     trained = jmf.fit_sgd(
         net, data, loss=loss, optimizer=jmf.als(optax.adam(1e-2)), updates=200, validation=tracks
@@ -61,6 +62,15 @@ def test_a_subclass_with_an_lstm_and_a_loss_trains_saves_loads_and_exports(
     stream = jmf.Stream(loaded, tracks.x0[0])
     assert stream.backend == "c"
     assert_allclose([stream.step(y).mean for y in tracks.observations[0]], after.mean[0], atol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fitted-imm", "neural-imm", "jmfnet"])
+def test_replaced_statistics_may_be_brief_and_are_checked(name, linear, learned):
+    changed = learned(name).replace(statistics=jmf.Statistics(1, 9, linear.statistics.transition))
+    assert_allclose(changed.statistics.R, np.broadcast_to(9 * np.eye(2), (2, 2, 2)))
+    with pytest.raises(jmf.InputError, match="R has shape"):
+        changed.replace(statistics=jmf.Statistics(1, np.eye(3), linear.statistics.transition))
 
 
 class Smoothing(struct.PyTreeNode):

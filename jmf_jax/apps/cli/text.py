@@ -25,13 +25,18 @@ _COLUMNS = {
 _LARGEST_PRINTED_MATRIX = 8  # Columns that fit a terminal.
 
 
+def _number(value: float | None, style: str) -> str:
+    """The style that keeps trailing zeros also keeps a bare point, which this drops."""
+    return format(value, style).removesuffix(".")
+
+
 def score_table(scores: Mapping[str, Scores]) -> str:
     shown = [key for key in _COLUMNS if any(key in row for row in scores.values())]
 
     def cell(row: Scores, key: str) -> str:
         if key not in row:
             return "-"
-        return "not finite" if row[key] is None else format(row[key], _COLUMNS[key][1])
+        return "not finite" if row[key] is None else _number(row[key], _COLUMNS[key][1])
 
     lines = [["filter", *(_COLUMNS[key][0] for key in shown)]]
     lines += [[name, *(cell(row, key) for key in shown)] for name, row in scores.items()]
@@ -71,7 +76,7 @@ def forecast_table(forecasts: Mapping[str, Mapping[str, list[float | None]]]) ->
     for name, found in forecasts.items():
         for key, values in found.items():
             title, style = ("RMSE", "#.3g") if key == "rmse" else _COLUMNS[key]
-            cells = ("-" if values[n - 1] is None else format(values[n - 1], style) for n in steps)
+            cells = ("-" if values[n - 1] is None else _number(values[n - 1], style) for n in steps)
             lines.append([f"{name}, {title}", *cells])
     return _aligned(lines)
 
