@@ -103,7 +103,7 @@ def _learned(requested: list[str], task: Task, horizon: Any) -> list[str]:
     ]
     if "all" in requested:
         requested = ([AUTO] if AUTO in requested else []) + (able or ["jmfnet"])
-    usual = [
+    usual: list[str] = [
         name
         for name in ("jmfnet", "neural-imm", "fitted-imm")
         if name in able and (labelled or name != "jmfnet")
