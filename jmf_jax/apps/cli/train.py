@@ -103,11 +103,8 @@ def _learned(requested: list[str], task: Task, horizon: Any) -> list[str]:
     ]
     if "all" in requested:
         requested = ([AUTO] if AUTO in requested else []) + (able or ["jmfnet"])
-    usual: list[str] = [
-        name
-        for name in ("jmfnet", "neural-imm", "fitted-imm")
-        if name in able and (labelled or name != "jmfnet")
-    ][:1] or ["jmfnet"]
+    preferred = ["jmfnet", "neural-imm", "fitted-imm"] if labelled else ["neural-imm", "fitted-imm"]
+    usual = [name for name in preferred if name in able][:1] or ["jmfnet"]
     if task.model.states and not (labelled or horizon or is_switching_linear(task.model)):
         usual = [AUTO]  # With nothing to check its states against, a network is often worse.
     names = [n for n in requested or usual if n in (AUTO, *METHODS)]
