@@ -47,9 +47,9 @@ def or_on_spaced_readings(run: Descent, training: Training) -> Descent:
     trainer = Trainer(_with_noisy_start(run.trainer), training.setup, config)
     spaced = descended("fitted-imm-spaced", trainer, training)
     new, old, check = as_filter(spaced.tuned), as_filter(run.tuned), spaced.validation
-    is_noisier = _noise(new) > _HIDDEN_NOISE * _noise(old)
-    is_better = check.clearly_better(check.blocks(new), check.blocks(old))
-    return spaced if is_noisier and is_better else run
+    if not _noise(new) > _HIDDEN_NOISE * _noise(old):
+        return run
+    return spaced if check.clearly_better(check.blocks(new), check.blocks(old)) else run
 
 
 def _with_noisy_start(trainer: Trainer) -> Trainable:

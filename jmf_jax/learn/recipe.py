@@ -53,7 +53,8 @@ def trainer_of(name: str, training: Training) -> Trainer:
     """For the untrained filter. What it builds on has not seen the held-out recordings."""
     setup, config, imm = training.setup, training.config(name), None
     if needs_imm(name, config, setup.model):
-        imm, spacing = _base(training).unscaled[0], _base(training).config.spacing
+        base = _base(training)
+        imm, spacing = base.unscaled[0], base.config.spacing
         if spacing:
             # By one step's likelihood a network would take the sensor for exact again, and
             # corrections would let it forecast well from states that mean nothing.

@@ -4,7 +4,7 @@ It is the multi-Bernoulli filter of Williams, IEEE TAES 51(3), 2015: track-orien
 targets, which keeps their identities, and measurement-oriented for the others.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,6 @@ from jmf_jax.filters.gaussian import IMPOSSIBLE, Prediction, safe_log
 from jmf_jax.filters.outliers import predictive_log_density
 from jmf_jax.model.equations import is_seen, step_ratio
 from jmf_jax.model.mode import Inputs
-
-if TYPE_CHECKING:
-    from jmf_jax.apps.multitarget.jpda import JPDA
 
 CONFIRMED = 0.5  # The existence probability from which a target is reported.
 UPDATES = 3  # Worked out for each confirmed target, and for each detection.
@@ -74,13 +71,14 @@ class _Hypotheses(NamedTuple):
 
 
 def scan_update(
-    tracker: "JPDA",
+    tracker: PyTree,
     state: JPDAState,
     ys: Float[Array, "detection obs"],
     u: Inputs,
     sensor: Int[Array, ""] | int,
     ages: Float[Array, "detection"] | None,
 ) -> tuple[JPDAState, Targets]:
+    """`tracker` is a `JPDA`, whose module imports this one."""
     tracker, state = jax.tree.map(_at_this_precision, (tracker, state))
     filter, model, ratio = plain(tracker.filter), tracker.model, step_ratio(tracker.model, u)
     scan, real = in_order(ys.astype(float), ages)
