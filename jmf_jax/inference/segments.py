@@ -13,11 +13,11 @@ from jmf_jax._utils.errors import DivergenceError, InputError
 from jmf_jax._utils.linalg import largest, total
 from jmf_jax._utils.pytree import AnyArray
 from jmf_jax.filters.capabilities import SharesCovariance, Smoothable, has_capability
-from jmf_jax.filters.gaussian import normalise
+from jmf_jax.filters.gaussian import normalise, safe_log
 from jmf_jax.filters.outliers import mode_log_densities
 from jmf_jax.filters.protocol import Estimate, Filter
 from jmf_jax.inference.run import apply_pass
-from jmf_jax.inference.smooth import modes_backward, smoothable, smoothed_with_chain
+from jmf_jax.inference.smooth import smoothable, smoothed_with_chain
 from jmf_jax.model.equations import is_seen
 
 if TYPE_CHECKING:
@@ -62,36 +62,35 @@ def segments(
 def chain_pass(
     filter: Smoothable, x0: Array | None, P0: Array | None, ys: Array, us: Array | None
 ) -> Estimate:
-    """The smoothed modes' probabilities in place of the mean, and their chain in place of `cov`."""
+    """In place of `cov`: a log weight for each row's mode and the next row's, [time, mode, mode].
+
+    A path's log probability is the sum of its weights, up to a constant. Float32 holds such odds,
+    and its logarithms are several times faster.
+    """
     if not filter.model.states and has_capability(filter, SharesCovariance):
-        return Estimate(*_hidden_markov_chain(filter, filter.init(np.zeros(0)), ys, us))
-    estimate, chain = smoothed_with_chain(filter, x0, P0, ys, us)
-    return Estimate(
-        jnp.ones((len(ys), 1)) if estimate.mode_probs is None else estimate.mode_probs, chain
-    )
+        weights = _hidden_markov_chain(filter, filter.init(np.zeros(0)), ys, us)
+    else:
+        estimate, chain = smoothed_with_chain(filter, x0, P0, ys, us)
+        last = jnp.ones(1) if estimate.mode_probs is None else estimate.mode_probs[-1]
+        weights = safe_log(chain.at[-1].set(last[:, None]))
+    return Estimate(jnp.zeros((len(ys), 0)), weights.astype("f4"))
 
 
 def _hidden_markov_chain(
     filter: PyTree, first: PyTree, ys: Array, us: Array | None
-) -> tuple[Float[Array, "time mode"], Float[Array, "time mode mode"]]:
-    """With no state and no gate, each row's evidence stands alone.
+) -> Float[Array, "time mode mode"]:
+    """With no state and no gate, each row's evidence stands alone, and no filter need run."""
 
-    Float32 then holds the odds, and its logarithms are several times faster.
-    """
-
-    def evidence(y: Array, u: Array | None) -> tuple[Array, Array]:
+    def evidence(y: Array, u: Array | None) -> tuple[Array, Array, Array]:
         ahead, seen = filter.predict(first, u), True if filter.gap_free else is_seen(y)
         seen = jnp.broadcast_to(seen, y.shape)
         each = mode_log_densities(filter.model, filter.statistics.tail, ahead, y, seen)
-        return (each - largest(each, 0)).astype("f4"), ahead.log_transition.astype("f4")
+        return each - largest(each, 0), ahead.log_probs, ahead.log_transition
 
-    def forward(log_probs: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_probs = normalise(normalise(log_probs[:, None] + row[1])[1] + row[0])[0]
-        return log_probs, log_probs
-
-    rows = jax.vmap(evidence)(ys, us)
-    filtered = jax.lax.scan(forward, first.belief.log_probs.astype("f4"), rows)[1]
-    return modes_backward(filtered, rows[1])
+    each, priors, log_transitions = jax.vmap(evidence)(ys, us)
+    rows = np.arange(len(ys))[:, None]
+    following = jnp.where(rows[..., None] < rows[-1], jnp.roll(log_transitions, -1, 0), 0)
+    return (each + jnp.where(rows == 0, priors, 0))[..., None] + following
 
 
 def stretches(
@@ -100,12 +99,13 @@ def stretches(
     """From a batch of `chain_pass`'s results."""
     import pandas as pd
 
-    path, chances = map(np.asarray, _likeliest_paths(found.mean, found.cov, lengths))
+    path, chances = map(np.asarray, _likeliest_paths(found.cov, lengths))
     if not np.isfinite(chances).all():
         raise DivergenceError("The modes' probabilities are not finite. Check f, h and R.")
     changes = np.flatnonzero(np.diff(path, prepend=np.int32(-1)))
     sizes, modes = np.diff(changes, append=path.size), path.ravel()[changes]
     means = np.add.reduceat(chances.ravel(), changes, dtype=float) / sizes
+    changes, sizes, modes, means = (each[modes >= 0] for each in (changes, sizes, modes, means))
     trajectory, first = np.divmod(changes, path.shape[1])
     columns = {
         "trajectory": trajectory,
@@ -114,28 +114,37 @@ def stretches(
         "last": first + sizes - 1,
         "probability": means,
     }
-    return pd.DataFrame({name: column[modes >= 0] for name, column in columns.items()})
+    return pd.DataFrame(columns, copy=False)
 
 
 @tuned_jit
-@jax.vmap
 def _likeliest_paths(
-    probs: Float[Array, "time mode"], chain: Float[Array, "time mode mode"], length: Int[Array, ""]
-) -> tuple[Int[Array, "time"], Float[Array, "time"]]:
-    """Viterbi's algorithm on the posterior, which is a Markov chain that runs backward.
+    weights: Float[Array, "trajectory time mode mode"], lengths: Int[Array, "trajectory"]
+) -> tuple[Int[Array, "trajectory time"], Float[Array, "trajectory time"]]:
+    """Each row's mode by Viterbi's algorithm, or -1 past the end, and that mode's probability.
 
-    It gives each row's mode, or -1 past the end, and that mode's probability.
+    The trajectories go on the last axis, where a CPU works on many at once.
     """
-    final = probs[length - 1]
+    count, steps, size, _ = weights.shape
+    rows, modes = jnp.arange(steps), np.arange(size, dtype="i4")[:, None]
 
-    def best_ending(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        scores = row[0] * later[None]
-        best = jnp.where(row[1] < length - 1, largest(scores, 1), final)
-        return best / largest(best, 0), scores.argmax(1).astype("i4")
+    def backward(later: tuple[Array, Array], row: tuple[Array, Array]) -> PyTree:
+        """Given the mode, the log weight of all later paths and that of the best one."""
+        of_all, of_best = (row[0] + each[:, None] for each in later)
+        onward, summed = normalise(of_all)
+        best = jnp.where(row[1] < lengths[None] - 1, largest(of_best, 0), summed)
+        later = summed - largest(summed, 0)[None], best - largest(best, 0)[None]
+        return later, (jnp.exp(onward), of_best.argmax(0).astype("i4"))
 
-    first, successors = jax.lax.scan(
-        best_ending, final, (chain, jnp.arange(len(chain))), reverse=True
+    def forward(now: tuple[Array, Array], row: tuple[Array, Array]) -> PyTree:
+        (probs, mode), (onward, successors) = now, row
+        taken = modes == mode[None]
+        following = total(onward * probs[None], 1), total(jnp.where(taken, successors, 0), 0)
+        return following, (mode, total(jnp.where(taken, probs, 0), 0) / total(probs, 0))
+
+    none = jnp.zeros((size, count), weights.dtype)
+    (summed, best), links = jax.lax.scan(
+        backward, (none, none), (weights.transpose(1, 3, 2, 0), rows), reverse=True
     )
-    path = jax.lax.scan(lambda m, row: (row[m], m), first.argmax().astype("i4"), successors)[1]
-    path = jnp.where(jnp.arange(len(path)) < length, path, -1)
-    return path, total(jnp.where(path[:, None] == np.arange(probs.shape[1])[None], probs, 0), 1)
+    path, chances = jax.lax.scan(forward, (jnp.exp(summed), best.argmax(0).astype("i4")), links)[1]
+    return jnp.where(rows[None] < lengths[:, None], path.T, -1), chances.T
