@@ -64,15 +64,16 @@ def chain_pass(
 ) -> Estimate:
     """In place of `cov`: a log weight for each row's mode and the next row's, [time, mode, mode].
 
-    A path's log probability is the sum of its weights, up to a constant. Float32 holds such odds,
-    and its logarithms are several times faster.
+    A path's log probability is the sum of its weights, up to a constant, and padding may be cut
+    off. Float32 holds such odds, and its logarithms are several times faster.
     """
     if not filter.model.states and has_capability(filter, SharesCovariance):
         weights = _hidden_markov_chain(filter, filter.init(np.zeros(0)), ys, us)
     else:
         estimate, chain = smoothed_with_chain(filter, x0, P0, ys, us)
-        last = jnp.ones(1) if estimate.mode_probs is None else estimate.mode_probs[-1]
-        weights = safe_log(chain.at[-1].set(last[:, None]))
+        probs = jnp.ones((len(ys), 1)) if estimate.mode_probs is None else estimate.mode_probs
+        weights = normalise(safe_log(chain * jnp.roll(probs, -1, 0)[:, None]).T)[0].T
+        weights = weights.at[0].add(safe_log(probs[0])[:, None])
     return Estimate(jnp.zeros((len(ys), 0)), weights.astype("f4"))
 
 
@@ -88,9 +89,8 @@ def _hidden_markov_chain(
         return each - largest(each, 0), ahead.log_probs, ahead.log_transition
 
     each, priors, log_transitions = jax.vmap(evidence)(ys, us)
-    rows = np.arange(len(ys))[:, None]
-    following = jnp.where(rows[..., None] < rows[-1], jnp.roll(log_transitions, -1, 0), 0)
-    return (each + jnp.where(rows == 0, priors, 0))[..., None] + following
+    is_first = np.arange(len(ys))[:, None] == 0
+    return (each + jnp.where(is_first, priors, 0))[..., None] + jnp.roll(log_transitions, -1, 0)
 
 
 def stretches(
@@ -105,14 +105,14 @@ def stretches(
     changes = np.flatnonzero(np.diff(path, prepend=np.int32(-1)))
     sizes, modes = np.diff(changes, append=path.size), path.ravel()[changes]
     means = np.add.reduceat(chances.ravel(), changes, dtype=float) / sizes
-    changes, sizes, modes, means = (each[modes >= 0] for each in (changes, sizes, modes, means))
-    trajectory, first = np.divmod(changes, path.shape[1])
+    real = modes >= 0
+    trajectory, first = np.divmod(changes[real], path.shape[1])
     columns = {
         "trajectory": trajectory,
-        "mode": pd.Index(names).take(modes),
+        "mode": pd.Index(names).take(modes[real]),
         "first": first,
-        "last": first + sizes - 1,
-        "probability": means,
+        "last": first + sizes[real] - 1,
+        "probability": means[real],
     }
     return pd.DataFrame(columns, copy=False)
 

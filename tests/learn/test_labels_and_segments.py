@@ -52,27 +52,29 @@ def share_right(filter, table):
     return np.mean(np.array(filter.model.mode_names)[np.argmax(probs, 1)] == table["mode"])
 
 
-def test_segments_equal_enumeration():
+@pytest.mark.parametrize("states", [[], ["unseen"]])
+def test_segments_equal_enumeration(states):
+    """A state that no mode observes takes the smoother's path, and leaves the answer exact."""
     means, rng = np.array([0.0, 1, 2]), np.random.default_rng(0)
-    model, paths = levels(means), np.array(list(itertools.product(range(3), repeat=7)))
-    for _ in range(20):
+    f = (lambda x, u: x) if states else None
+    model = jmf.Model([jmf.Mode(f, m.h, name=m.name) for m in levels(means).modes], states, ["y"])
+    paths = np.array(list(itertools.product(range(3), repeat=7)))
+    for trial in range(20):
         transition, initial = rng.dirichlet(np.ones(3), 3), rng.dirichlet(np.ones(3))
-        filter = jmf.IMM(model, jmf.Statistics(R=0.5, transition=transition, initial=initial))
+        if trial % 2:  # A chain that never goes back.
+            transition = np.triu(transition) / np.triu(transition).sum(1, keepdims=True)
         ys = rng.normal(1, 1, 7)
-        logs = (
-            norm.logpdf(ys, means[paths], 0.5**0.5).sum(1)
-            + np.log(initial @ transition)[paths[:, 0]]
-        )
-        logs += np.log(transition[paths[:, :-1], paths[:, 1:]]).sum(1)
-        found, weights = jmf.segments(filter, ys), np.exp(logs) / np.exp(logs).sum()
-        best = paths[logs.argmax()]
-        assert np.repeat(found["mode"], found["last"] - found["first"] + 1).tolist() == [
-            f"m{i}" for i in best
-        ]
-        smoothed = weights @ (paths == best)
-        assert found["probability"][0] == pytest.approx(
-            smoothed[: found["last"][0] + 1].mean(), abs=1e-4
-        )
+        weights = norm.pdf(ys, means[paths], 0.5**0.5).prod(1) * (initial @ transition)[paths[:, 0]]
+        weights *= transition[paths[:, :-1], paths[:, 1:]].prod(1)
+        best = paths[weights.argmax()]
+        smoothed = weights @ (paths == best) / weights.sum()
+
+        statistics = jmf.Statistics(1 if states else None, 0.5, transition, initial)
+        found = jmf.segments(jmf.IMM(model, statistics), ys, np.zeros(len(states)))
+        path = np.repeat(found["mode"], found["last"] - found["first"] + 1)
+        assert path.tolist() == [f"m{i}" for i in best]
+        expected = [smoothed[a : b + 1].mean() for a, b in zip(found["first"], found["last"])]
+        assert_allclose(found["probability"], expected, atol=1e-4)
 
 
 def test_a_forecast_gives_the_mixtures_mean_and_variance():
