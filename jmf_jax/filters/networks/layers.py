@@ -7,10 +7,30 @@ from typing import Protocol
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-# A network's output multiplies positions, so it may not drop to TF32 either.
-Dense = functools.partial(nn.Dense, precision="highest")
+
+@jax.custom_jvp
+def _product(x: Float[Array, "*batch n"], kernel: Float[Array, "n m"]) -> Float[Array, "*batch m"]:
+    """A network's output multiplies positions, so it may not drop to TF32 either."""
+    return jnp.matmul(x, kernel, precision="highest")
+
+
+@functools.partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """BPTT then transposes the kernel once. A CPU would otherwise do so at every step."""
+    (x, kernel), (dx, dkernel) = primals, tangents
+    terms = [] if isinstance(dx, SymbolicZero) else [jnp.inner(dx, kernel.T, precision="highest")]
+    terms += (
+        [] if isinstance(dkernel, SymbolicZero) else [jnp.matmul(x, dkernel, precision="highest")]
+    )
+    return _product(x, kernel), functools.reduce(jnp.add, terms)
+
+
+Dense = functools.partial(nn.Dense, dot_general=lambda x, kernel, *_, **__: _product(x, kernel))
 # A zero output leaves a stable classical filter, so training starts from one.
 ZeroDense = functools.partial(Dense, kernel_init=nn.initializers.zeros)
 
