@@ -197,6 +197,20 @@ def calibration_for(name: str, preset: str, model: Model, given: Preset) -> str:
     return "local" if preset_config(name, preset, model, 1, given).gain == "local" else ""
 
 
+def _without_truth(name: str, horizon: int, learns_noise: bool) -> dict[str, Any]:
+    """A sensor that drifts or smooths looks exact from one row to the next. These guard against it.
+
+    With no inputs to forecast from, corrections would predict its errors, and so spoil the states.
+    """
+    if not learns_noise:
+        return {"horizon": horizon}
+    if name != "fitted-imm":
+        return {"horizon": horizon} if horizon else {"correction": "off"}
+    if horizon:
+        return {"horizon": horizon, "spacing": horizon}
+    return {"trial_spacing": _TRIAL_SPACING}
+
+
 def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
     """A filter's hyperparameters, or an error if it cannot learn from these data."""
     model, data = setup.model, setup.data
@@ -208,10 +222,8 @@ def configured(name: str, setup: Setup, preset: str, given: Preset) -> Config:
         return config
     if not (setup.has_states or setup.has_labels or "horizon" in given):
         horizon = default_horizon(model, min(length, 2 * tested))
-        config = dataclasses.replace(config, horizon=horizon)
-        if name == "fitted-imm" and model.states and "R" not in setup.known:
-            trial = 0 if horizon else _TRIAL_SPACING
-            config = dataclasses.replace(config, spacing=horizon, trial_spacing=trial)
+        usual = _without_truth(name, horizon, bool(model.states) and "R" not in setup.known)
+        config = dataclasses.replace(config, **{k: v for k, v in usual.items() if k not in given})
     if config.horizon >= tested:
         raise InputError(
             f"A horizon of {config.horizon} rows cannot be tested on held-out recordings of "

@@ -55,10 +55,8 @@ def trainer_of(name: str, training: Training) -> Trainer:
     if needs_imm(name, config, setup.model):
         base = _base(training)
         imm, spacing = base.unscaled[0], base.config.spacing
-        if spacing:
-            # By one step's likelihood a network would take the sensor for exact again, and
-            # corrections would let it forecast well from states that mean nothing.
-            config = replace(config, horizon=spacing, correction="off")
+        if spacing:  # By one step's likelihood a network would take the sensor for exact again.
+            config = replace(config, horizon=spacing)
     return Trainer(untrained(name, setup, config, imm), setup, config)
 
 

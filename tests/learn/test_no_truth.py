@@ -5,6 +5,7 @@ import pytest
 from scipy.ndimage import convolve1d
 
 import jmf_jax as jmf
+from jmf_jax.learn.training import Training
 
 MODEL = jmf.Model([jmf.Mode.linear([[1, 1], [0, 1]], [[1, 0]])], ["x", "v"], ["y"])
 NOISE = 3.0
@@ -39,3 +40,13 @@ def test_motion_that_is_smoother_than_the_model_does_not_hide_white_noise():
     accelerations = 3 * np.cos(0.3 * np.arange(300) + rng.uniform(0, 7, (20, 1)))
     fitted = fitted_to(accelerations, rng.normal(0, NOISE, accelerations.shape))[0]
     assert np.sqrt(fitted.statistics.R.item()) == pytest.approx(NOISE, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    ("given", "correction"),
+    [({}, "off"), ({"correction": "learned"}, "learned"), ({"horizon": 5}, "learned")],
+)
+def test_a_network_corrects_the_model_only_if_asked_to(given, correction):
+    data = jmf.Trajectories(np.random.default_rng(0).normal(size=(5, 20, 1)).astype("f4"))
+    training = Training(MODEL, data, None, 0, "quick", given)
+    assert training.config("neural-imm").correction == correction
