@@ -23,7 +23,6 @@ from benchmarks.real_tables import overview, real_tables
 from benchmarks.records import RESULTS, read_records
 from benchmarks.tables import (
     cell,
-    command_tables,
     embedded_table,
     launches_table,
     many_states_table,
@@ -187,7 +186,6 @@ def committed_tables() -> dict[str, str]:
         "waiting": waiting_table(read_records(RESULTS / "waiting.jsonl")),
         "scaling": scaling_table(loaded("scaling.json")),
         "embedded": embedded_table(read_records(RESULTS / "embedded.jsonl")),
-        "commands": command_tables(),
     }
 
 

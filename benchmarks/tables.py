@@ -1,16 +1,10 @@
-"""The manual's tables of tracks, speed, footprint and flags."""
+"""The manual's tables of tracks, speed and footprint."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jmf_jax._utils.errors import flag
-from jmf_jax.apps.cli.main import build_parser
-from jmf_jax.learn.config import Config
-
-_TUNING = {field.name: field for field in dataclasses.fields(Config)}
 Records = dict[str, dict[str, Any]]
 
 
@@ -48,14 +42,12 @@ def track_tables(records: Records) -> dict[str, str]:
         ["inside its 95% region", *(f"{records[log]['jmf track']['coverage']:.0%}" for log in logs)]
     )
     names = ("jmf track", "tuned Kalman", "jmf track, causal", "tuned Kalman, causal")
+    drives = sorted((log for log in records if log.startswith("u-blox")), key=lambda n: (len(n), n))
+    logs_of = {log: [log] for log in drives}
+    logs_of["the mean of six flights"] = [log for log in records if log.startswith("flight")]
     velocities = [
-        [
-            log,
-            *(f"{records[log][name]['error']:.3g}" for name in names),
-            " / ".join(f"{records[log][name]['moved']:.0f}" for name in names[::2]),
-        ]
-        for log in sorted(records, key=lambda log: (log[0] == "f", len(log) * (log[0] == "u"), log))
-        if log.startswith(("u-blox", "flight"))
+        [row, *(f"{np.mean([records[log][n]['error'] for log in own]):.3g}" for n in names)]
+        for row, own in logs_of.items()
     ]
     checks = [
         [
@@ -95,9 +87,7 @@ def track_tables(records: Records) -> dict[str, str]:
     )
     return {
         "tracks": markdown(["position / velocity", *logs], rows),
-        "track_velocities": markdown(
-            ["velocity error, m/s", *names, "farthest move, m: smoothed / causal"], velocities
-        ),
+        "track_velocities": markdown(["velocity error, m/s", *names], velocities),
         "track_checks": markdown(["case", "result"], checks),
         "track_speed": speed.format(**records["speed"]),
     }
@@ -246,32 +236,3 @@ def embedded_table(records: Records) -> str:
         [f"`{name}`", *(f"{size:,}" for size in found.values())] for name, found in records.items()
     )
     return markdown(["bytes", "flash", "RAM of an instance", "stack"], rows)
-
-
-def command_tables() -> str:
-    """From the parsers that print `--help`. A flag that several share is listed once."""
-    sections, shown = [], {(flag(name), f.metadata["help"]) for name, f in _TUNING.items()}
-    for name, parser in build_parser()._actions[-1].choices.items():  # noqa: SLF001
-        rows = []
-        for action in parser._actions[1:]:  # noqa: SLF001
-            if (key := ("".join(action.option_strings), action.help)) in shown and key[0]:
-                continue
-            shown.add(key)
-            default = action.default not in (None, False, []) and "default" not in (
-                action.help or ""
-            )
-            notes = [
-                action.help,
-                action.choices and f"one of {', '.join(action.choices)}",
-                default and f"default {action.default}",
-            ]
-            rows.append(
-                [
-                    f"`{''.join(action.option_strings) or action.dest.upper()}`",
-                    "; ".join(filter(None, notes)),
-                ]
-            )
-        sections.append(
-            f"## jmf {name}\n\n{parser.description}\n\n{markdown(['argument', 'meaning'], rows)}"
-        )
-    return "\n\n".join(sections)
