@@ -41,7 +41,7 @@ def test_data_without_states_are_sent_elsewhere(linear, tracks):
         jmf.em(linear.model, jmf.Trajectories(tracks.observations))
 
 
-def test_modes_with_like_equations_get_their_own_noise():
+def test_modes_with_like_equations_get_their_own_noise(optimised):
     """Going straight and turning slowly differ so little that the first rows cannot tell them."""
     system = jmf.systems.linear4()
     statistics, _ = jmf.em(system.model, system.sample(jax.random.key(0), 256)[:204])
