@@ -1,5 +1,7 @@
 """What training minimises."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jmf_jax._utils.arrays import wrap
 from jmf_jax._utils.errors import InputError
-from jmf_jax._utils.linalg import diagonal, from_diagonal
+from jmf_jax._utils.linalg import diagonal, from_diagonal, outer, solve
 from jmf_jax._utils.loops import scan_rows
 from jmf_jax._utils.pytree import AnyArray, ArrayType, choose, pytree, static
 from jmf_jax.filters.protocol import Filter
@@ -20,6 +22,7 @@ from jmf_jax.model.equations import is_seen, resolve_inputs, state_error
 from jmf_jax.model.model import observation_angles, state_angles
 from jmf_jax.model.trajectories import Trajectories
 
+_MOST_CORRELATED = 0.99  # So that float32 can invert the correlations.
 NO_KNEE = 1e12  # In squared typical errors.
 _PERTURBED_KNEE = 4.0  # Two typical errors. Past that, a rehearsal's errors count logarithmically.
 
@@ -53,6 +56,7 @@ class SegmentLoss:
         label_weight: Of the labels' cross-entropy, for each component.
         tempering: See `pseudo_huber`.
         nll_weight: Of the NLL, beside the squared error.
+        correlations: Whether that NLL covers the errors' correlations too.
     """
 
     unit: Float[AnyArray, "n"]
@@ -61,6 +65,7 @@ class SegmentLoss:
     label_weight: float
     tempering: float = static()
     nll_weight: float = static()
+    correlations: bool = static(default=False)
 
     def __call__(self, tunable: Trainable, batch: Segment) -> tuple[Float[Array, ""], Carried]:
         filter, carried = as_filter(tunable), batch.carried
@@ -88,6 +93,9 @@ class SegmentLoss:
         if batch.states is not None:
             angles = state_angles(filter.model)
             loss = self._errors(estimate.mean, estimate.var, batch.states, angles, batch.perturbed)
+            if self.correlations:
+                each = jax.vmap(jax.vmap(functools.partial(self._correlations_nll, angles)))
+                loss += self.nll_weight * each(estimate.mean, estimate.cov, batch.states)
         elif batch.hidden is not None:
             angles = observation_angles(filter.model).min(0)
             cov = estimate.observation_cov
@@ -124,6 +132,23 @@ class SegmentLoss:
             nll = tempered(square / variance) + jnp.log(variance)
             loss += self.nll_weight * jnp.where(known, nll, 0)
         return loss.sum(-1)
+
+    def _correlations_nll(
+        self,
+        angles: Bool[np.ndarray, "n"],
+        mean: Float[Array, "n"],
+        cov: Float[Array, "n n"],
+        truth: Float[AnyArray, "n"],
+    ) -> Float[Array, ""]:
+        """Of the errors in their own deviations, which `_errors` trains and this leaves alone."""
+        known, sd = is_seen(truth), jnp.sqrt(diagonal(cov) + 1e-8 * self.unit**2)
+        error = jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0)
+        z = jax.lax.stop_gradient(error / sd)
+        z /= jnp.sqrt(1 + (z**2).mean() / (self.tempering or NO_KNEE))
+        shared = outer(known) & ~np.eye(len(z), dtype=bool)
+        correlations = jnp.where(shared, _MOST_CORRELATED * cov / outer(sd), np.eye(len(z)))
+        solved, _, log_det = solve(correlations, z[:, None])
+        return (z * solved[:, 0]).sum() + log_det
 
 
 def pseudo_huber(square: ArrayType, knee: float) -> ArrayType:

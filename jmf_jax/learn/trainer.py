@@ -120,6 +120,7 @@ class Trainer(NamedTuple):
             _LABEL_WEIGHT if self.setup.has_labels else _MODEL_LABEL_WEIGHT,
             config.tempering,
             config.nll_weight,
+            correlations=isinstance(filter, BaseJMFNet),  # An IMM's follow from its equations.
         )
         rate = slower * (config.learning_rate if self.is_network else config.statistics_rate)
         return {
