@@ -145,7 +145,7 @@ class SegmentLoss:
         error = jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0)
         z = jax.lax.stop_gradient(error / sd)
         z /= jnp.sqrt(1 + (z**2).mean() / (self.tempering or NO_KNEE))
-        shared = outer(known) & ~np.eye(len(z), dtype=bool)
+        shared = known[:, None] & known[None] & ~np.eye(len(z), dtype=bool)
         correlations = jnp.where(shared, _MOST_CORRELATED * cov / outer(sd), np.eye(len(z)))
         solved, _, log_det = solve(correlations, z[:, None])
         return (z * solved[:, 0]).sum() + log_det

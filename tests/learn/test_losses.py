@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from jmf_jax.learn.losses import SegmentLoss
+from jmf_jax.learn.losses import _MOST_CORRELATED, SegmentLoss
 
 
 @pytest.mark.parametrize("known", [[0, 1, 2], [0, 2], [1]])
@@ -14,6 +14,7 @@ def test_the_correlations_cost_is_the_nll_of_the_known_states_standard_errors(kn
     loss = SegmentLoss(sd, 1.0, 0.0, 0.0, tempering=0, nll_weight=1)
     cov = jnp.asarray(correlations * np.outer(sd, sd))
     found = loss._correlations_nll(np.zeros(3, bool), jnp.zeros(3), cov, truth)
-    law = multivariate_normal(cov=correlations[np.ix_(known, known)])
+    shrunk = _MOST_CORRELATED * correlations + (1 - _MOST_CORRELATED) * np.eye(3)
+    law = multivariate_normal(cov=shrunk[np.ix_(known, known)])
     expected = -2 * law.logpdf(z[known]) - len(known) * np.log(2 * np.pi)
-    assert found == pytest.approx(expected, rel=0.02)
+    assert found == pytest.approx(expected, rel=1e-4)
