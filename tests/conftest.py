@@ -11,7 +11,13 @@ from filelock import FileLock
 from helpers import RUN, TINY
 
 import jmf_jax as jmf
-from jmf_jax._utils.compiling import _CPU_OPTIONS, _PROGRAMS, _cpu_options, make_room_for_programs
+from jmf_jax._utils.compiling import (
+    _CPU_OPTIONS,
+    _GPU_OPTIONS,
+    _PROGRAMS,
+    _options,
+    make_room_for_programs,
+)
 from jmf_jax.learn.recipe import train
 from jmf_jax.learn.training import Training
 
@@ -30,15 +36,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests' programs run for far less time than they take to compile, so LLVM does not optimise
 # them. The commands and notebooks that run in other processes keep the package's own options.
 _CPU_OPTIONS["xla_backend_optimization_level"] = 0
-# The same for the tests' own `jit` and eager operations.
-# XLA aborts on a flag that it does not know, so another process tries them first.
-QUICK_COMPILING = {
-    "XLA_FLAGS": " ".join(f"--{name}={value}".lower() for name, value in _CPU_OPTIONS.items())
-}
+# The same for the tests' own `jit` and eager operations. XLA aborts on a flag that it does not
+# know, and reads the flags only once, so another process finds those that it accepts.
 if "XLA_FLAGS" not in os.environ:
-    trial = sys.executable, "-c", "import jax; jax.numpy.ones(1)"
-    if not subprocess.run(trial, env=os.environ | QUICK_COMPILING, capture_output=True).returncode:
-        os.environ |= QUICK_COMPILING
+    asking = "from jmf_jax._utils.compiling import _options; print(*_options())"
+    accepted = subprocess.check_output([sys.executable, "-c", asking], text=True).split()
+    wanted = _CPU_OPTIONS | _GPU_OPTIONS
+    os.environ["XLA_FLAGS"] = " ".join(f"--{name}={wanted[name]}" for name in accepted)
 
 # Workers that each keep to one core run far faster than ones whose XLA threads compete.
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
@@ -59,9 +63,9 @@ def room_for_programs():
 def optimised(monkeypatch):
     """The package's own compiler options, for a test that runs for longer than it compiles."""
     monkeypatch.setitem(_CPU_OPTIONS, "xla_backend_optimization_level", 1)
-    _cpu_options.cache_clear(), _PROGRAMS.clear()
+    _options.cache_clear(), _PROGRAMS.clear()
     yield
-    _cpu_options.cache_clear(), _PROGRAMS.clear()
+    _options.cache_clear(), _PROGRAMS.clear()
 
 
 @pytest.fixture(scope="session")

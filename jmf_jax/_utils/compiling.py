@@ -24,6 +24,16 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
+_GPU_OPTIONS = {
+    # XLA takes the normalising of a few modes for a large softmax. On an H100 it then spends
+    # minutes on fusing a gradient around that.
+    "xla_disable_hlo_passes": "triton-softmax-rewriter",
+    # Trying out kernels takes longer than small matrices can pay back. cuBLAS needs no trials.
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,
+    # One small kernel leaves most of a GPU idle, so those that are independent run side by side.
+    "xla_gpu_command_buffer_scheduling_mode": "CONCURRENT",
+}
 
 # For each `tuned_jit`: its program inside a transformation, and outside one.
 _PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., Any]]] = (
@@ -32,10 +42,10 @@ _PROGRAMS: weakref.WeakKeyDictionary[object, dict[bool, Callable[..., Any]]] = (
 
 
 @functools.cache
-def _cpu_options() -> dict[str, object]:
+def _options() -> dict[str, object]:
     """The options that this version of XLA accepts. They change only the speed."""
-    supported = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    supported, wanted = {}, {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}
+    for name, value in wanted.get(jax.default_backend(), {}).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0.0, compiler_options={name: value}).lower().compile()
             supported[name] = value
@@ -70,7 +80,7 @@ def tuned_jit(function: Callable[..., T], static_argnums: int | tuple[()] = ()) 
         if nested not in programs:
             # JAX keeps a program for as long as its function lives, so this wraps a new one.
             own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
-            options = None if nested else _cpu_options()
+            options = None if nested else _options()
             programs[nested] = jax.jit(own, static_argnums=static_argnums, compiler_options=options)
         return programs[nested]
 
