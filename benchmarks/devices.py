@@ -27,8 +27,11 @@ import numpy as np
 
 import jmf_jax as jmf
 from benchmarks.timing import compile_times, hardware, race
+from jmf_jax._utils.pytree import replace
 from jmf_jax.apps.cli.main import main as command
 from jmf_jax.apps.cli.runtime import use_all_cores
+from jmf_jax.learn.trainer import Trainer
+from jmf_jax.learn.training import Training
 
 Result = dict[str, Any]
 
@@ -59,6 +62,20 @@ def million_steps() -> Result:
     return {"seconds": seconds, "compile": compiling, "mse": float(error)}
 
 
+def update_by_batch() -> Result:
+    """The seconds of one update of the default JMFNet on Lorenz, at each batch size."""
+    system, found = jmf.systems.lorenz(), {}
+    data = jax.device_get(system.sample(jax.random.key(0), 512))
+    training = Training(system.model, data, data[:64], 0, "quick", {"batches": 25})
+    net, config = jmf.JMFNet.create(system.model, data), training.config("jmfnet")
+    part = Trainer(net, training.setup, config).training_set(data)[0]
+    for size in (104, 416, 1664):
+        given = Trainer(net, training.setup, replace(config, batch_size=size)).arguments(part, 1)
+        ((seconds, _),) = race(functools.partial(jmf.fit_sgd, net, **given), rounds=1)
+        found[str(size)] = seconds / given["updates"]
+    return found
+
+
 def als_epoch(batch_size: int) -> Result:
     from benchmarks import speed
 
@@ -69,7 +86,8 @@ CASES: dict[str, Callable[[], Result]] = {
     "lorenz": functools.partial(training, "lorenz"),
     "lorenz96": functools.partial(training, "lorenz96"),
     "imm": million_steps,
-    **{f"als-{size}": functools.partial(als_epoch, size) for size in (16, 128, 1024)},
+    **{f"als-{size}": functools.partial(als_epoch, size) for size in (16, 128)},
+    "batches": update_by_batch,
 }
 
 

@@ -100,7 +100,7 @@ def smoothed_with_chain(
     filtered, traces = scan_recording(filter, forward, x0, P0, ys, us, look_ahead=True)
 
     if not filter.model.states:
-        probs, chain = modes_backward(traces.belief.log_probs, traces.prediction.log_transition)
+        probs, chain = _modes_backward(traces.belief.log_probs, traces.prediction.log_transition)
         return filtered._replace(mode_probs=None if filtered.mode_probs is None else probs), chain
 
     gap_free = has_capability(filter, SharesCovariance) and filter.gap_free
@@ -118,7 +118,7 @@ def smoothed_with_chain(
     ), jnp.exp(chain)
 
 
-def modes_backward(
+def _modes_backward(
     filtered: Float[Array, "time mode"], log_transitions: Float[Array, "time mode mode"]
 ) -> tuple[Float[Array, "time mode"], Float[Array, "time mode mode"]]:
     """With no state: the smoothed probabilities, and p(mode | next mode)."""

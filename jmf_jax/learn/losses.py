@@ -125,7 +125,7 @@ class SegmentLoss:
 
         chex.assert_equal_shape([mean, truth])
         known, unit = is_seen(truth), self.unit[None, None]
-        square = (jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0) / unit) ** 2
+        square = (_known_error(mean, truth, angles) / unit) ** 2
         loss = tempered(square)
         if var is not None:
             variance = var / unit**2 + 1e-8
@@ -142,13 +142,20 @@ class SegmentLoss:
     ) -> Float[Array, ""]:
         """Of the errors in their own deviations, which `_errors` trains and this leaves alone."""
         known, sd = is_seen(truth), jnp.sqrt(diagonal(cov) + 1e-8 * self.unit**2)
-        error = jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0)
-        z = jax.lax.stop_gradient(error / sd)
+        z = jax.lax.stop_gradient(_known_error(mean, truth, angles) / sd)
         z /= jnp.sqrt(1 + (z**2).mean() / (self.tempering or NO_KNEE))
         shared = known[:, None] & known[None] & ~np.eye(len(z), dtype=bool)
         correlations = jnp.where(shared, _MOST_CORRELATED * cov / outer(sd), np.eye(len(z)))
         solved, _, log_det = solve(correlations, z[:, None])
         return (z * solved[:, 0]).sum() + log_det
+
+
+def _known_error(
+    mean: Float[Array, "*row n"], truth: Float[AnyArray, "*row n"], angles: Bool[np.ndarray, "n"]
+) -> Float[Array, "*row n"]:
+    """Zero where the truth is missing. Its NaN would otherwise reach the gradient."""
+    known = is_seen(truth)
+    return jnp.where(known, wrap(mean - jnp.where(known, truth, 0), angles), 0)
 
 
 def pseudo_huber(square: ArrayType, knee: float) -> ArrayType:

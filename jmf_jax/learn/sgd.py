@@ -23,7 +23,7 @@ from jmf_jax.learn.losses import plain_loss
 from jmf_jax.learn.optimisers import optimiser
 from jmf_jax.learn.precision import needs_float64
 from jmf_jax.learn.tunable import Trainable
-from jmf_jax.learn.updates import Learner, guarded, train_updates
+from jmf_jax.learn.updates import Learner, first_state, train_updates
 from jmf_jax.model.mode import as_pytree
 from jmf_jax.model.trajectories import Trajectories, checked_data
 
@@ -153,7 +153,7 @@ class _Run(NamedTuple):
     def best_weights(self, ends: np.ndarray, seed: int) -> PyTree:
         """An epoch depends only on the seed and on the `Learner` that it starts from."""
         params = jax.device_get(self.filter.params)
-        opt_state = jax.device_get(tuned_jit(guarded(self.optimizer).init)(params))
+        opt_state = jax.device_get(first_state(self.optimizer, params))
         learner, best, history = self.monitor.resumed(
             Progress(Learner(params, opt_state), params, [])
         )

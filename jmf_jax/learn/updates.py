@@ -103,4 +103,5 @@ def _over_devices(loss: Callable[[PyTree], PyTree]) -> Callable[[PyTree], Array]
     return lambda params: jax.lax.pmean(loss(jax.lax.pmean(params, AXIS))[0], AXIS)
 
 
+first_state = tuned_jit(lambda optimizer, params: guarded(optimizer).init(params), static_argnums=0)
 train_updates = tuned_jit(_train_updates, static_argnums=0)

@@ -22,11 +22,11 @@ def _product_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """BPTT then transposes the kernel once. A CPU would otherwise do so at every step."""
-    (x, kernel), (dx, dkernel) = primals, tangents
-    terms = [] if isinstance(dx, SymbolicZero) else [jnp.inner(dx, kernel.T, precision="highest")]
-    terms += (
-        [] if isinstance(dkernel, SymbolicZero) else [jnp.matmul(x, dkernel, precision="highest")]
-    )
+    (x, kernel), (dx, dkernel), terms = primals, tangents, []
+    if not isinstance(dx, SymbolicZero):
+        terms.append(jnp.inner(dx, kernel.T, precision="highest"))
+    if not isinstance(dkernel, SymbolicZero):
+        terms.append(jnp.matmul(x, dkernel, precision="highest"))
     return _product(x, kernel), functools.reduce(jnp.add, terms)
 
 
