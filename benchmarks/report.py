@@ -23,6 +23,7 @@ from benchmarks.real_tables import overview, real_tables
 from benchmarks.records import RESULTS, read_records
 from benchmarks.tables import (
     cell,
+    devices_table,
     embedded_table,
     launches_table,
     many_states_table,
@@ -181,6 +182,7 @@ def committed_tables() -> dict[str, str]:
         "targets": targets_table(targets),
         "many_states": many_states_table(read_records(RESULTS / "many_states.jsonl")),
         "no_equations": no_equations_table(read_records(RESULTS / "no_equations.jsonl")),
+        "devices": devices_table(loaded("devices.json")),
         "launches": launches_table(read_records(RESULTS / "launches.jsonl")),
         "speed": speed_table(loaded("speed.json")),
         "waiting": waiting_table(read_records(RESULTS / "waiting.jsonl")),

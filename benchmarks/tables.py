@@ -1,6 +1,6 @@
 """The manual's tables of tracks, speed and footprint."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -119,6 +119,33 @@ def speed_table(run: Records) -> str:
         + f"\n\nOne `mle` fit of 200 rows takes {run['mle-first']['ours']:.1f} s, with compiling.\n"
         f"Hardware: {machine['cores']} cores, {machine['processor']}, JAX {machine['jax']} "
         f"on {', '.join(dict.fromkeys(machine['devices']))}."
+    )
+
+
+def devices_table(run: Records) -> str:
+    def row(work: str, case: str, shown: Callable[[dict[str, Any]], str]) -> list[str]:
+        return [work, *(shown(run[case][device]) for device in ("gpu", "cpu"))]
+
+    def training(found: dict[str, Any]) -> str:
+        return f"{found['seconds']:.0f} s; {found['mse']['jmfnet']:.4g}"
+
+    def epoch(found: dict[str, float]) -> str:
+        return f"{found['ours']:.2f} s; {found['ratio']:.1f} x"
+
+    def updates(found: dict[str, float]) -> str:
+        return "; ".join(f"{1e3 * seconds:.1f}" for seconds in found.values()) + " ms"
+
+    sizes, machine = "; ".join(run["batches"]["gpu"]), run["hardware"]
+    return markdown(
+        [f"JAX {machine['jax']}", machine["devices"][0], f"its host's {machine['cores']} cores"],
+        [
+            row("`train --system lorenz`; JMFNet's MSE", "lorenz", training),
+            row("the same for `lorenz96`", "lorenz96", training),
+            row("a million IMM steps", "imm", lambda found: f"{1e3 * found['seconds']:.1f} ms"),
+            row("the paper's ALS epoch, batch 16; speed over PyTorch", "als-16", epoch),
+            row("the same at batch 128", "als-128", epoch),
+            row(f"an update of our JMFNet at batch {sizes}", "batches", updates),
+        ],
     )
 
 

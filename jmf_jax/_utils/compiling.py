@@ -25,8 +25,7 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
 }
 _GPU_OPTIONS = {
-    # XLA takes the normalising of a few modes for a large softmax. On an H100 it then spends
-    # minutes on fusing a gradient around that.
+    # On an H100, XLA spends minutes on fusing a gradient around a softmax of a few modes.
     "xla_disable_hlo_passes": "triton-softmax-rewriter",
     # Trying out kernels takes longer than small matrices can pay back. cuBLAS needs no trials.
     "xla_gpu_autotune_level": 0,

@@ -83,11 +83,15 @@ def safe_log(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def normalise(log_weights: Float[Array, "n *rest"]) -> tuple[Array, Float[Array, "*rest"]]:
-    """Log probabilities over the first axis, and the log of the total."""
+    """Log probabilities over the first axis, and the log of the total.
+
+    What is subtracted comes first, so that XLA does not recognise a softmax. A user's own `jit`
+    lacks our compiler options, and on an H100 would take minutes to compile the gradient.
+    """
     peak = largest(log_weights, 0)[None]
-    shifted = log_weights - peak
+    shifted = -peak + log_weights
     log_total = jnp.log(total(jnp.exp(shifted), 0)[None])
-    return jnp.maximum(shifted - log_total, IMPOSSIBLE), (peak + log_total)[0]
+    return jnp.maximum(-log_total + shifted, IMPOSSIBLE), (peak + log_total)[0]
 
 
 def collapse(
