@@ -23,7 +23,7 @@ from jmf_jax.learn.losses import plain_loss
 from jmf_jax.learn.optimisers import optimiser
 from jmf_jax.learn.precision import needs_float64
 from jmf_jax.learn.tunable import Trainable
-from jmf_jax.learn.updates import Learner, first_state, train_updates
+from jmf_jax.learn.updates import Learner, first_state, train_updates, update_only
 from jmf_jax.model.mode import as_pytree
 from jmf_jax.model.trajectories import Trajectories, checked_data
 
@@ -209,7 +209,7 @@ class _Run(NamedTuple):
         mesh, bare = devices.all_devices(), replace(self.filter, params=None)
         filter, loss, learner = devices.place((bare, self.loss, learner), mesh)
         carried = devices.place(self.batches.idle(self.filter), mesh, devices.BY_SLOT)
-        return ((self.optimizer.update, type(self.optimizer), mesh), filter, loss), learner, carried
+        return ((update_only(self.optimizer), mesh), filter, loss), learner, carried
 
     def calls(self, rng: np.random.Generator, count: int) -> Iterator[tuple[PyTree, PyTree]]:
         """Some batches at a time, and their number. Padding gives all one compiled program."""

@@ -30,8 +30,15 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
     return optax.apply_if_finite(optax.with_extra_args_support(optimizer), _NEVER)
 
 
+def update_only(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Optimisers that differ only in their first state then share a compiled program."""
+    if isinstance(optimizer, optax.GradientTransformationExtraArgs):
+        return optax.GradientTransformationExtraArgs(optax.init_empty_state, optimizer.update)
+    return optax.GradientTransformation(optax.init_empty_state, optimizer.update)
+
+
 def _train_updates(
-    fixed: tuple[optax.TransformUpdateFn, type, Mesh],
+    fixed: tuple[optax.GradientTransformation, Mesh],
     filter: Trainable,
     loss: Callable[..., PyTree],
     learner: Learner,
@@ -43,9 +50,9 @@ def _train_updates(
 
     If anything is `carried`, each batch is given it, and the loss returns it anew beside its value.
     """
-    update_function, kind, mesh = fixed
-    turns = update_function.turns if isinstance(update_function, LongTurns) else ()
-    optimizer: PyTree = guarded(kind(optax.init_empty_state, update_function))
+    given, mesh = fixed
+    turns = given.update.turns if isinstance(given.update, LongTurns) else ()
+    optimizer: PyTree = guarded(given)
 
     def on_device(shared: PyTree, batches: PyTree, carried: PyTree) -> PyTree:
         filter, loss, learner, count = shared

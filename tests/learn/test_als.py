@@ -74,12 +74,23 @@ def test_als_is_each_groups_own_optimiser_in_turn(every):
         np.testing.assert_allclose(params[active], expected[active], rtol=1e-5)
 
 
-def test_the_moving_groups_gradient_alone_gives_the_same_weights(linear, tracks):
-    @flax.struct.dataclass
-    class Weights:
-        model: jmf.Model
-        params: dict
+@flax.struct.dataclass
+class Weights:
+    model: jmf.Model
+    params: dict
 
+
+def test_fit_sgd_takes_an_optimiser_that_is_an_object(linear, tracks):
+    """MultiSteps makes one step of every two updates, and each step here halves the weight."""
+    first, optimizer = (
+        Weights(linear.model, {"a": jnp.ones(())}),
+        optax.MultiSteps(optax.sgd(0.25), 2),
+    )
+    trained = jmf.fit_sgd(first, tracks, lambda net, _: net.params["a"] ** 2, optimizer, 6)
+    assert trained.params["a"] == 1 / 8
+
+
+def test_the_moving_groups_gradient_alone_gives_the_same_weights(linear, tracks):
     def loss(net, batch):
         return jnp.square(net.params["a"] * net.params["b"] - batch.observations.mean())
 
