@@ -26,6 +26,8 @@ def place(tree: T, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> T:
     """Every host holds the whole array and gives its own devices their parts."""
 
     def put(leaf: ArrayLike) -> jax.Array:
+        if _is_key(leaf):
+            return jax.device_put(leaf, NamedSharding(mesh, spec))
         array = np.asarray(leaf)
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
         return jax.make_array_from_callback(
@@ -37,4 +39,10 @@ def place(tree: T, mesh: Mesh, spec: PartitionSpec = EVERYWHERE) -> T:
 
 def fetch(tree: T) -> T:
     """This host's copy of arrays that every device holds."""
-    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), tree)
+    own = jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
+    return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.array(leaf), own)
+
+
+def _is_key(leaf: ArrayLike) -> bool:
+    """An optimiser's state may hold a random key, which NumPy cannot."""
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

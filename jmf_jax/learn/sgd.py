@@ -84,7 +84,8 @@ def fit_sgd(
             or with none the negative log likelihood of the observations.
         optimizer: Any optax transformation, such as `als(optax.adam(3e-3))` or `lbfgs()`. By
             default Adam, with clipping and a cosine schedule.
-            Updates that are not finite are skipped.
+            Updates that are not finite are skipped. Lookahead, SAM and Sophia are called in
+            ways of their own, and need your own loop.
         updates: How many in all.
         validation: Recordings on which `loss` chooses the weights, or a function that scores a
             filter, where lower is better. Without it the last weights are kept.

@@ -32,9 +32,9 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
 
 def update_only(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
     """Optimisers that differ only in their first state then share a compiled program."""
-    if isinstance(optimizer, optax.GradientTransformationExtraArgs):
-        return optax.GradientTransformationExtraArgs(optax.init_empty_state, optimizer.update)
-    return optax.GradientTransformation(optax.init_empty_state, optimizer.update)
+    is_plain = type(optimizer) is optax.GradientTransformation
+    kind = optax.GradientTransformation if is_plain else optax.GradientTransformationExtraArgs
+    return kind(optax.init_empty_state, optimizer.update)
 
 
 def _train_updates(

@@ -80,14 +80,21 @@ class Weights:
     params: dict
 
 
-def test_fit_sgd_takes_an_optimiser_that_is_an_object(linear, tracks):
-    """MultiSteps makes one step of every two updates, and each step here halves the weight."""
-    first, optimizer = (
-        Weights(linear.model, {"a": jnp.ones(())}),
-        optax.MultiSteps(optax.sgd(0.25), 2),
-    )
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.MultiSteps(optax.polyak_sgd(), 2), optax.noisy_sgd(0.1, key=0)],
+    ids=["an object that needs the loss", "a random key in the state"],
+)
+def test_fit_sgd_ends_where_a_plain_optax_loop_does(linear, tracks, optimizer):
+    params = {"a": jnp.ones(())}
+    first, state = Weights(linear.model, params), optimizer.init(params)
     trained = jmf.fit_sgd(first, tracks, lambda net, _: net.params["a"] ** 2, optimizer, 6)
-    assert trained.params["a"] == 1 / 8
+    for _ in range(6):
+        changes, state = optimizer.update(
+            {"a": 2 * params["a"]}, state, params, value=params["a"] ** 2
+        )
+        params = optax.apply_updates(params, changes)
+    np.testing.assert_allclose(trained.params["a"], params["a"], rtol=1e-5)
 
 
 def test_the_moving_groups_gradient_alone_gives_the_same_weights(linear, tracks):
