@@ -32,8 +32,8 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
 
 def update_only(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
     """Optimisers that differ only in their first state then share a compiled program."""
-    is_plain = type(optimizer) is optax.GradientTransformation
-    kind = optax.GradientTransformation if is_plain else optax.GradientTransformationExtraArgs
+    has_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
+    kind = optax.GradientTransformationExtraArgs if has_extras else optax.GradientTransformation
     return kind(optax.init_empty_state, optimizer.update)
 
 

@@ -97,6 +97,16 @@ def test_fit_sgd_ends_where_a_plain_optax_loop_does(linear, tracks, optimizer):
     np.testing.assert_allclose(trained.params["a"], params["a"], rtol=1e-5)
 
 
+def test_fit_sgd_gives_a_users_own_optimiser_no_extra_arguments(linear, tracks):
+    class Own(optax.GradientTransformation):
+        pass
+
+    halving = Own(lambda _: (), lambda grads, state, params: ({"a": -grads["a"] / 4}, state))
+    first = Weights(linear.model, {"a": jnp.ones(())})
+    trained = jmf.fit_sgd(first, tracks, lambda net, _: net.params["a"] ** 2, halving, 3)
+    assert trained.params["a"] == 1 / 8
+
+
 def test_the_moving_groups_gradient_alone_gives_the_same_weights(linear, tracks):
     def loss(net, batch):
         return jnp.square(net.params["a"] * net.params["b"] - batch.observations.mean())
